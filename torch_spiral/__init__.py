@@ -1,0 +1,14 @@
+"""SPIRAL for PyTorch: high accuracy, exact zeros and hard constraints, with no learning rate."""
+
+from . import directions, kernels, prox
+from ._data.sampler import BlockSampler
+from ._linear.model import LinearModel
+from ._optimizer import SPIRAL, AdaSPIRAL
+from ._result import ConvergenceWarning, Record, Result
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "SPIRAL", "AdaSPIRAL", "BlockSampler", "ConvergenceWarning", "LinearModel", "Record", "Result",
+    "directions", "kernels", "prox",
+]

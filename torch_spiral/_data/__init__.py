@@ -1,0 +1,1 @@
+"""Turns the user's data into fixed blocks."""

@@ -1,0 +1,209 @@
+"""The batch of each block, from a loader or a list."""
+
+import dataclasses
+import zlib
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, Subset, TensorDataset, default_collate
+
+from .randomness import base_seed, seeded_all
+from .sampler import freeze
+
+
+class Blocks:
+    """Blocks that are runs of consecutive samples, and have no batch to load."""
+
+    def __init__(self, counts: Sequence[int] | np.ndarray) -> None:
+        self.counts = np.asarray(counts, dtype=np.int64)
+        self.population = int(self.counts.sum())  # what a value per sample is indexed over
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    def load(self, block: int) -> Any:
+        """The batch of `block`, the same each time."""
+        return None
+
+    def announce(self, order: Sequence[int]) -> None:
+        """Take note of the coming calls of `load`."""
+
+    def members(self) -> np.ndarray:
+        """The index of each sample, block after block."""
+        return np.arange(self.population)
+
+    def fingerprint(self) -> int:
+        """A number that tells one division into blocks from another."""
+        return zlib.crc32(np.concatenate([self.counts, self.members()]).astype("<i8").tobytes())
+
+
+class Listed(Blocks):
+    """Batches that the user holds in a list."""
+
+    def __init__(self, batches: Sequence[Any]) -> None:
+        bare = [batch for batch in batches if isinstance(batch, Tensor)]
+        if isinstance(batches, tuple) and len({batch.shape[1:] for batch in bare}) > 1:
+            raise TypeError(
+                "data looks like the tensors of one batch, but is read as a list of batches. Pass "
+                "[(x, y)], or DataLoader(TensorDataset(x, y), batch_size=...)."
+            )
+        super().__init__([next((n for n in _lengths(batch) if n is not None), 1) for batch in batches])
+        self.batches = batches
+
+    def load(self, block: int) -> Any:
+        return self.batches[block]
+
+
+class Loaded(Blocks):
+    """The batches of a `DataLoader`, frozen."""
+
+    def __init__(self, loader: DataLoader[Any], seed: int, rank: int) -> None:
+        if type(loader).__iter__ is not DataLoader.__iter__:
+            raise TypeError(
+                f"{type(loader).__name__} overrides __iter__, which fixed blocks would bypass. Move "
+                f"that code into collate_fn or the closure, or pass list(loader)."
+            )
+        self.loader, self.keys = loader, freeze(loader, seed)
+        self.reader = _Reader(loader, self.keys, base_seed(seed, rank, "data"))
+        super().__init__([self._count(block) for block in range(len(self.keys))])
+        self._indexed = all(np.ndim(key) == 1 for key in self.keys)
+        if self._indexed:
+            self.population = len(loader.dataset)  # type: ignore[arg-type]
+        self._rows = _plain_rows(loader, self.keys)
+        self._coming: deque[int] = deque()
+        self._order: list[int] = []
+        self._workers: DataLoader[Any] | None = None
+        self._stream: Iterator[Any] | None = None
+
+    def load(self, block: int) -> Any:
+        if self._rows is not None:
+            # Copies, as from a DataLoader: a loss may write to its batch.
+            source, rows = self._rows[0], self._rows[1][block]
+            if isinstance(source, Tensor):
+                return _select(source, rows)
+            return [_select(tensor, rows) for tensor in source.tensors]
+        if not (self._coming and self._coming[0] == block):
+            return self.reader[block]
+        self._coming.popleft()
+        if self._stream is None:
+            self._stream = iter(self._prefetcher())
+        return next(self._stream)
+
+    def announce(self, order: Sequence[int]) -> None:
+        if self._rows is None and (self.loader.num_workers or self.loader.pin_memory):
+            self._order[:], self._coming, self._stream = order, deque(order), None
+
+    def members(self) -> np.ndarray:
+        if self._indexed and self.keys:
+            members = np.concatenate([np.asarray(key) for key in self.keys])
+            if members.dtype.kind in "iu":
+                return members
+        return np.arange(self.counts.sum())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_workers": None, "_stream": None, "_coming": deque()}
+
+    def _count(self, block: int) -> int:
+        if np.ndim(self.keys[block]) == 1:
+            return len(self.keys[block])
+        # With batch_size=None an item is a batch if its tensors share a first dimension.
+        lengths = set(_lengths(self.reader[block]))
+        return (lengths.pop() or 1) if len(lengths) == 1 else 1
+
+    def _prefetcher(self) -> DataLoader[Any]:
+        if self._workers is None:
+            shared = ("num_workers", "pin_memory", "timeout", "worker_init_fn", "prefetch_factor",
+                      "multiprocessing_context")
+            self._workers = DataLoader(
+                self.reader,
+                batch_size=None,
+                sampler=self._order,
+                collate_fn=_unchanged,
+                persistent_workers=self.loader.num_workers > 0,
+                generator=torch.Generator(),  # or each pass would draw from the user's stream
+                **{name: getattr(self.loader, name) for name in shared},
+            )
+        return self._workers
+
+
+class _Reader(Dataset[Any]):
+    """Item `b` is the collated batch of block `b`, with any augmentation drawn from its own seed."""
+
+    def __init__(self, loader: DataLoader[Any], keys: list[Any], seed: int) -> None:
+        self.dataset: Any = loader.dataset
+        self.collate, self.batched = loader.collate_fn, loader.batch_sampler is not None
+        self.keys, self.seed = keys, seed
+
+    def __getitem__(self, block: int) -> Any:
+        key = self.keys[block]
+        with seeded_all(self.seed + block):
+            if not self.batched:
+                return self.collate(self.dataset[key])
+            if getattr(self.dataset, "__getitems__", None):
+                return self.collate(self.dataset.__getitems__(key))
+            return self.collate([self.dataset[index] for index in key])
+
+
+def as_blocks(data: Any, seed: int, rank: int) -> Blocks:
+    """Read the optimizer's `data` argument."""
+    if data is None:
+        return Blocks([1])
+    if isinstance(data, Blocks):
+        return data
+    if isinstance(data, DataLoader):
+        return Loaded(data, seed, rank)
+    if isinstance(data, list | tuple):
+        return Listed(data)
+    raise TypeError(
+        f"data must be a DataLoader, a list of batches or a LinearModel, got {type(data).__name__}. "
+        f"Wrap a data set in a DataLoader, and an iterator in list(); pass a learning rate as lr=."
+    )
+
+
+def _plain_rows(loader: DataLoader[Any], keys: list[Any]) -> tuple[Any, list[Tensor]] | None:
+    """The tensors behind the loader and each block's rows, if collation would only stack those."""
+    if loader.batch_sampler is None or loader.collate_fn is not default_collate:
+        return None
+    source: Any = loader.dataset
+    subsets = []
+    while type(source) is Subset:
+        subsets.append(torch.as_tensor(source.indices, device="cpu"))
+        source = source.dataset
+    if type(source) is not TensorDataset and not isinstance(source, Tensor):
+        return None
+    rows = [torch.as_tensor(key, dtype=torch.long, device="cpu") for key in keys]
+    for indices in subsets:
+        rows = [indices[block].long() for block in rows]
+    return source, [block % len(source) for block in rows]
+
+
+def _select(tensor: Tensor, rows: Tensor) -> Tensor:
+    return tensor.index_select(0, rows.to(tensor.device))
+
+
+def _lengths(batch: Any) -> Iterator[int | None]:
+    """The first dimension of each array in a batch; `None` for a scalar."""
+    if hasattr(batch, "shape"):
+        yield batch.shape[0] if len(batch.shape) else None
+    elif isinstance(batch, slice) and batch.stop is not None:
+        yield len(range(batch.start or 0, batch.stop, batch.step or 1))
+    elif isinstance(batch, Sequence) and all(isinstance(item, int) for item in batch):
+        yield len(batch)
+    elif isinstance(batch, Mapping | list | tuple):
+        for item in batch.values() if isinstance(batch, Mapping) else batch:
+            yield from _lengths(item)
+    elif dataclasses.is_dataclass(batch):
+        for field in dataclasses.fields(batch):
+            yield from _lengths(getattr(batch, field.name))
+    elif isinstance(batch, int | float):
+        yield None
+    else:
+        yield from (len(v) for v in getattr(batch, "__dict__", {}).values() if isinstance(v, Tensor) and v.ndim)
+
+
+def _unchanged(batch: Any) -> Any:
+    return batch

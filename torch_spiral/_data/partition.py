@@ -1,0 +1,62 @@
+"""This rank's blocks, and how they add up with those of the other ranks.
+
+Block `b` of the problem is the union of every rank's `b`-th batch.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, DistributedSampler
+
+from .blocks import as_blocks
+from .ranks import Ranks
+from .sampler import sample_source
+
+
+class Partition:
+    """Blocks with their sizes, and their constants if the user gave any."""
+
+    def __init__(self, data: Any, group: Any, seed: int, lipschitz: float | Tensor | None) -> None:
+        sharded = isinstance(data, DataLoader) and isinstance(sample_source(data), DistributedSampler)
+        self.ranks = Ranks(group) if sharded or group is not None else None
+        self.rank = self.ranks.rank if self.ranks else 0
+        self.has_batches = data is not None
+        try:
+            self.blocks = as_blocks(data, seed, self.rank)
+            shard = self.blocks.counts, self._summed(lipschitz)
+        except Exception as error:
+            if self.ranks:
+                self.ranks.gather(str(error))
+            raise
+        shards = self.ranks.gather(shard) if self.ranks else [shard]
+        for rank, report in enumerate(shards):
+            if isinstance(report, str):
+                raise ValueError(f"The data of rank {rank} was refused: {report}")
+        self.counts = _add([counts for counts, _ in shards])
+        if not len(self.counts) or not self.counts.all():
+            fault = "has a batch with no samples" if len(self.counts) else "is empty"
+            raise ValueError(f"data {fault}. Pass at least one batch, each with a sample or more.")
+        # Σ L_i over each block. Their mean bounds the constant of the block's mean loss.
+        self.constants = None if lipschitz is None else _add([sums for _, sums in shards])
+
+    def _summed(self, lipschitz: float | Tensor | None) -> np.ndarray:
+        blocks = self.blocks
+        if not isinstance(lipschitz, Tensor):
+            return blocks.counts * (lipschitz or 0.0)
+        if not self.has_batches:
+            return np.array([lipschitz.mean().item()])
+        if lipschitz.numel() != blocks.population:
+            raise ValueError(
+                f"lipschitz has {lipschitz.numel()} entries for {blocks.population} samples. Pass "
+                f"one number, or one for each sample."
+            )
+        values = lipschitz.flatten().to("cpu", torch.float64).numpy()[blocks.members()]
+        owners = np.repeat(np.arange(len(blocks)), blocks.counts)
+        return np.bincount(owners, values, len(blocks))
+
+
+def _add(arrays: list[np.ndarray]) -> np.ndarray:
+    longest = max(map(len, arrays))
+    return np.sum([np.pad(array, (0, longest - len(array))) for array in arrays], axis=0)

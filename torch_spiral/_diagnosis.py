@@ -1,0 +1,37 @@
+"""Says in words why a run cannot go on."""
+
+from ._algorithm.state import State
+from ._algorithm.stopping import has_diverged, relative_residual
+
+NOT_REPEATABLE = (
+    "The loss is not repeatable: two passes at the same weights disagree. SPIRAL needs each batch "
+    "to be one fixed function. It seeds torch's global generator for each batch, but not NumPy's, "
+    "Python's or your own; draw such noise once, outside the loss."
+)
+WRONG_LIPSCHITZ = (
+    "The objective rose under the fixed stepsizes, so lipschitz is too small for this loss and "
+    "kernel. Raise it, or leave it out so that the stepsizes adapt."
+)
+
+
+def explain_stall(state: State) -> str:
+    """The likely cause, and the remedy."""
+    assert state.here is not None
+    eps, residual = state.here.eps, relative_residual(state)
+    if has_diverged(state):
+        return (
+            "The weights grow without limit, so the objective seems unbounded below. Check the "
+            "sign of the loss, or add a constraint or weight_decay."
+        )
+    if state.repeatable is False:
+        return NOT_REPEATABLE
+    if state.trouble == "lipschitz":
+        return WRONG_LIPSCHITZ
+    precision = "Raise tol." if eps < 1e-10 else "Raise tol, or use float64 (model.double())."
+    if residual < 1000 * eps:
+        return f"That is the limit of the floating-point precision. {precision}"
+    return (
+        f"The loss may be nonsmooth here (ReLU, hinge, abs): use a smooth version, and move "
+        f"penalties into regularizer=. Or its gradient is inexact, a given lipschitz is far too "
+        f"large, or the problem is too badly scaled for the precision. {precision}"
+    )

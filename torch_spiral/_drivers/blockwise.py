@@ -1,0 +1,100 @@
+"""The oracle for a user's loss: it breaks every question down into requests for one batch."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._algorithm.oracle import Ask, Comparison
+from .._data.partition import Partition
+from .._data.randomness import base_seed, seeded_torch
+from .._point import Evaluation
+from .._scalars import dot, epsilon
+from .layout import Layout
+from .modules import Modules
+from .shard import ShardOracle
+
+
+class Request(NamedTuple):
+    """Asks a driver for the mean loss of one block at `x`."""
+
+    block: int
+    x: Tensor
+    gradient: bool
+    full: bool  # it is part of a full pass
+
+
+class Answer(NamedTuple):
+    """A driver's reply."""
+
+    loss: float
+    eps: float
+    gradients: Sequence[Tensor | None]  # empty unless asked for
+
+
+class BlockOracle(ShardOracle):
+    """Yields `Request`s and is sent `Answer`s."""
+
+    def __init__(self, partition: Partition, layout: Layout, seed: int) -> None:
+        super().__init__(partition, layout)
+        self.modules = Modules(distributed=self.ranks is not None)
+        self.has_batches = partition.has_batches
+        self._seed = base_seed(seed, partition.rank, "loss")
+
+    def stage(self, request: Request) -> Any:
+        """Load the request's weights. Evaluate within the context returned, which fixes the RNG."""
+        self.layout.write(request.x)
+        for p in self.layout.parameters:
+            p.grad = None
+        return seeded_torch(self._seed + request.block, self.layout.device)
+
+    def announce(self, order: np.ndarray) -> None:
+        self.blocks.announce(order[order < len(self.blocks)].repeat(2).tolist())
+
+    @contextmanager
+    def engaged(self) -> Iterator[None]:
+        with super().engaged(), self.modules.shielded():
+            yield
+
+    def accept(self, evaluation: Evaluation) -> None:
+        self.modules.keep(evaluation.memo or {})
+
+    def _local_pass(self, x: Tensor, gradient: bool) -> Ask[Evaluation]:
+        self.modules.rewind()
+        self.blocks.announce(range(len(self.blocks)))
+        total = torch.zeros_like(x) if gradient else x.new_empty(0)
+        losses, eps, reached = [], epsilon(x), not (gradient and len(self.blocks))
+        for block, count in enumerate(self.blocks.counts.tolist()):
+            answer = yield Request(block, x, gradient, True)
+            losses.append(answer.loss * count)
+            eps = max(eps, answer.eps)
+            if gradient:
+                self.layout.accumulate(total, answer.gradients, count / self.samples)
+                reached = reached or any(part is not None for part in answer.gradients)
+            del answer  # its gradients, before the next batch makes its own
+        loss = sum(losses) / self.samples
+        if not math.isfinite(loss):
+            return Evaluation(x, loss, total, eps)
+        if not reached:
+            raise RuntimeError(
+                "The loss gave no gradient to any of the optimizer's parameters. Compute it from "
+                "them, outside no_grad and without detach. In a loop over batches(), or with no "
+                "data=, also call loss.backward()."
+            )
+        return Evaluation(x, math.fsum(losses) / self.samples, total, eps, self.modules.read())
+
+    def _local_comparison(self, block: int, x: Tensor, earlier: Tensor | Evaluation) -> Ask[Comparison]:
+        old = earlier if isinstance(earlier, Tensor) else earlier.z
+        change = torch.zeros_like(x)
+        self.modules.rewind()
+        before = yield Request(block, old, True, False)
+        self.layout.accumulate(change, before.gradients, -1.0)
+        slope = dot(change, old - x)
+        self.modules.rewind()
+        after = yield Request(block, x, True, False)
+        self.layout.accumulate(change, after.gradients, 1.0)
+        return Comparison(after.loss, before.loss, slope, change)

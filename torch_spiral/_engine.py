@@ -1,0 +1,127 @@
+"""Runs the algorithm on a model in transactions: each takes effect whole, or not at all."""
+
+import copy
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+from ._algorithm import stopping
+from ._algorithm.adaptive import AdaptiveIteration
+from ._algorithm.iteration import Iteration
+from ._algorithm.oracle import Ask
+from ._algorithm.state import Method, State
+from ._algorithm.tuned import TunedIteration
+from ._drivers.layout import Groups
+from ._drivers.shard import ShardOracle
+from ._penalty import Penalty
+from ._result import Record
+from ._stepsizes import Stepsizes
+
+T = TypeVar("T")
+
+
+class Engine:
+    """The committed state for one layout of the parameters."""
+
+    def __init__(self, oracle: ShardOracle, method: Method, groups: Groups) -> None:
+        self.oracle, self.layout, self.method = oracle, oracle.layout, method
+        self.state = State()
+        self.last: Record | None = None
+        self._rules: list[tuple[Any, Any]] = []
+        self.read_groups(groups)
+
+    def read_groups(self, groups: Groups) -> None:
+        """Take up any regularizer that the user has replaced."""
+        rules = [(group["regularizer"], group["weight_decay"]) for group in groups]
+        if rules != self._rules:
+            penalty = self.layout.penalty(groups)
+            kernel = Stepsizes.of(1.0, self.oracle.weights, self.method.kernels).kernel
+            kernel._check(penalty, self.layout.zeros())
+            self.penalty: Penalty = penalty
+            self._rules, self.state.point = rules, None
+
+    def iterate(self, *, trusted: bool = False) -> Ask[None]:
+        """One iteration. `trusted` says that the loss cannot have changed since the last pass."""
+        return self._transact(Iteration.run, trusted)
+
+    def refresh(self) -> Ask[None]:
+        """Evaluate the model's weights on the loss as it is now."""
+        return self._transact(lambda work, x: work.locate(x, verify=True), False)
+
+    def calibrate(self) -> Ask[None]:
+        """Set the scale of the residual for a run that starts here."""
+
+        def body(work: Iteration, x: Tensor) -> Ask[None]:
+            yield from work.locate(x)
+            yield from stopping.calibrate(work)
+
+        return self._transact(body, True)
+
+    def has_converged(self, tol: float | None) -> Ask[bool]:
+        """Whether the residual is below `tol`, or below the default for the precision."""
+        assert self.state.here is not None
+        bound = stopping.default_tolerance(self.state.here.eps) if tol is None else tol
+
+        def body(work: Iteration, x: Tensor) -> Ask[bool]:
+            yield from work.locate(x)
+            return (yield from stopping.has_converged(work, bound))
+
+        return stopping.relative_residual(self.state) <= bound and (yield from self._transact(body, True))
+
+    def _transact(self, body: Callable[[Iteration, Tensor], Ask[T]], trusted: bool) -> Ask[T]:
+        method, oracle, old = self.method, self.oracle, self.state
+        kind = AdaptiveIteration if method.adaptive else Iteration
+        kind = TunedIteration if method.sweep == "auto" else kind
+        work = kind(method, oracle, self.penalty, copy.copy(old), trusted=trusted)
+        home, spent = self.layout.read(old.here and old.here.z), oracle.spent
+        try:
+            with oracle.engaged():
+                result = yield from body(work, home if old.here else oracle.agree_on(home))
+                work.state.spent += oracle.spent - spent
+                record = self._record(work)
+                with _uninterrupted():
+                    if work.state.iterations > old.iterations:
+                        work.teach()
+                        if work.state.trouble is None:
+                            oracle.accept(work.z._evaluation)
+                    self.state, self.last, home = work.state, record, work.z.z
+                    self.layout.write(home)
+        finally:
+            self.layout.write(home)
+        return result
+
+    def _record(self, work: Iteration) -> Record:
+        state, z = work.state, work.z
+        g = z._g if state.started else self.penalty.value(z.z)
+        return Record(
+            iteration=state.iterations,
+            passes=state.spent / self.oracle.samples,
+            loss=z.loss,
+            objective=z.loss + g,
+            residual=stopping.relative_residual(state),
+            stepsize=z.stepsize,
+            lyapunov=z.loss + z._model,
+            gap=z._gap,
+            backtracks=state.backtracks,
+        )
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Hold back Ctrl-C: the direction's memory is too large to copy, so it changes in place."""
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    held: list[Any] = []
+    signal.signal(signal.SIGINT, lambda *arguments: held.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if held:
+            handler(*held[0])

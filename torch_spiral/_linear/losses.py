@@ -1,0 +1,126 @@
+"""Losses `ℓ(t, b)` of predictions `t` and targets `b`, both with a row per sample.
+
+`compiled.py` has the same formulas for one sample, under the same `code`.
+"""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+
+class Loss(ABC):
+    """One kind of loss."""
+
+    code: int
+    bound = 1.0  # on ℓ''
+    convex = False
+
+    @abstractmethod
+    def evaluate(self, t: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+        """The loss of each row, and its derivative in `t`."""
+
+    def curvature(self, t: Tensor, b: Tensor) -> Tensor:
+        """`ℓ''` of a convex loss with one output."""
+        return torch.ones_like(t)
+
+    def encode(self, b: Tensor, outputs: int) -> Tensor:
+        """Check the targets, and return them in the form that `evaluate` takes."""
+        if b.shape[1] != outputs:
+            raise ValueError(
+                f"b has {b.shape[1]} column(s), but the weight has {outputs} output(s). For class "
+                f"labels use loss='multinomial'."
+            )
+        return b
+
+    def constants(self, squares: Tensor, b: Tensor) -> Tensor:
+        """`L_i`, from the squared norm of each row."""
+        return self.bound * squares
+
+
+class Squared(Loss):
+    """`½ (t − b)²`."""
+
+    code, convex = 0, True
+
+    def evaluate(self, t: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+        error = t - b
+        return error.square().sum(1).div_(2), error
+
+
+class Logistic(Loss):
+    """`log(1 + exp(−b t))` for `b = ±1`."""
+
+    code, bound, convex = 1, 0.25, True
+
+    def evaluate(self, t: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+        margin = t * b
+        values = torch.nn.functional.logsigmoid(margin).sum(1).neg_()
+        return values, margin.neg_().sigmoid_().mul_(b).neg_()
+
+    def curvature(self, t: Tensor, b: Tensor) -> Tensor:
+        small = t.abs().neg_().sigmoid_()
+        return small.mul_(1 - small)
+
+    def encode(self, b: Tensor, outputs: int) -> Tensor:
+        ones = super().encode(b, outputs) == 1
+        if not ((ones | (b == 0)).all() or (ones | (b == -1)).all()):
+            raise ValueError(
+                f"loss='logistic' needs labels 0/1 or -1/1, got {b.unique()[:5].tolist()}. "
+                f"Recode them, or use loss='multinomial'."
+            )
+        return ones.to(b.dtype) * 2 - 1
+
+
+class Multinomial(Loss):
+    """The cross-entropy `logsumexp(t) − t[b]`."""
+
+    code, bound, convex = 2, 0.5, True
+
+    def evaluate(self, t: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+        logs, labels = t.log_softmax(1), b.long()
+        values = logs.gather(1, labels).squeeze(1).neg_()
+        return values, logs.exp_().scatter_add_(1, labels, torch.full_like(b, -1))
+
+    def encode(self, b: Tensor, outputs: int) -> Tensor:
+        if outputs < 2 or b.shape[1] != 1 or ((b != b.round()) | (b < 0) | (b >= outputs)).any():
+            raise ValueError(
+                f"loss='multinomial' needs a weight with a row for each class, and one label from 0 "
+                f"to classes - 1 for each sample. The weight has {outputs} row(s); b has shape "
+                f"{tuple(b.shape)} and runs from {float(b.min()):g} to {float(b.max()):g}."
+            )
+        return b
+
+
+class PhaseRetrieval(Loss):
+    """`¼ (t² − b)²`. Its constants are relative to `kernels.Quartic()`."""
+
+    code = 3
+
+    def evaluate(self, t: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+        error = t.square().sub_(b)
+        return error.square().sum(1).div_(4), error.mul_(t)
+
+    def constants(self, squares: Tensor, b: Tensor) -> Tensor:
+        return squares * (3 * squares + b.abs().amax(1))
+
+
+class PCA(Loss):
+    """`−½ t²`. It has no targets."""
+
+    code = 4
+
+    def evaluate(self, t: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+        return t.square().sum(1).div_(-2), -t
+
+    def encode(self, b: Tensor, outputs: int) -> Tensor:
+        return b
+
+
+LOSSES: dict[str, Loss] = {
+    "squared": Squared(),
+    "logistic": Logistic(),
+    "multinomial": Multinomial(),
+    "phase_retrieval": PhaseRetrieval(),
+    "pca": PCA(),
+}

@@ -1,0 +1,125 @@
+"""The data matrix, dense or CSR. It shares the user's memory if dtype and device allow."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+PIECE = 1 << 18  # entries at a time, where an operation needs scratch space for each
+
+
+def as_tensor(name: str, value: Any, like: Tensor) -> Tensor:
+    """`value` on the device and in the dtype of `like`."""
+    try:
+        if not isinstance(value, Tensor):
+            array = np.asarray(value)
+            with warnings.catch_warnings():  # about read-only arrays, which we only read
+                warnings.simplefilter("ignore", UserWarning)
+                value = torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a numeric array or tensor, got {type(value).__name__}.") from error
+    if value.is_complex():
+        raise TypeError(f"{name} is complex, and LinearModel is real. Use a closure.")
+    return value.detach().to(like.device, like.dtype)
+
+
+class Dense:
+    """A strided matrix."""
+
+    def __init__(self, entries: Tensor) -> None:
+        self.entries = entries
+        self.shape = tuple(entries.shape)
+
+    def times(self, weight: Tensor, rows: slice) -> Tensor:
+        """`A[rows] weightᵀ`."""
+        part = self.entries[rows]
+        return (part @ weight[0]).unsqueeze(1) if len(weight) == 1 else part @ weight.T
+
+    def weighted_sum(self, factors: Tensor, rows: slice) -> Tensor:
+        """`factorsᵀ A[rows]`."""
+        return factors.T @ self.entries[rows]
+
+    def row_squares(self) -> Tensor:
+        """The squared norm of each row."""
+        return torch.linalg.vector_norm(self.entries, dim=1).square_()
+
+    def arrays(self) -> tuple[Any, ...]:
+        """The form that compiled code takes: dense entries, or else the three arrays of CSR."""
+        entries = self.entries.numpy()
+        return entries, np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0, entries.dtype)
+
+
+class Sparse:
+    """A matrix in compressed sparse rows."""
+
+    def __init__(self, starts: Tensor, columns: Tensor, entries: Tensor, shape: tuple[int, ...]) -> None:
+        self.starts, self.columns, self.entries, self.shape = starts, columns, entries, shape
+
+    def times(self, weight: Tensor, rows: slice) -> Tensor:
+        """`A[rows] weightᵀ`."""
+        result = weight.new_zeros(len(range(self.shape[0])[rows]), len(weight))
+        for owners, columns, entries in self._pieces(rows):
+            result.index_add_(0, owners, weight.T[columns] * entries.unsqueeze(1))
+        return result
+
+    def weighted_sum(self, factors: Tensor, rows: slice) -> Tensor:
+        """`factorsᵀ A[rows]`. Torch's own product would first convert the whole matrix to CSC."""
+        result = factors.new_zeros(factors.shape[1], self.shape[1])
+        for owners, columns, entries in self._pieces(rows):
+            result.index_add_(1, columns, factors.T[:, owners] * entries)
+        return result
+
+    def row_squares(self) -> Tensor:
+        """The squared norm of each row."""
+        result = self.entries.new_zeros(self.shape[0])
+        for owners, _, entries in self._pieces(slice(None)):
+            result.index_add_(0, owners, entries.square())
+        return result
+
+    def arrays(self) -> tuple[Any, ...]:
+        """As `Dense.arrays`."""
+        entries = self.entries.numpy()
+        return np.zeros((0, 0), entries.dtype), self.starts.numpy(), self.columns.numpy(), entries
+
+    def _pieces(self, rows: slice) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """The row (counted from the first of `rows`), the column and the value of each entry."""
+        first, last, _ = rows.indices(self.shape[0])
+        stride = max(PIECE * self.shape[0] // max(len(self.entries), 1), 1)
+        for start in range(first, last, stride):
+            starts = self.starts[start : min(start + stride, last) + 1].long()
+            part = slice(*starts[[0, -1]].tolist())
+            owners = torch.repeat_interleave(starts.diff()).add_(start - first)
+            yield owners, self.columns[part].long(), self.entries[part]
+
+
+def as_matrix(A: Any, like: Tensor) -> Dense | Sparse:
+    """Read the `A` of `LinearModel`."""
+    matrix: Dense | Sparse
+    if len(getattr(A, "shape", None) or np.shape(A)) != 2:
+        raise ValueError(f"A must have the shape (samples, features), got {tuple(np.shape(A))}.")
+    if hasattr(A, "tocsr"):
+        A = A.tocsr()
+        if not A.has_canonical_format:
+            A = A.copy()
+            A.sum_duplicates()
+        starts, columns = (torch.from_numpy(part).to(like.device) for part in (A.indptr, A.indices))
+        matrix = Sparse(starts, columns, as_tensor("A", A.data, like), A.shape)
+    elif isinstance(A, Tensor) and A.layout != torch.strided:
+        A = A.detach().to_sparse_csr().to(like.device)
+        matrix = Sparse(A.crow_indices(), A.col_indices(), as_tensor("A", A.values(), like), tuple(A.shape))
+    else:
+        matrix = Dense(as_tensor("A", A, like))
+    require_finite("A", matrix.entries)
+    return matrix
+
+
+def require_finite(name: str, values: Tensor) -> None:
+    """Raise on NaN or inf. A sum finds them in one read, with no mask the size of the data."""
+    if not values.sum().isfinite() and not values.isfinite().all():
+        raise ValueError(
+            f"{name} holds NaN or inf in {int((~values.isfinite()).sum())} place(s). Drop those "
+            f"samples, or fill the values in."
+        )

@@ -1,0 +1,104 @@
+"""`LinearModel`: a problem that the optimizer evaluates by itself."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import integer
+from .._data.blocks import Blocks
+from .losses import LOSSES
+from .matrix import as_matrix, as_tensor, require_finite
+
+# For `sweep="auto"` without a `batch_size`. Its sweeps run on BLAS, which needs sizeable blocks.
+AUTO_BATCH = 1024
+
+
+class LinearModel:
+    """The mean over samples of `ℓ(⟨a_i, weight⟩ + bias, b_i)`. Pass it as the optimizer's `data`.
+
+    It needs no closure and no autograd. With numba (the extra `fast`), passes and the paper's sweep
+    are compiled.
+
+    Args:
+        A: The samples as rows: a tensor or array, dense or sparse. It is not copied if it is dense
+            or CSR, in the dtype and on the device of `weight`.
+        b: The targets, or `None` for `"pca"`.
+        weight: The parameter, of shape `(features,)`, `(features, 1)` or `(outputs, features)`.
+        bias: An optional parameter with one entry for each output.
+        loss: `"squared"`, `½(t − b)²`; `"logistic"`, with labels 0/1 or ±1; `"multinomial"`, with
+            labels from 0; `"phase_retrieval"`, `¼(t² − b)²`; or `"pca"`, `−½t²`.
+        batch_size: Samples in a block. By default the paper's sweeps take one at a time.
+        sample_weight: Nonnegative weights, which make the mean a weighted one.
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        b: Any,
+        weight: Tensor,
+        bias: Tensor | None = None,
+        *,
+        loss: str,
+        batch_size: int | None = None,
+        sample_weight: Any = None,
+    ) -> None:
+        if not isinstance(loss, str) or loss not in LOSSES:
+            raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}; got {loss!r}.")
+        if not isinstance(weight, Tensor) or not weight.is_floating_point() or not isinstance(bias, Tensor | None):
+            raise TypeError("weight and bias must be the model's parameters: real floating-point tensors.")
+        self.weight, self.bias, self._loss = weight, bias, LOSSES[loss]
+        self._batch_size = None if batch_size is None else integer("batch_size", batch_size, 1)
+        self._matrix = as_matrix(A, weight)
+        self._samples, features = self._matrix.shape
+        if not (self._samples and features):
+            raise ValueError(f"A is empty: its shape is {self._matrix.shape}.")
+        self._outputs = weight.numel() // features
+        if weight.shape not in ((features,), (features, 1), (self._outputs, features)):
+            raise ValueError(
+                f"weight has shape {tuple(weight.shape)}, but A has {features} features. Use "
+                f"({features},) or (outputs, {features})."
+            )
+        if bias is not None and bias.numel() != self._outputs:
+            raise ValueError(f"bias has {bias.numel()} entries for {self._outputs} output(s); give it one each.")
+        if b is None and loss != "pca":
+            raise ValueError(f"loss={loss!r} needs the targets b.")
+        targets = weight.new_zeros(self._samples, 1) if b is None else self._per_sample("b", b)
+        self._targets = self._loss.encode(targets, self._outputs).contiguous()
+        self._shares = None if sample_weight is None else self._normalised(sample_weight)
+
+    @cached_property
+    def lipschitz(self) -> Tensor:
+        """The constant `L_i` of each sample; for phase retrieval, relative to `kernels.Quartic()`."""
+        squares = self._matrix.row_squares() + (self.bias is not None)
+        constants = self._loss.constants(squares, self._targets)
+        return constants if self._shares is None else constants * self._shares
+
+    def _per_sample(self, name: str, values: Any) -> Tensor:
+        tensor = as_tensor(name, values, self.weight)
+        if tensor.ndim not in (1, 2) or len(tensor) != self._samples:
+            raise ValueError(
+                f"{name} has shape {tuple(tensor.shape)}, but A has {self._samples} samples. Give "
+                f"it one row for each."
+            )
+        require_finite(name, tensor)
+        return tensor.reshape(self._samples, -1)
+
+    def _normalised(self, sample_weight: Any) -> Tensor:
+        weights = self._per_sample("sample_weight", sample_weight)
+        if weights.shape[1] != 1 or (weights < 0).any() or not weights.any():
+            raise ValueError("sample_weight must be one number for each sample: none negative, and not all zero.")
+        return weights[:, 0] / weights.mean()
+
+    def _blocks(self, sweep: str) -> Blocks:
+        size = self._batch_size or (AUTO_BATCH if sweep == "auto" else 1)
+        return Blocks(np.diff(np.append(np.arange(0, self._samples, size), self._samples)))
+
+    def _terms(self, t: Tensor, rows: slice) -> tuple[float, Tensor]:
+        """The summed loss of some rows, and its derivative in their predictions `t`."""
+        values, slopes = self._loss.evaluate(t, self._targets[rows])
+        if self._shares is not None:
+            values, slopes = values * self._shares[rows], slopes * self._shares[rows, None]
+        return values.sum(dtype=torch.float64).item(), slopes

@@ -1,0 +1,155 @@
+"""The oracle of a `LinearModel`. It answers at once, so its generators never yield."""
+
+import functools
+import importlib
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._algorithm.oracle import Ask, BudgetSpentError, Comparison
+from .._algorithm.state import StuckError
+from .._algorithm.sweep import Table
+from .._data.partition import Partition
+from .._drivers.layout import Layout
+from .._drivers.shard import ShardOracle
+from .._point import Evaluation
+from .._scalars import dot, epsilon
+from .matrix import Dense
+from .model import LinearModel
+
+ALL = slice(None)
+# Below this many entries a pass by torch is so quick that loading compiled code does not pay.
+LEAST_COMPILED = 1 << 17
+
+
+@functools.cache
+def compiled() -> Any:
+    """The module of compiled routines, or `None` without numba."""
+    try:
+        importlib.import_module("numba")
+    except ImportError:
+        return None
+    return importlib.import_module(".compiled", __package__)
+
+
+class LinearOracle(ShardOracle):
+    """A pass leaves its predictions as a memo, so a sweep evaluates each sample once, not twice."""
+
+    def __init__(self, model: LinearModel, partition: Partition, layout: Layout) -> None:
+        super().__init__(partition, layout)
+        self.model, self.matrix = model, model._matrix
+        starts = {id(p): slot.start for p, slot in zip(layout.parameters, layout.slots, strict=True)}
+        self.weight_at, self.bias_at = starts.pop(id(model.weight), -1), starts.pop(id(model.bias), -1)
+        if starts or self.weight_at < 0:
+            raise ValueError(
+                "The optimizer's trainable parameters must be the LinearModel's weight and, if it "
+                "is to be fitted, its bias. Pass the same tensors to both, with requires_grad=True."
+            )
+        entries = self.matrix.entries
+        if (entries.dtype, entries.device) != (layout.dtype, layout.device):
+            raise ValueError(
+                f"The weight is now {layout.dtype} on {layout.device}, but the LinearModel holds "
+                f"{entries.dtype} on {entries.device}. Convert the model first, then build both."
+            )
+        self._edges = np.append(0, self.blocks.counts.cumsum())
+
+    def split(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Views of the weight, as (outputs, features), and of a trainable bias."""
+        outputs, at = self.model._outputs, self.weight_at
+        weight = x[at : at + self.model.weight.numel()].view(outputs, -1)
+        return weight, None if self.bias_at < 0 else x[self.bias_at : self.bias_at + outputs]
+
+    def predictions(self, at: Tensor | Evaluation, rows: slice) -> Tensor:
+        """`A[rows] weightᵀ + bias`."""
+        if isinstance(at, Tensor):
+            return self.matrix.times(self.split(at)[0], rows).add_(self._bias(at))
+        if at.memo is None:  # it came from a checkpoint; the same pass gives the same bits
+            object.__setattr__(at, "memo", self._pass(at.z, False).memo)
+        return at.memo[rows]
+
+    def routines(self) -> Any:
+        """The compiled routines, if they can run here."""
+        return compiled() if self.layout.device.type == "cpu" else None
+
+    def sweep_at_once(self, table: Table, order: np.ndarray) -> bool:
+        anchor, penalty = table.anchor, table.anchor._penalty
+        kernel = table.steps.kernel._coefficients() if len(table.steps.kernels) == 1 else None
+        if self.ranks or kernel is None or (kernel[0] and not penalty.homogeneous):
+            return False
+        if (terms := penalty.terms(anchor.z)) is None or (routines := self.routines()) is None:
+            return False
+        here = anchor._evaluation
+        total, table.intercept, table.spread, spent, outcome = routines.sweep(
+            self._arrays(),
+            (self.weight_at, self.bias_at, self._edges, order),
+            (anchor.z.numpy(), anchor.gradient.numpy(), self.predictions(here, ALL).numpy()),
+            (terms[0].numpy(), np.array(terms[1], dtype=np.float64).reshape(-1, 3), *kernel),
+            (table.drift.numpy(), table.shift.numpy(), table.inverses, table.steps.total),
+            (table.adaptive, table.extent, here.steepness, here.eps, float(self.limit - self.spent)),
+        )
+        self.charge(spent)
+        if outcome == routines.OUT_OF_BUDGET:
+            raise BudgetSpentError
+        if outcome == routines.STUCK:
+            raise StuckError("descent")
+        table.steps = table.steps.at(total)
+        return True
+
+    def _local_pass(self, x: Tensor, gradient: bool) -> Ask[Evaluation]:
+        yield from ()
+        return self._pass(x, gradient)
+
+    def _pass(self, x: Tensor, gradient: bool) -> Evaluation:
+        matrix, total = self.matrix, torch.empty_like(x)
+        # BLAS is better for several outputs, and for rows that are not contiguous.
+        blas = isinstance(matrix, Dense) and (self.model._outputs > 1 or matrix.entries.stride(1) != 1)
+        if not blas and matrix.entries.numel() >= LEAST_COMPILED and (routines := self.routines()):
+            t = x.new_empty(matrix.shape[0], self.model._outputs)
+            loss, of_weight, of_bias = routines.full_pass(
+                self._arrays(), self.split(x)[0].numpy(), self._bias(x).numpy(), t.numpy(), torch.get_num_threads()
+            )
+            self._fill(total, torch.from_numpy(of_weight), torch.from_numpy(of_bias))
+        else:
+            t = self.predictions(x, ALL)
+            loss, slopes = self.model._terms(t, ALL)
+            if gradient:
+                self._fill(total, matrix.weighted_sum(slopes, ALL), slopes.sum(0))
+        total = total.div_(self.samples) if gradient else total[:0]
+        return Evaluation(x, loss / self.samples, total, epsilon(x), t)
+
+    def _comparison_cost(self, earlier: Tensor | Evaluation) -> int:
+        return 2 if isinstance(earlier, Tensor) else 1
+
+    def _local_comparison(self, block: int, x: Tensor, earlier: Tensor | Evaluation) -> Ask[Comparison]:
+        yield from ()
+        rows = slice(self._edges.item(block), self._edges.item(block + 1))
+        weight, bias = self.split(x - (earlier if isinstance(earlier, Tensor) else earlier.z))
+        t, rise = self.predictions(earlier, rows), self.matrix.times(weight, rows)
+        if bias is not None:
+            rise += bias
+        old, before = self.model._terms(t, rows)
+        new, after = self.model._terms(t + rise, rows)
+        change, count = torch.empty_like(x), len(t)
+        after = after.sub_(before).div_(count)
+        self._fill(change, self.matrix.weighted_sum(after, rows), after.sum(0))
+        return Comparison(new / count, old / count, dot(before.flatten(), rise.flatten()) / count, change)
+
+    def _bias(self, x: Tensor) -> Tensor:
+        trained, fixed = self.split(x)[1], self.model.bias
+        if trained is not None:
+            return trained
+        return x.new_zeros(self.model._outputs) if fixed is None else fixed.detach().flatten().to(x)
+
+    def _fill(self, flat: Tensor, of_weight: Tensor, of_bias: Tensor) -> None:
+        weight, bias = self.split(flat)
+        weight.copy_(of_weight)
+        if bias is not None:
+            bias.copy_(of_bias)
+
+    def _arrays(self) -> tuple[Any, ...]:
+        model = self.model
+        shares = model._targets[:0, 0] if model._shares is None else model._shares
+        return self.matrix.arrays(), model._loss.code, model._targets.numpy(), shares.contiguous().numpy()

@@ -1,0 +1,110 @@
+"""The optimizer's arguments: checked, and resolved against the data."""
+
+import copy
+import math
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from ._algorithm.state import Method
+from ._algorithm.sweep import ALPHA
+from ._checks import integer, nonnegative, number
+from ._data.partition import Partition
+from ._drivers.layout import Layout
+from .directions import Direction
+from .kernels import Euclidean, Kernel
+
+SWEEPS = ("auto", "shuffled", "cyclic", "random")
+
+
+@dataclass
+class Options:
+    """The arguments that hold for all groups. See `SPIRAL` for their meaning."""
+
+    kernel: Any
+    lipschitz: Any
+    lr: float | None
+    direction: Direction | None
+    sweep: str
+    sweep_length: int | None
+    beta: float
+    max_backtracks: int
+    direction_bound: float
+    seed: int
+    always_adapt: bool
+
+    def __post_init__(self) -> None:
+        kernels = self.kernel if isinstance(self.kernel, list | tuple) else [self.kernel]
+        self.kernel = [Euclidean()] if self.kernel is None else list(kernels)
+        if not all(isinstance(kernel, Kernel) for kernel in self.kernel):
+            raise TypeError(
+                f"kernel must be a kernels.Kernel such as kernels.Quartic(), or a list with one for "
+                f"each block; got {kernels!r}."
+            )
+        if not isinstance(self.direction, Direction | None):
+            raise TypeError(
+                f"direction must be a directions.Direction such as directions.LBFGS(5), got "
+                f"{self.direction!r}."
+            )
+        if self.sweep not in SWEEPS:
+            raise ValueError(f"sweep must be one of {', '.join(map(repr, SWEEPS))}; got {self.sweep!r}.")
+        if self.sweep_length is not None:
+            self.sweep_length = integer("sweep_length", self.sweep_length, 1)
+            if self.sweep != "random":
+                raise ValueError(f"sweep_length needs sweep='random', got sweep={self.sweep!r}.")
+        if self.lipschitz is not None:
+            self.lipschitz = nonnegative("lipschitz", self.lipschitz)
+        if self.lr is not None:
+            self.lr = number("lr", self.lr, 0)
+        self.beta = number("beta", self.beta, 0, 1)
+        self.max_backtracks = integer("max_backtracks", self.max_backtracks, 0)
+        if self.direction_bound != math.inf:
+            self.direction_bound = number("direction_bound", self.direction_bound, 0)
+        self.seed = integer("seed", self.seed, 0)
+
+    def method(self, partition: Partition, layout: Layout, default: Direction) -> Method:
+        """Bind the options to blocks and parameters."""
+        blocks, inverses = len(partition.counts), None
+        if len(self.kernel) not in (1, blocks):
+            raise ValueError(
+                f"kernel lists {len(self.kernel)} kernels for {blocks} blocks. Pass one, or one each."
+            )
+        if (sums := partition.constants) is not None:
+            if not sums.any():
+                raise ValueError("lipschitz must be positive for some sample; or leave it out.")
+            inverses = sums.clip(min=1e-16 * sums.max()) / (ALPHA * partition.counts.sum())
+        if self.sweep == "random":
+            _require_memory(min(blocks, self.sweep_length or blocks), layout)
+        direction = copy.deepcopy(self.direction or default)
+        direction.reset()
+        return Method(
+            direction=direction,
+            kernels=self.kernel,
+            inverses=inverses,
+            adaptive=self.always_adapt or inverses is None,
+            guess=self.lr,
+            sweep=self.sweep,
+            sweep_length=self.sweep_length,
+            beta=self.beta,
+            max_backtracks=self.max_backtracks,
+            direction_bound=self.direction_bound,
+            seed=self.seed,
+        )
+
+
+def _require_memory(rows: int, layout: Layout) -> None:
+    needed = rows * layout.size * layout.dtype.itemsize
+    if layout.device.type == "cuda":
+        capacity = torch.cuda.mem_get_info(layout.device)[0]
+    elif hasattr(os, "sysconf"):
+        capacity = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2
+    else:
+        return
+    if needed > capacity:
+        raise MemoryError(
+            f"sweep='random' keeps a point for each of {rows} blocks: {needed / 2**30:.1f} GiB, "
+            f"where {capacity / 2**30:.1f} GiB can be spared. Use larger batches, a shorter "
+            f"sweep_length, or sweep='shuffled', which keeps none."
+        )

@@ -1,0 +1,61 @@
+"""What the optimizer reports."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+Status = Literal["converged", "stalled", "budget"]
+
+
+class ConvergenceWarning(UserWarning):
+    """The optimizer stopped short of the tolerance, or cannot make progress."""
+
+
+@dataclass(frozen=True)
+class Record:
+    """The state of a run after an iteration, at the weights that the model holds.
+
+    Attributes:
+        iteration: Iterations so far.
+        passes: Per-sample loss evaluations so far, divided by the number of samples.
+        loss: The mean loss.
+        objective: The mean loss plus the regularizers.
+        residual: The distance from stationarity, relative to the problem's scale. `tol` bounds it.
+        stepsize: The paper's `γ̂`.
+        lyapunov: The paper's `L(v, z)`.
+        gap: The paper's `‖z − v‖`, which unlike `residual` shrinks with the stepsize.
+        backtracks: Trials of the linesearch beyond the first.
+    """
+
+    iteration: int
+    passes: float
+    loss: float
+    objective: float
+    residual: float
+    stepsize: float
+    lyapunov: float
+    gap: float
+    backtracks: int
+
+
+@dataclass(frozen=True)
+class Result:
+    """The outcome of `solve`. Its counts cover that call alone.
+
+    Attributes:
+        status: `"converged"` if `residual ≤ tol`; `"stalled"` if no more progress is possible;
+            `"budget"` if `max_passes` or the callback ended the run.
+        objective: The mean loss plus the regularizers, at the weights that the model holds.
+        residual: As in `Record`.
+        passes: All that were made, including those of an iteration cut short.
+        iterations: Those completed.
+        message: The status in words, with the likely cause and a remedy.
+        history: A `Record` for each iteration.
+    """
+
+    status: Status
+    objective: float
+    residual: float
+    passes: float
+    iterations: int
+    message: str
+    history: list[Record] = field(repr=False)

@@ -1,0 +1,24 @@
+"""Inner products and norms of flat vectors, as Python floats."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def dot(a: Tensor, b: Tensor) -> float:
+    """⟨a, b⟩, without the overflow and underflow of float32."""
+    value = torch.dot(a, b).item()
+    if a.dtype == torch.float32 and not 1e-25 < abs(value) < math.inf:
+        return torch.dot(a.double(), b.double()).item()
+    return value
+
+
+def norm(a: Tensor) -> float:
+    """‖a‖₂."""
+    return math.sqrt(dot(a, a))
+
+
+def epsilon(a: Tensor) -> float:
+    """The machine epsilon of `a`'s dtype."""
+    return torch.finfo(a.dtype).eps

@@ -1,0 +1,104 @@
+"""The loop of `solve`: iterate until converged, stalled or out of passes."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from ._algorithm.oracle import Ask, BudgetSpentError
+from ._algorithm.stopping import Patience
+from ._data.ranks import PeerStoppedError, Signal
+from ._diagnosis import explain_stall
+from ._engine import Engine
+from ._result import ConvergenceWarning, Record, Result, Status
+
+Callback = Callable[[Record], Any]
+STOPPED = "The callback stopped the run."
+
+
+class Solver:
+    """One call of `solve`. `run` completes a task of the engine; `step` does an iteration."""
+
+    def __init__(self, engine: Engine, run: Callable[[Ask[Any]], Any], step: Callable[[], Any]) -> None:
+        self.engine, self.run, self.step = engine, run, step
+        self.first_spent, self.first_iteration = engine.oracle.spent, engine.state.iterations
+        self.history: list[Record] = []
+
+    def solve(self, tol: float | None, max_passes: float, progress: bool, callback: Callback | None) -> Result:
+        """Run, and report."""
+        engine, oracle = self.engine, self.engine.oracle
+        before = engine.state, engine.last, engine.layout.read()
+        oracle.limit = oracle.spent + max_passes * oracle.samples
+        bar = None
+        if progress and not (oracle.ranks and oracle.ranks.rank):
+            bar = tqdm(total=None if math.isinf(max_passes) else int(max_passes), unit="pass", desc="SPIRAL")
+        try:
+            status, cause = self._conclude(tol, max_passes, bar, callback)
+            end = self._record()
+            if bar is not None:
+                self._show(bar, end)
+                bar.total = bar.n if status == "converged" else bar.total
+        except BaseException:
+            if engine.state.iterations == self.first_iteration:
+                engine.state, engine.last = before[:2]
+                engine.layout.write(before[2])
+            raise
+        finally:
+            oracle.limit = math.inf
+            if bar is not None:
+                bar.close()
+        verb = {"converged": "converged", "stalled": "stalled", "budget": "stopped"}[status]
+        message = f"SPIRAL {verb} at a residual of {end.residual:.1e} after {end.passes:g} passes. {cause}".strip()
+        if status != "converged" and cause != STOPPED:
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        return Result(status, end.objective, end.residual, end.passes, end.iteration, message, self.history)
+
+    def _conclude(self, tol: float | None, max_passes: float, bar: Any, callback: Callback | None) -> tuple[Status, str]:
+        outcome: tuple[Status, str]
+        try:
+            outcome = self._iterate(tol, bar, callback)
+        except PeerStoppedError:
+            return "budget", STOPPED
+        except BudgetSpentError:
+            outcome = "budget", f"max_passes={max_passes:g} ran out: raise it or tol, or call solve again to go on."
+        self.engine.oracle.leave(Signal.STOPPING)
+        return outcome
+
+    def _iterate(self, tol: float | None, bar: Any, callback: Callback | None) -> tuple[Status, str]:
+        engine, patience = self.engine, Patience()
+        self.run(engine.refresh())
+        self.run(engine.calibrate())
+        converged = self.run(engine.has_converged(tol))
+        while not converged:
+            self.step()
+            try:
+                converged = self.run(engine.has_converged(tol))
+            finally:
+                self.history.append(self._record())
+            if bar is not None:
+                self._show(bar, self.history[-1])
+            if callback is not None and self._asks_to_stop(callback) and not converged:
+                return "budget", STOPPED
+            if not converged and patience.is_exhausted(engine.state):
+                return "stalled", explain_stall(engine.state)
+        return "converged", ""
+
+    def _asks_to_stop(self, callback: Callback) -> bool:
+        try:
+            return bool(callback(self.history[-1]))
+        except BaseException:
+            self.engine.oracle.leave(Signal.FAILING)
+            raise
+
+    def _record(self) -> Record:
+        oracle, last = self.engine.oracle, self.engine.last
+        assert last is not None
+        passes = (oracle.spent - self.first_spent) / oracle.samples
+        return replace(last, iteration=last.iteration - self.first_iteration, passes=passes)
+
+    def _show(self, bar: Any, record: Record) -> None:
+        bar.set_postfix_str(f"objective={record.objective:.8g}, residual={record.residual:.1e}", refresh=False)
+        bar.update(int(record.passes) - bar.n)

@@ -1,0 +1,61 @@
+"""Semismooth Newton directions, without a matrix."""
+
+import math
+from collections.abc import Generator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import integer
+from .._point import Point
+from .._scalars import norm
+from ._base import Direction, Probe
+from ._pairs import to_device, to_host
+
+
+class Newton(Direction):
+    """Solves `(J + μ) d = −r` by GMRES, where `J` is the Jacobian of the residual `r`.
+
+    `μ` and the accuracy of the solve vanish with `r`, which keeps the rate superlinear. A product
+    with `J` takes a Hessian-vector product: a difference of two gradients, at the cost of one pass.
+    An iteration spends at most `max_products` of them.
+    """
+
+    def __init__(self, max_products: int = 50) -> None:
+        self.max_products = integer("max_products", max_products, 1)
+
+    def propose(self, point: Point) -> None:
+        """Newton has nothing to propose without passes; the optimizer grants those."""
+
+    def _search(self, point: Point, probe: Probe) -> Generator[Any, Any, Tensor | None]:
+        eps, size = point._evaluation.eps, max(point._evaluation.size, norm(point.v))
+        length = norm(point._pull)
+        if not (length and size):
+            return None
+        spacing, damping = math.sqrt(eps) * size, 0.1 * length / size
+        accuracy = min(max(math.sqrt(point._gap / size) / 10, math.sqrt(eps)), 0.1)
+        most = min(self.max_products, len(point.z))
+        basis = point.z.new_empty(most + 1, len(point.z))
+        basis[0] = point._pull / -length
+        projected, target = np.zeros((most + 1, most)), np.eye(most + 1)[0] * length
+        mix = np.zeros(0)
+        for k in range(1, most + 1):
+            nearby = yield from probe(torch.add(point.z, basis[k - 1], alpha=spacing))
+            if nearby is None:
+                break
+            image = ((nearby._pull - point._pull) / spacing).add_(basis[k - 1], alpha=damping)
+            for _ in range(2):  # once is not enough to stay orthogonal
+                overlap = basis[:k] @ image
+                image -= overlap @ basis[:k]
+                projected[:k, k - 1] += to_host(overlap)
+            projected[k, k - 1] = rest = norm(image)
+            if not math.isfinite(rest):
+                break
+            system = projected[: k + 1, :k]
+            mix = np.linalg.lstsq(system, target[: k + 1], rcond=None)[0]
+            if not rest or np.linalg.norm(system @ mix - target[: k + 1]) <= accuracy * length:
+                break
+            basis[k] = image / rest
+        return to_device(mix, point.z) @ basis[: len(mix)] if len(mix) else None

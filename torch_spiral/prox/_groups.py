@@ -1,0 +1,77 @@
+"""Penalties that zero whole rows, columns or channels."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import nonnegative, number
+from ._base import (
+    Coefficient, Curvature, Dims, Regularizer, keep_signs, like, shrink, spanned, total,
+)
+
+
+class SparseGroupL1(Regularizer):
+    """The sparse group lasso, `l1 ‖x‖₁ + strength Σ ‖group‖₂`, with groups as in `GroupL1`."""
+
+    convex = homogeneous = True
+    _has_faces = _takes_complex = True
+
+    def __init__(self, l1: float, strength: Coefficient, dim: Dims = -1) -> None:
+        self.l1 = number("l1", l1, 0, closed=True)
+        self.strength = nonnegative("strength", strength)
+        self.dim = dim
+
+    def value(self, x: Tensor) -> float:
+        groups = total(self._norms(x) * like(self.strength, x))
+        return groups + self.l1 * total(x.abs()) if self.l1 else groups
+
+    def prox(self, x: Tensor, step: Any) -> Tensor:
+        if self.l1:
+            x = shrink(x, step * self.l1)
+        norms = self._norms(x)
+        kept = norms - step * like(self.strength, x)
+        return x * torch.where(kept > 0, kept / norms, 0)
+
+    def _slope(self, x: Tensor, subgradient: Tensor) -> tuple[Tensor, Tensor]:
+        norms, strength = self._norms(x), like(self.strength, x)
+        slope = x * torch.where(norms > 0, strength / norms, 0)
+        if self.l1:
+            return x.bool(), slope.add_(x.sign(), alpha=self.l1)
+        return ((norms > 0) | (strength == 0)).expand_as(x), slope
+
+    def _curvature(self, x: Tensor, subgradient: Tensor) -> Curvature:
+        norms = self._norms(x)
+        inverse = torch.where(norms > 0, 1 / norms, 0)
+        tension = like(self.strength, x) * inverse
+        return Curvature(tension, (x * inverse).mul_(tension.sqrt()), spanned(self.dim, x, self))
+
+    def _clip(self, y: Tensor, x: Tensor) -> Tensor:
+        y = keep_signs(y, x, self.l1 > 0)
+        turned = (y * x).sum(spanned(self.dim, x, self), keepdim=True) < 0
+        return y.masked_fill(turned & (like(self.strength, x) > 0), 0)
+
+    def _norms(self, x: Tensor) -> Tensor:
+        # Several times faster than `vector_norm` along any but the last dimension.
+        return x.abs().square_().sum(spanned(self.dim, x, self), keepdim=True).sqrt_()
+
+    def _check(self, x: Tensor) -> None:
+        spanned(self.dim, x, self)
+        super()._check(x)
+
+    def _shape_of(self, name: str, x: Tensor) -> Sequence[int]:
+        dims = spanned(self.dim, x, self)
+        return [1 if d in dims else size for d, size in enumerate(x.shape)]
+
+
+class GroupL1(SparseGroupL1):
+    """The group lasso, `Σ strength ‖group‖₂`, that is `strength * x.norm(dim=dim).sum()`.
+
+    A group runs along `dim`: for a `Linear` weight, `dim=1` zeroes rows (output units) and `dim=0`
+    columns (inputs). `dim` may be a tuple, or `None` for the whole tensor. `strength ≥ 0` is a
+    number, or weights that broadcast to `x.norm(dim=dim, keepdim=True)`.
+    """
+
+    def __init__(self, strength: Coefficient, dim: Dims = -1) -> None:
+        super().__init__(0.0, strength, dim)

@@ -1,0 +1,174 @@
+"""Nonconvex ways to ask for sparsity. Each prox is a global minimiser at every stepsize."""
+
+import math
+from abc import abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import integer, number
+from ._base import Curvature, Regularizer, keep_signs, total
+
+
+class _Support(Regularizer):
+    """Constant for as long as the set of nonzeros stays the same."""
+
+    separable = True
+    _has_faces = _takes_complex = True
+
+    def _slope(self, x: Tensor, subgradient: Tensor) -> tuple[Tensor, Tensor]:
+        return x.bool(), torch.zeros_like(x)
+
+
+class L0(_Support):
+    """`strength` times the number of nonzeros, `strength ≥ 0`."""
+
+    def __init__(self, strength: float) -> None:
+        self.strength = number("strength", strength, 0, closed=True)
+
+    def value(self, x: Tensor) -> float:
+        return self.strength * int(x.count_nonzero())
+
+    def prox(self, x: Tensor, step: Any) -> Tensor:
+        return x.masked_fill(x.abs() <= (2 * step * self.strength) ** 0.5, 0)
+
+    def _price(self) -> float:
+        return self.strength
+
+
+class TopK(_Support):
+    """The constraint that a tensor has at most `k ≥ 0` nonzeros."""
+
+    homogeneous = True
+
+    def __init__(self, k: int) -> None:
+        self.k = integer("k", k, 0)
+
+    def value(self, x: Tensor) -> float:
+        return 0.0 if int(x.count_nonzero()) <= self.k else math.inf
+
+    def prox(self, x: Tensor, step: Any) -> Tensor:
+        merit = x.abs() / step.sqrt() if isinstance(step, Tensor) else x.abs()
+        kept = merit.reshape(-1).topk(min(self.k, x.numel()), sorted=False).indices
+        flat = x.reshape(-1)
+        return torch.zeros_like(flat).index_copy_(0, kept, flat[kept]).view(x.shape)
+
+
+class _Concave(Regularizer):
+    """`Σ ρ(|x|)` for a concave `ρ` with a kink at zero."""
+
+    separable = True
+    _has_faces = True
+    strength: float
+
+    @abstractmethod
+    def _profile(self, size: Tensor) -> Tensor:
+        """`ρ`."""
+
+    @abstractmethod
+    def _derivatives(self, size: Tensor) -> tuple[Tensor, Tensor]:
+        """`ρ'` and `ρ''`."""
+
+    @abstractmethod
+    def _stationary(self, size: Tensor, step: Tensor) -> Tensor:
+        """The best nonzero candidate for the prox of `size ≥ 0`, or zero if there is none."""
+
+    def value(self, x: Tensor) -> float:
+        return total(self._profile(x.abs()))
+
+    def prox(self, x: Tensor, step: Any) -> Tensor:
+        step = torch.as_tensor(step, dtype=x.dtype, device=x.device)
+        return x.sign() * self._stationary(x.abs(), step)
+
+    def _better(self, first: Tensor, second: Tensor, size: Tensor, step: Tensor) -> Tensor:
+        rise = step * (self._profile(second) - self._profile(first))
+        gain = (second - first) * (size - (first + second) / 2)
+        return torch.where(rise < gain, second, first)
+
+    def _slope(self, x: Tensor, subgradient: Tensor) -> tuple[Tensor, Tensor]:
+        free = x.bool()
+        return free, torch.where(free, x.sign() * self._derivatives(x.abs())[0], 0)
+
+    def _curvature(self, x: Tensor, subgradient: Tensor) -> Curvature:
+        return Curvature(torch.where(x.bool(), self._derivatives(x.abs())[1], 0))
+
+    def _clip(self, y: Tensor, x: Tensor) -> Tensor:
+        return keep_signs(y, x, self.strength > 0)
+
+
+class Lp(_Concave):
+    """`strength Σ |x|ᵖ`, for `strength ≥ 0` and `0 < p < 1`, such as 1/2 or 2/3."""
+
+    def __init__(self, strength: float, p: float = 0.5) -> None:
+        self.strength = number("strength", strength, 0, closed=True)
+        self.p = number("p", p, 0, 1)
+
+    def _profile(self, size: Tensor) -> Tensor:
+        return self.strength * size**self.p
+
+    def _derivatives(self, size: Tensor) -> tuple[Tensor, Tensor]:
+        first = self.strength * self.p * size ** (self.p - 1)
+        return first, first * (self.p - 1) / size
+
+    def _stationary(self, size: Tensor, step: Tensor) -> Tensor:
+        jump = (2 * step * self.strength * (1 - self.p)) ** (1 / (2 - self.p))
+        kept = size > jump * (2 - self.p) / (2 - 2 * self.p)
+        # Above the threshold, w + step ρ'(w) is convex with a slope in [1/2, 1]. Newton's method
+        # from w = size therefore falls monotonically, and reaches float64 precision in ten steps.
+        w = size
+        for _ in range(10):
+            first, second = self._derivatives(w)
+            w = w - (w - size + step * first) / (1 + step * second)
+        return torch.where(kept, w, 0)
+
+
+class MCP(_Concave):
+    """The minimax concave penalty, for `strength ≥ 0` and `gamma > 0`.
+
+    `Σ strength |x| − x² / (2 gamma)` up to `|x| = gamma strength`, and constant beyond.
+    """
+
+    def __init__(self, strength: float, gamma: float = 3.0) -> None:
+        self.strength = number("strength", strength, 0, closed=True)
+        self.gamma = number("gamma", gamma, 0)
+
+    def _profile(self, size: Tensor) -> Tensor:
+        size = size.clamp(max=self.gamma * self.strength)
+        return size * (self.strength - size / (2 * self.gamma))
+
+    def _derivatives(self, size: Tensor) -> tuple[Tensor, Tensor]:
+        first = (self.strength - size / self.gamma).clamp_(min=0)
+        return first, first.sign() / -self.gamma
+
+    def _stationary(self, size: Tensor, step: Tensor) -> Tensor:
+        firm = ((size - step * self.strength) / (1 - step / self.gamma)).clamp_(min=0).minimum(size)
+        hard = size * (size > self.strength * (step * self.gamma).sqrt())
+        return torch.where(step < self.gamma, firm, hard)
+
+
+class SCAD(_Concave):
+    """The smoothly clipped absolute deviation, for `strength ≥ 0` and `gamma > 1`.
+
+    Its slope is `strength` up to `|x| = strength`, and falls linearly to 0 at `gamma strength`.
+    """
+
+    def __init__(self, strength: float, gamma: float = 3.7) -> None:
+        self.strength = number("strength", strength, 0, closed=True)
+        self.gamma = number("gamma", gamma, 1)
+
+    def _profile(self, size: Tensor) -> Tensor:
+        size = size.clamp(max=self.gamma * self.strength)
+        excess = (size - self.strength).clamp_(min=0)
+        return self.strength * size - excess.square() / (2 * (self.gamma - 1))
+
+    def _derivatives(self, size: Tensor) -> tuple[Tensor, Tensor]:
+        first = ((self.gamma * self.strength - size) / (self.gamma - 1)).clamp_(0, self.strength)
+        return first, first.sign() * (size > self.strength) / (1 - self.gamma)
+
+    def _stationary(self, size: Tensor, step: Tensor) -> Tensor:
+        soft = (size - step * self.strength).clamp_(min=0)
+        knee, width = self.gamma * self.strength, self.gamma - 1
+        firm = soft.maximum((width * size - step * knee) / (width - step)).minimum(size)
+        jumped = self._better(soft.clamp(max=self.strength), size.clamp(min=knee), size, step)
+        return torch.where(step < width, firm, jumped)
