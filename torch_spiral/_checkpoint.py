@@ -76,8 +76,7 @@ def restore(engine: Engine, checkpoint: Any) -> tuple[State, Direction]:
         state.steps = Stepsizes.of(content["steps"]["total"], shares, method.kernels)
         if method.inverses is not None and not method.adaptive:
             state.steps = Stepsizes.from_inverses(method.inverses, method.kernels)
-    direction = copy.deepcopy(method.direction)
-    direction.reset()
+    direction = copy.deepcopy(method.blank)
     direction.load_state_dict(content["direction"])
     return state, direction
 

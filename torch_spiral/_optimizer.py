@@ -205,6 +205,9 @@ class SPIRAL(Optimizer):
         """Resume bit for bit. A checkpoint that does not fit is refused before anything changes."""
         if self._host is not None:
             return self._host.load_state_dict(state_dict)
+        return self._load(state_dict)
+
+    def _load(self, state_dict: dict[str, Any]) -> None:
         engine, loaded = self._prepare(), []
 
         def read(_: Optimizer, checkpoint: dict[str, Any]) -> dict[str, Any]:

@@ -77,10 +77,11 @@ class Options:
             inverses = sums.clip(min=1e-16 * sums.max()) / (ALPHA * partition.counts.sum())
         if self.sweep == "random":
             _require_memory(min(blocks, self.sweep_length or blocks), layout)
-        direction = copy.deepcopy(self.direction or default)
-        direction.reset()
+        blank = copy.deepcopy(self.direction or default)
+        blank.reset()
         return Method(
-            direction=direction,
+            direction=copy.deepcopy(blank),
+            blank=blank,
             kernels=self.kernel,
             inverses=inverses,
             adaptive=self.always_adapt or inverses is None,

@@ -40,7 +40,7 @@ class Hessian:
     """The `Curvature` of all pieces, on the flat vector. A part that is zero is `None`."""
 
     diagonal: Tensor | None = None
-    tension: Tensor | None = None  # the diagonal of rigid pieces
+    tension: Tensor | None = None  # the diagonal of folded pieces
     bend: Tensor | None = None
     group: Tensor | None = None  # of each coordinate; group 0 holds those with no bend
     give: Tensor | None = None  # of each group: 0 if rigid, else 1
@@ -57,7 +57,7 @@ class Penalty:
         self.convex = all(rule.convex for rule in rules)
         self.separable = all(rule.separable for rule in rules)
         self.homogeneous = not self.decayed and all(rule.homogeneous for rule in rules)
-        self.curved = any(rule._curved for rule in rules)
+        self.folded = any(rule._folded for rule in rules)
         self.has_faces = all(r._has_faces and not slot.is_complex for slot, r in self.regularized)
 
     def __str__(self) -> str:
@@ -123,7 +123,7 @@ class Penalty:
             subgradient = self._subgradient(slot, slot.view(residual) - slot.view(gradient), v)
             diagonal, bend, dims, rigid = rule._curvature(x, subgradient)
             if differs(diagonal, 0):
-                name = "tension" if rigid else "diagonal"
+                name = "tension" if rule._folded else "diagonal"
                 slot.view(_allocated(result, name, v)).add_(diagonal)
             if bend is not None:
                 slot.view(_allocated(result, "bend", v)).copy_(bend)

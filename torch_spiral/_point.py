@@ -103,5 +103,5 @@ class Point:
         return self._penalty.hessian(self.v, self._pull, self.gradient)
 
     def _tension(self) -> Tensor | None:
-        """The curvature that binding constraints add to the loss, through their multipliers."""
-        return self._hessian().tension if self._penalty.curved else None
+        """The curvature of `g` that counts as part of the loss's."""
+        return self._hessian().tension if self._penalty.folded else None

@@ -29,11 +29,12 @@ class Iteration(Position):
         if not self.state.started:
             yield from self.land(self.table(self.z))
         u = yield from self.linesearch()  # steps 3 to 5
-        self.learn(self.z, u)
+        z = self.z
         table = self.table(u)  # step 6
         order = visiting_order(self.method, len(self.oracle.counts), self.state.iterations)
         yield from sweep(table, self.oracle, order, repeats=self.method.sweep == "random")  # 7 to 10
         yield from self.land(table)  # steps 11, 1 and 2
+        self.learn(z, self.z)
 
     def linesearch(self) -> Ask[Point]:
         """Return `u`. Fixed stepsizes always fit, so for them the loop runs once."""
@@ -60,10 +61,8 @@ class Iteration(Position):
 
     def direction(self) -> Ask[Tensor | None]:
         """Return `d`, no longer than the bound, or `None` for the plain step."""
-        z = self.z
-        if self.state.forget:
-            return None
-        d = yield from self.method.direction._search(z, self.probe)
+        z, method = self.z, self.method
+        d = yield from (method.blank if self.state.forget else method.direction)._search(z, self.probe)
         if d is None:
             return None
         if not isinstance(d, Tensor) or d.shape != z.z.shape:

@@ -84,7 +84,7 @@ class Move:
 def model_noise(old: Point, new: Point) -> float:
     """The rounding in the difference of two points' values of `g` and linear models."""
     evaluation = old._evaluation
-    terms = abs(old._g_at_v) + abs(new._g_at_v) + abs(old._slope) + abs(new._slope)
+    terms = abs(old._g_at_v) + abs(new._g_at_v) + 2 * abs(old._slope)
     return 4 * evaluation.eps * (terms + evaluation.steepness * evaluation.size)
 
 

@@ -26,6 +26,7 @@ class Method:
     """The options that the algorithm reads."""
 
     direction: Direction
+    blank: Direction  # one that never learns; it stands in until a reset can be committed
     kernels: Sequence[Kernel]
     inverses: np.ndarray | None  # 1 / γ_b from the user's constants
     adaptive: bool

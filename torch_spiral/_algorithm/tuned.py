@@ -118,11 +118,14 @@ class TunedIteration(Iteration):
     def _finish(self, u: Point) -> None:
         """Move to `u`, and set the stepsize for the next iteration."""
         state, total, seen = self.state, u._steps.total, self.move.curvature()
+        plain = u.z is self.z.v or bool(self.lessons)
         self.learn(self.lessons[-1][1] if self.lessons else self.z, u)
         self.arrive(u)
         if not self.method.adaptive or seen is None or not math.isfinite(seen):
             return
-        first, state.peak = not state.peak, max(seen, FADE * state.peak)
+        # A quasi-Newton step may miss the steepest of many dimensions for long; a plain one cannot.
+        fade = FADE if plain else 1 - 1 / min(len(u.z), SLOW)
+        first, state.peak = not state.peak, max(seen, fade * state.peak)
         # Each change costs a prox, and the memory of directions on the residual: so change rarely.
         if state.peak > total:
             self.rescale(max(1.05 * state.peak, 1.25 * total))
@@ -165,3 +168,4 @@ class TunedIteration(Iteration):
 
 
 BAND = 8
+SLOW = 100

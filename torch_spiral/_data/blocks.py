@@ -97,9 +97,16 @@ class Loaded(Blocks):
         if self._rows is None and (self.loader.num_workers or self.loader.pin_memory):
             self._order[:], self._coming, self._stream = order, deque(order), None
 
+    def resize(self, length: int) -> None:
+        """Keep the first `length` blocks, or add repeats of the first that count for nothing."""
+        extra = max(length - len(self), 0)
+        self.keys[:] = self.keys[:length] + self.keys[:1] * extra
+        self.counts = np.append(self.counts[:length], np.zeros(extra, np.int64))
+        self._rows = _plain_rows(self.loader, self.keys)
+
     def members(self) -> np.ndarray:
         if self._indexed and self.keys:
-            members = np.concatenate([np.asarray(key) for key in self.keys])
+            members = np.concatenate([key[:count] for key, count in zip(self.keys, self.counts, strict=True) if count])
             if members.dtype.kind in "iu":
                 return members
         return np.arange(self.counts.sum())

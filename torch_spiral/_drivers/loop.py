@@ -43,12 +43,12 @@ class Visits:
         """Put back the buffers of the pass under way, for the algorithm to go on."""
         self.oracle.modules.write(self._running)
 
-    def answer(self, request: Request, loss: Any) -> Answer:
+    def answer(self, request: Request, loss: Any, contract: str) -> Answer:
         """Read the loss, and the gradients that its backward pass left."""
         samples = self.oracle.blocks.counts.item(request.block)
         gradients = [p.grad for p in self.oracle.layout.parameters]
         # Copies, since the loop may zero them in place before the algorithm goes on.
-        return Answer(*read_loss(loss, samples, LOOP_CONTRACT), [g if g is None else g.clone() for g in gradients])
+        return Answer(*read_loss(loss, samples, contract), [g if g is None else g.clone() for g in gradients])
 
 
 class OpenLoop:
@@ -81,5 +81,5 @@ class OpenLoop:
         """Record the loss of the current batch."""
         if self._request is None or self._answer is not None:
             raise RuntimeError(f"step(loss=...) was called with no batch to answer. {LOOP_CONTRACT}")
-        self._answer = self._visits.answer(self._request, loss)
+        self._answer = self._visits.answer(self._request, loss, LOOP_CONTRACT)
         self._lent.close()

@@ -21,6 +21,7 @@ class Modules:
     """Rewinds buffers such as BatchNorm's, and keeps DDP from averaging gradients by itself."""
 
     def __init__(self, *, distributed: bool) -> None:
+        self.known: list[nn.Module] = []  # those that a framework runs without calling them
         self._distributed = distributed
         self._searching = True
         self._seen: set[nn.Module] = set()
@@ -40,6 +41,8 @@ class Modules:
             if self._searching:
                 warnings.filterwarnings("ignore", "Using `torch.compile.module.` when there are global")
                 self._stack.enter_context(register_module_forward_pre_hook(self._notice))
+                for module in self.known:
+                    self._notice(module, ())
             yield
 
     def read(self) -> Buffers:

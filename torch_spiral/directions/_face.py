@@ -51,8 +51,8 @@ class _System:
         self.hessian = point._hessian()
         if self.hessian.diagonal is None:
             self.inverse = metric.reciprocal()
-        else:  # a concave `g` must not make the model concave
-            self.inverse = self.hessian.diagonal.add_(metric).clamp_(min=metric / 4).reciprocal_()
+        else:
+            self.inverse = self.hessian.diagonal.add_(metric).reciprocal_()
         if point._free is not None:
             self.inverse.mul_(point._free)
         k = len(pairs)
@@ -85,6 +85,8 @@ class _System:
         point, k = self.point, len(self.steps)
         matrix, slack = self._with_groups()
         force = point.residual.mul_(self.metric).sub_(point._pull)
+        if self.hessian.tension is not None:  # the pairs hold this curvature, and they act from z
+            force.addcmul_(self.hessian.tension, point.residual, value=-1)
         offset = held - point.v
         if free is not None:
             offset.masked_fill_(free, 0)

@@ -93,4 +93,4 @@ class SubspaceLBFGS(Direction):
         return torch.mul(diagonal, max(steep, flat) ** BLEND * flat ** (1 - BLEND), out=scaled)
 
 
-BLEND = 1.0
+BLEND = 0.8

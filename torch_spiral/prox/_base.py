@@ -68,7 +68,8 @@ class Regularizer(ABC):
     # A face is the piece of the domain around a prox output on which `g` is smooth. Regularizers
     # that describe theirs get subspace directions and one pass an iteration.
     _has_faces = False
-    _curved = False  # a constraint whose surface is not flat
+    # Its diagonal curvature joins the loss's in the pairs, since only the sum need be positive.
+    _folded = False
     _takes_complex = False
 
     def _slope(self, x: Tensor, subgradient: Tensor) -> tuple[Tensor, Tensor]:

@@ -59,7 +59,7 @@ class _Concave(Regularizer):
     """`Σ ρ(|x|)` for a concave `ρ` with a kink at zero."""
 
     separable = True
-    _has_faces = True
+    _has_faces = _folded = True
     strength: float
 
     @abstractmethod

@@ -40,7 +40,7 @@ class _Ball(Regularizer):
 class L2Ball(_Ball):
     """The constraint `‖x‖₂ ≤ radius`, over the whole tensor."""
 
-    _curved = _takes_complex = True
+    _folded = _takes_complex = True
 
     def prox(self, x: Tensor, step: Any) -> Tensor:
         return self._retract(x)

@@ -1,0 +1,200 @@
+"""`SPIRALCallback`."""
+
+import dataclasses
+import fnmatch
+import importlib
+import importlib.util
+import inspect
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import torch
+from torch.utils.data import DataLoader
+
+from .._algorithm.stopping import Patience
+from .._checks import integer, number
+from .._diagnosis import explain_stall
+from .._optimizer import SPIRAL
+from .._result import ConvergenceWarning
+from ..prox._base import as_regularizer
+from ._epochs import Epochs, TrainLoader
+from ._settings import check_trainer
+
+# The two import names have distinct classes, and each Trainer wants its own.
+_BASES: Any = tuple(
+    importlib.import_module(name).Callback
+    for name in ("lightning.pytorch", "pytorch_lightning")
+    if importlib.util.find_spec(name.partition(".")[0])
+)
+if not _BASES:
+    raise ImportError("SPIRALCallback needs Lightning: pip install lightning, or the extra 'lightning'.")
+
+
+class SPIRALCallback(*_BASES):  # type: ignore[misc]
+    """Trains an unchanged `LightningModule` with SPIRAL, one iteration an epoch.
+
+    If `configure_optimizers` returns a `SPIRAL`, its groups and options are kept. Any other
+    optimizer is replaced. Each epoch logs `spiral/objective`, `spiral/residual`, `spiral/stepsize`,
+    `spiral/passes` and `spiral/sparsity` (the share of weights that are zero).
+
+    Args:
+        regularizer: For all parameters; or a dict from patterns of parameter names to regularizers,
+            such as `{"*weight": prox.L1(1e-3)}`.
+        start_epoch: The epoch at which to take over from the module's own optimizer.
+        tol: As for `SPIRAL.solve`.
+        stop_early: Whether to end the fit once it has converged or stalled.
+        **optimizer_options: Passed to `SPIRAL`.
+    """
+
+    def __init__(
+        self,
+        regularizer: Any = None,
+        *,
+        start_epoch: int = 0,
+        tol: float | None = None,
+        stop_early: bool = True,
+        **optimizer_options: Any,
+    ) -> None:
+        for rule in regularizer.values() if isinstance(regularizer, Mapping) else [regularizer]:
+            as_regularizer(rule)
+        inspect.signature(SPIRAL).bind(None, None, **optimizer_options)
+        self._regularizer, self._options = regularizer, optimizer_options
+        self._start_epoch = integer("start_epoch", start_epoch, 0)
+        self._tol = None if tol is None else number("tol", tol, 0, closed=True)
+        self._stop_early = stop_early
+        self._epochs: Epochs | None = None
+        self._checkpoint: dict[str, Any] | None = None
+        self._patience = Patience()
+        self._metrics: dict[str, torch.Tensor] = {}
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        if stage != "fit":
+            return
+        check_trainer(trainer, pl_module)
+        self._checkpoint, self._patience, strategy = None, Patience(), trainer.strategy
+
+        def process_dataloader(loader: Any) -> Any:
+            loader = type(strategy).process_dataloader(strategy, loader)
+            if not trainer.training or isinstance(loader, TrainLoader):
+                return loader
+            if not isinstance(loader, DataLoader) or not hasattr(loader.dataset, "__len__"):
+                raise TypeError(
+                    f"SPIRALCallback needs one DataLoader over a map-style data set, not an "
+                    f"IterableDataset or another iterable; got {type(loader).__name__}."
+                )
+            return TrainLoader(loader, self._batches)
+
+        strategy.process_dataloader = process_dataloader
+
+    def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        self._checkpoint = checkpoint
+
+    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
+        checkpoint, self._checkpoint = self._checkpoint, None
+        own = bool(trainer.optimizers) and isinstance(trainer.optimizers[0], SPIRAL)
+        if own and self._start_epoch:
+            raise ValueError("start_epoch needs configure_optimizers to return the optimizer for the epochs before it, not SPIRAL.")
+        if checkpoint is None:
+            due = not self._start_epoch
+        else:
+            due = any("spiral" in state for state in checkpoint.get("optimizer_states", ()))
+            if trainer.precision == "64-true":  # Lightning loaded them while the module was float32
+                pl_module.load_state_dict(checkpoint["state_dict"], strict=False)
+        if own or due:
+            self._take_over(trainer, pl_module)
+
+    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        if not isinstance(trainer.train_dataloader, TrainLoader):
+            raise TypeError("SPIRALCallback needs one training DataLoader. Join the data sets into one.")
+        self.on_train_epoch_start(trainer, pl_module)  # which a resume in mid-epoch skips
+
+    def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
+        if self._epochs is None and trainer.current_epoch >= self._start_epoch:
+            self._take_over(trainer, pl_module)
+        if self._epochs is not None and not self._epochs.attached:
+            world = torch.distributed.group.WORLD if trainer.world_size > 1 else None
+            self._epochs.attach(trainer.train_dataloader.original, self._options.get("process_group", world))
+
+    def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        for name, value in self._metrics.items():
+            shown = name in ("spiral/objective", "spiral/residual")
+            pl_module.log(name, value, prog_bar=shown, sync_dist=True, reduce_fx="max")
+        self._metrics = {}
+
+    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        vars(trainer.strategy).pop("process_dataloader", None)
+        if self._epochs is not None:
+            self._epochs.release()
+            self._epochs = None
+
+    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        self.on_train_end(trainer, pl_module)
+
+    def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
+        self.on_train_end(trainer, pl_module)  # a fit with no epochs left skips that hook
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"patience": dataclasses.asdict(self._patience)}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._patience = Patience(**state_dict["patience"])
+
+    def _batches(self) -> Iterator[Any] | None:
+        return self._epochs and self._epochs.batches()
+
+    def _take_over(self, trainer: Any, module: Any) -> None:
+        old = trainer.optimizers[0] if trainer.optimizers else None
+        dropped = [type(config.scheduler).__name__ for config in trainer.lr_scheduler_configs]
+        if isinstance(old, SPIRAL):
+            optimizer, groups = old, old.param_groups
+            dropped += [f"the callback's {name}" for name in self._options if name != "process_group"]
+            if any(group["regularizer"] is not None for group in groups) or isinstance(self._regularizer, Mapping):
+                dropped += ["the callback's regularizer"] * (self._regularizer is not None)
+            else:
+                for group in groups:
+                    group["regularizer"] = self._regularizer
+        else:
+            groups = getattr(old, "param_groups", None) or [{"params": list(module.parameters())}]
+            options = {name: value for name, value in self._options.items() if name != "process_group"}
+            optimizer = SPIRAL(self._regroup(groups, module), **options)
+            settings = [key for key in ("lr", "momentum", "weight_decay") if any(g.get(key) for g in groups)]
+            dropped[:0] = [f"{type(old).__name__} with its {', '.join(settings)}"] * bool(settings)
+        if dropped and trainer.is_global_zero:
+            warnings.warn(f"SPIRALCallback trains with SPIRAL, and drops {' and '.join(dropped)}.", stacklevel=2)
+        trainer.strategy.optimizers, trainer.strategy.lr_scheduler_configs = [optimizer], []
+        self._epochs = Epochs(optimizer, trainer, self._after_iteration)
+
+    def _regroup(self, groups: list[dict[str, Any]], module: Any) -> list[dict[str, Any]]:
+        """Groups of the same parameters, one for each regularizer."""
+        patterns = self._regularizer if isinstance(self._regularizer, Mapping) else {"*": self._regularizer}
+        names = {id(p): name for name, p in module.named_parameters()}
+        for pattern in patterns:
+            if not fnmatch.filter(names.values(), pattern):
+                raise ValueError(f"The pattern {pattern!r} matches none of the parameters {list(names.values())}.")
+        regrouped: dict[int, dict[str, Any]] = {}
+        for group in groups:
+            for p in group["params"]:
+                matches = (rule for key, rule in patterns.items() if fnmatch.fnmatch(names.get(id(p), ""), key))
+                rule = group.get("regularizer", next(matches, None))
+                regrouped.setdefault(id(rule), {"params": [], "regularizer": rule})["params"].append(p)
+        return list(regrouped.values())
+
+    def _after_iteration(self) -> None:
+        assert self._epochs is not None
+        trainer, engine = self._epochs.trainer, self._epochs.optimizer._engine
+        converged = self._epochs.run(engine.has_converged(self._tol))
+        if engine.state.volatile:  # records on another loss say nothing
+            self._patience = Patience()
+        stalled = self._patience.is_exhausted(engine.state) and not converged
+        if self._stop_early and (converged or stalled) and not trainer.should_stop:
+            trainer.should_stop = True
+            if stalled:
+                warnings.warn(f"SPIRAL stalled. {explain_stall(engine.state)}", ConvergenceWarning, stacklevel=2)
+        assert engine.state.here is not None
+        values = {name: getattr(engine.last, name) for name in ("objective", "residual", "stepsize", "passes")}
+        values["sparsity"] = 1 - int(engine.state.here.z.count_nonzero()) / engine.layout.size
+        self._metrics = {
+            f"spiral/{name}": torch.tensor(value, dtype=engine.layout.dtype) for name, value in values.items()
+        }
+        trainer.callback_metrics.update(self._metrics)  # for monitors that look after validation

@@ -1,0 +1,129 @@
+"""One Lightning epoch is one iteration.
+
+Lightning's own loop makes the iteration's first full pass, so its hooks and logs see each sample
+once. All other evaluations are silent, and happen before the first batch or within the last step.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from .._algorithm.oracle import Ask
+from .._data.blocks import Loaded
+from .._drivers.blockwise import Answer, BlockOracle, Request
+from .._drivers.closure import Exchange, responder
+from .._drivers.loop import Visits
+from .._optimizer import SPIRAL
+from ._silent import batch_loss, muted
+
+
+class Epochs:
+    """Drives an optimizer from a `Trainer`. `finished` is called after each iteration."""
+
+    def __init__(self, optimizer: SPIRAL, trainer: Any, finished: Callable[[], None]) -> None:
+        self.optimizer, self.trainer, self.finished = optimizer, trainer, finished
+        self.attached = False
+        self._pending: dict[str, Any] | None = None
+        self._exchange: Exchange | None = None
+        optimizer._host = self
+
+    def attach(self, loader: Any, group: Any) -> None:
+        """Freeze the loader into as many blocks as Lightning will ask for."""
+        blocks = Loaded(loader, self.optimizer._options.seed, self.trainer.global_rank)
+        batches = self.trainer.num_training_batches
+        # Without its padding a rank may be a batch short, yet must keep step with Lightning's loop.
+        if batches < len(loader) or len(blocks) < batches:
+            blocks.resize(batches)
+        self.optimizer._attach(blocks, group)
+        self.attached = True
+        if self._pending is not None:
+            self.load_state_dict(self._pending)
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Lightning restores optimizers before it has the data, so the checkpoint may have to wait."""
+        self._pending = None if self.attached else state
+        if self.attached:
+            self.optimizer._load(state)
+
+    def batches(self) -> Iterator[Any]:
+        """Start an iteration, and yield the batches of its first full pass."""
+        self.abandon()
+        engine = self.optimizer._prepare()
+        oracle = self._oracle()
+        oracle.modules.known = [self.trainer.model]
+        if engine.state.here is None:
+            self.run(engine.refresh())
+            self.run(engine.calibrate())
+        self._visits = Visits(oracle)
+        exchange = self._exchange = Exchange(engine.iterate(), engine.layout.device)
+        first = self.trainer.fit_loop.epoch_loop.batch_progress.current.ready  # not 0 on a resume
+        with muted(self.trainer.lightning_module):
+            while (request := exchange.request) and not (request.full and request.block >= first):
+                with self._visits.lend(request):
+                    answer = self._respond(request)
+                self._visits.resume()
+                exchange.reply(answer)
+        for block in range(first, self.trainer.num_training_batches):
+            yield oracle.blocks.load(block)
+
+    def step(self, closure: Any) -> Any:
+        """Run Lightning's closure once, at the weights that the algorithm asks for."""
+        exchange = self._exchange
+        if exchange is None or exchange.request is None:
+            raise RuntimeError("Under SPIRALCallback only the Trainer may call optimizer.step.")
+        request = exchange.request
+        with self._visits.lend(request):
+            loss = closure()
+            answer = self._visits.answer(request, loss, "training_step must return the batch's mean loss.")
+        self._visits.resume()
+        exchange.reply(answer)
+        if request.block + 1 < self.trainer.num_training_batches:
+            self._oracle().modules.rewind()
+            return loss
+        with muted(self.trainer.lightning_module):
+            exchange.finish(self._respond)
+        self.optimizer._report()
+        self.finished()
+        return loss
+
+    def run(self, task: Ask[Any]) -> Any:
+        """Complete a task of the engine in silence."""
+        with muted(self.trainer.lightning_module):
+            return Exchange(task, self._oracle().layout.device).finish(self._respond)
+
+    def abandon(self) -> None:
+        """Undo an iteration whose epoch was cut short."""
+        if self._exchange is not None:
+            self._exchange.abandon()
+            self._exchange = None
+
+    def release(self) -> None:
+        """Hand the optimizer back to the user."""
+        self.abandon()
+        self.optimizer._host = None
+
+    def _oracle(self) -> BlockOracle:
+        oracle = self.optimizer._engine.oracle
+        assert isinstance(oracle, BlockOracle)
+        return oracle
+
+    def _respond(self, request: Request) -> Answer:
+        loss = batch_loss(self.trainer, self.trainer.lightning_module)
+        return responder(lambda batch: loss(batch, request.block), self._oracle())(request)
+
+
+class TrainLoader:
+    """Stands in for the user's loader. It chooses its batches only when the first is asked for."""
+
+    def __init__(self, loader: Any, batches: Callable[[], Iterator[Any] | None]) -> None:
+        self.original, self._batches = loader, batches
+
+    def __len__(self) -> int:
+        return len(self.original)
+
+    def __iter__(self) -> Iterator[Any]:
+        yield from self._batches() or self.original
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "original":  # not yet set, while unpickling
+            raise AttributeError(name)
+        return getattr(self.original, name)

@@ -1,0 +1,32 @@
+"""Refuses the settings of a `Trainer` that cannot work."""
+
+import inspect
+from typing import Any
+
+
+def check_trainer(trainer: Any, module: Any) -> None:
+    """Raise with every setting that must change."""
+    strategies = {kind.__name__ for kind in type(trainer.strategy).__mro__}
+    callbacks = {kind.__name__ for callback in trainer.callbacks for kind in type(callback).__mro__}
+    faults = {
+        "set accumulate_grad_batches=1: SPIRAL sums over all batches already": (
+            trainer.accumulate_grad_batches != 1 or "GradientAccumulationScheduler" in callbacks
+        ),
+        "remove gradient_clip_val: the linesearch needs true gradients": trainer.gradient_clip_val,
+        "use precision='32-true', '64-true' or 'bf16-mixed': a GradScaler rescales the gradients": (
+            getattr(trainer.precision_plugin, "scaler", None) is not None
+        ),
+        "set automatic_optimization=True": not module.automatic_optimization,
+        "set reload_dataloaders_every_n_epochs=0: the batches must stay fixed": (
+            trainer.reload_dataloaders_every_n_epochs
+        ),
+        "turn off DDP's static_graph": getattr(trainer.strategy, "_ddp_kwargs", {}).get("static_graph"),
+        "use one device or strategy='ddp': each rank needs all the weights": (
+            not strategies & {"SingleDeviceStrategy", "DDPStrategy"} or "DeepSpeedStrategy" in strategies
+        ),
+        "let training_step take a batch, not dataloader_iter": (
+            "dataloader_iter" in inspect.signature(module.training_step).parameters
+        ),
+    }
+    if remedies := [remedy for remedy, present in faults.items() if present]:
+        raise ValueError("SPIRALCallback cannot train with these settings. Please " + "; and ".join(remedies) + ".")
