@@ -12,7 +12,9 @@ FEATURES = {"a1a": 123, "a9a": 123, "mnist5k": 784, "mnist": 784}  # more than t
 
 def find(folder: Path, name: str) -> Path | None:
     """The file `name`, with any extension."""
-    return next((path for path in sorted(folder.iterdir()) if path.name.split(".")[0] == name), None)
+    return next(
+        (path for path in sorted(folder.iterdir()) if path.name.split(".")[0] == name), None
+    )
 
 
 def load(folder: Path, name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -31,7 +33,9 @@ def standardised(A: np.ndarray) -> np.ndarray:
     return (A - A.mean(0)) / A.std(0).clip(min=1e-12)
 
 
-def nesterov(samples: int, features: int, nonzeros: int = 100, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def nesterov(
+    samples: int, features: int, nonzeros: int = 100, seed: int = 0
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A, b and the minimiser of `½‖Az − b‖² + ‖z‖₁`, known by construction.
 
     Nesterov, Gradient methods for minimizing composite functions, section 6, except that
@@ -69,13 +73,19 @@ def correlated(samples: int, features: int, seed: int = 0, rho: float = 0.6) -> 
     return A
 
 
-def word_counts(samples: int, features: int, per_row: int = 50, seed: int = 0) -> scipy.sparse.csr_matrix:
+def word_counts(
+    samples: int, features: int, per_row: int = 50, seed: int = 0
+) -> scipy.sparse.csr_matrix:
     """Sparse rows of unit norm, whose columns are used as unevenly as words are."""
     rng = np.random.default_rng(seed)
     frequency = 1 / (np.arange(features) + 10.0)
-    columns = rng.choice(features, samples * per_row, p=frequency / frequency.sum()).astype(np.int32)
+    columns = rng.choice(features, samples * per_row, p=frequency / frequency.sum()).astype(
+        np.int32
+    )
     starts = np.arange(samples + 1, dtype=np.int32) * per_row
-    A = scipy.sparse.csr_matrix((rng.exponential(size=len(columns)), columns, starts), (samples, features))
+    A = scipy.sparse.csr_matrix(
+        (rng.exponential(size=len(columns)), columns, starts), (samples, features)
+    )
     A.sum_duplicates()
     A.data /= np.repeat(np.sqrt(np.add.reduceat(A.data**2, A.indptr[:-1])), np.diff(A.indptr))
     return A

@@ -31,7 +31,12 @@ def reference(kind="lasso", samples=70):
         fit = Lasso(STRENGTH, tol=1e-14, max_iter=100_000)
     else:
         fit = LogisticRegression(
-            C=1 / (STRENGTH * len(y)), l1_ratio=1, solver="saga", tol=1e-12, max_iter=100_000, random_state=0
+            C=1 / (STRENGTH * len(y)),
+            l1_ratio=1,
+            solver="saga",
+            tol=1e-12,
+            max_iter=100_000,
+            random_state=0,
         )
     fit.fit(X, y)
     return np.append(fit.coef_, fit.intercept_)
@@ -50,7 +55,10 @@ class Fit:
             self.model.bias.zero_()
 
     def groups(self, strength=STRENGTH):
-        return [{"params": [self.model.weight], "regularizer": prox.L1(strength)}, {"params": [self.model.bias]}]
+        return [
+            {"params": [self.model.weight], "regularizer": prox.L1(strength)},
+            {"params": [self.model.bias]},
+        ]
 
     def optimizer(self, way="closure", kind=SPIRAL, **options):
         return kind(self.groups(), None if way == "plain" else self.loader, **options)

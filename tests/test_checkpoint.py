@@ -57,12 +57,24 @@ def test_a_resumed_run_is_the_same_bit_for_bit(setup, way, dtype, first):
     assert_resumes(build, first)
 
 
-@pytest.mark.parametrize("options", [{}, PAPER, {"direction": directions.NoDirection(), "sweep": "cyclic"}, {"direction": directions.SubspaceLBFGS(2)}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        PAPER,
+        {"direction": directions.NoDirection(), "sweep": "cyclic"},
+        {"direction": directions.SubspaceLBFGS(2)},
+    ],
+)
 @pytest.mark.parametrize("first", [2, 3])
 def test_a_linear_model_resumes(options, first):
     def build():
         fit = Fit("logistic")
-        opt = SPIRAL(fit.groups(), LinearModel(fit.X, fit.y, *fit.model.parameters(), loss="logistic", batch_size=2), **options)
+        opt = SPIRAL(
+            fit.groups(),
+            LinearModel(fit.X, fit.y, *fit.model.parameters(), loss="logistic", batch_size=2),
+            **options,
+        )
         return fit.model, opt, opt.step
 
     assert_resumes(build, first)
@@ -82,7 +94,9 @@ def test_a_checkpoint_shares_no_tensor():
     assert torch.equal(fits[0].weights(), fits[1].weights())
 
 
-@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda item: pickle.loads(pickle.dumps(item))])
+@pytest.mark.parametrize(
+    "duplicate", [copy.deepcopy, lambda item: pickle.loads(pickle.dumps(item))]
+)
 def test_deepcopy_and_pickle(duplicate):
     fit = Fit()
     opt = fit.optimizer()
@@ -120,7 +134,12 @@ def other(fit, **options):
         (lambda s: s.update(other(Fit(batch_size=20))), "other blocks"),
         (lambda s: s.update(other(Fit(dtype=torch.float32))), "other parameters"),
         (lambda s: s.update(other(Fit(), **PAPER)), "other options"),
-        (lambda s: s.clear() or s.update(torch.optim.Adam(Fit().model.parameters()).state_dict()), "not a SPIRAL"),
+        (
+            lambda s: (
+                s.clear() or s.update(torch.optim.Adam(Fit().model.parameters()).state_dict())
+            ),
+            "not a SPIRAL",
+        ),
     ],
 )
 def test_a_checkpoint_that_does_not_fit_is_refused_before_anything_changes(spoil, message):

@@ -8,8 +8,16 @@ import numpy as np
 import pytest
 import torch
 from torch.utils.data import (
-    BatchSampler, DataLoader, Dataset, IterableDataset, Sampler, SequentialSampler, Subset,
-    TensorDataset, WeightedRandomSampler, default_collate,
+    BatchSampler,
+    DataLoader,
+    Dataset,
+    IterableDataset,
+    Sampler,
+    SequentialSampler,
+    Subset,
+    TensorDataset,
+    WeightedRandomSampler,
+    default_collate,
 )
 
 from torch_spiral import SPIRAL, BlockSampler
@@ -48,13 +56,25 @@ FORMS = {
     "index lists": lambda X, y: DataLoader(
         TensorDataset(X, y), batch_size=None, sampler=BatchSampler(SequentialSampler(y), 32, False)
     ),
-    "collate_fn": lambda X, y: DataLoader(TensorDataset(X, y), 32, collate_fn=lambda s: Batch(*default_collate(s))),
-    "dict samples": lambda X, y: DataLoader([{"x": a, "y": b} for a, b in zip(X, y, strict=True)], 32),
-    "workers": lambda X, y: DataLoader(list(zip(X, y, strict=True)), 32, num_workers=1, persistent_workers=True),
-    "subset": lambda X, y: DataLoader(
-        Subset(Subset(TensorDataset(torch.cat([X + 9, X]), torch.cat([y, y])), range(60, 140)), range(10, 80)), 32
+    "collate_fn": lambda X, y: DataLoader(
+        TensorDataset(X, y), 32, collate_fn=lambda s: Batch(*default_collate(s))
     ),
-    "block sampler": lambda X, y: DataLoader(TensorDataset(X, y), batch_sampler=BlockSampler(70, 32)),
+    "dict samples": lambda X, y: DataLoader(
+        [{"x": a, "y": b} for a, b in zip(X, y, strict=True)], 32
+    ),
+    "workers": lambda X, y: DataLoader(
+        list(zip(X, y, strict=True)), 32, num_workers=1, persistent_workers=True
+    ),
+    "subset": lambda X, y: DataLoader(
+        Subset(
+            Subset(TensorDataset(torch.cat([X + 9, X]), torch.cat([y, y])), range(60, 140)),
+            range(10, 80),
+        ),
+        32,
+    ),
+    "block sampler": lambda X, y: DataLoader(
+        TensorDataset(X, y), batch_sampler=BlockSampler(70, 32)
+    ),
 }
 
 
@@ -71,10 +91,15 @@ def test_every_form_gives_the_full_data_optimum(form):
     fit.assert_solved()
 
 
-@pytest.mark.parametrize("batches", [[slice(0, 50), slice(50, 70)], [list(range(50)), range(50, 70)], torch.arange(70).split(50)])
+@pytest.mark.parametrize(
+    "batches",
+    [[slice(0, 50), slice(50, 70)], [list(range(50)), range(50, 70)], torch.arange(70).split(50)],
+)
 def test_batches_may_be_indices(batches):
     fit = Fit()
-    SPIRAL(fit.groups(), batches).solve(lambda rows: fit.loss((fit.X[rows], fit.y[rows])), progress=False)
+    SPIRAL(fit.groups(), batches).solve(
+        lambda rows: fit.loss((fit.X[rows], fit.y[rows])), progress=False
+    )
     fit.assert_solved()
 
 
@@ -93,7 +118,9 @@ def test_the_fast_path_gives_the_loaders_batches_and_a_loss_may_write_to_them():
 
 def test_constants_follow_their_samples_into_shuffled_blocks():
     ids, constants = torch.arange(10.0), np.arange(10.0) + 1
-    opt = SPIRAL([torch.zeros(1, requires_grad=True)], DataLoader(ids, 4, shuffle=True), lipschitz=constants)
+    opt = SPIRAL(
+        [torch.zeros(1, requires_grad=True)], DataLoader(ids, 4, shuffle=True), lipschitz=constants
+    )
     blocks = [opt._partition.blocks.load(block) for block in range(3)]
     assert not torch.equal(torch.cat(blocks), ids)
     np.testing.assert_allclose(opt._partition.constants, [(block + 1).sum() for block in blocks])
@@ -115,9 +142,13 @@ def test_augmentation_repeats_with_or_without_workers_and_leaves_the_streams_alo
     for workers in (0, 1):
         fit = Fit()
         streams = torch.get_rng_state(), np.random.get_state()[1].tolist(), random.getstate()
-        opt = SPIRAL(fit.groups(), DataLoader(Augmented(fit), 32, shuffle=True, num_workers=workers), **PAPER)
+        opt = SPIRAL(
+            fit.groups(), DataLoader(Augmented(fit), 32, shuffle=True, num_workers=workers), **PAPER
+        )
         assert opt.solve(fit.loss, tol=1e-4, progress=False).status == "converged"
-        assert_identical((torch.get_rng_state(), np.random.get_state()[1].tolist(), random.getstate()), streams)
+        assert_identical(
+            (torch.get_rng_state(), np.random.get_state()[1].tolist(), random.getstate()), streams
+        )
         weights.append(fit.weights())
     assert torch.equal(*weights)
 
@@ -137,7 +168,10 @@ class Moving(DataLoader):
     [
         (lambda f: DataLoader(Stream()), "IterableDataset"),
         (lambda f: Moving(f.loader.dataset), "overrides __iter__"),
-        (lambda f: DataLoader(f.loader.dataset, sampler=WeightedRandomSampler([1.0] * 70, 70)), "with replacement"),
+        (
+            lambda f: DataLoader(f.loader.dataset, sampler=WeightedRandomSampler([1.0] * 70, 70)),
+            "with replacement",
+        ),
         (lambda f: DataLoader(TensorDataset(f.X[:0])), "is empty"),
         (lambda f: [], "is empty"),
         (lambda f: [(f.X[:0], f.y[:0])], "no samples"),
@@ -158,7 +192,9 @@ def test_the_block_sampler_keeps_its_blocks_and_changes_their_order():
     sampler = BlockSampler(loader)
     first, second = list(sampler), list(sampler)
     assert isinstance(sampler, Sampler) and len(sampler) == 13
-    assert first != second and sorted(first) == sorted(second) == sorted(BlockSampler(loader).blocks)
+    assert first != second and sorted(first) == sorted(second) == sorted(
+        BlockSampler(loader).blocks
+    )
     assert sorted(i for block in first for i in block) == list(range(50))
     sampler.set_epoch(0)
     assert [batch.tolist() for batch in DataLoader(range(50), batch_sampler=sampler)] == first

@@ -43,17 +43,32 @@ def solved(fit, opt, loss, atol=1e-6):
 @scenario
 def unequal_shards(rank, world):
     results = []
-    for options, dtype, size in (({}, torch.float64, 16), ({}, torch.float32, 1), (PAPER, torch.float64, 16)):
+    for options, dtype, size in (
+        ({}, torch.float64, 16),
+        ({}, torch.float32, 1),
+        (PAPER, torch.float64, 16),
+    ):
         fit = shard(Fit("logistic", dtype), rank, world, size)
         torch.nn.init.constant_(fit.model.bias, rank)  # the first rank's start counts
-        results.append(solved(fit, fit.optimizer(process_group=dist.group.WORLD, **options), fit.loss, 1e-6 if size > 1 else 1e-4))
+        results.append(
+            solved(
+                fit,
+                fit.optimizer(process_group=dist.group.WORLD, **options),
+                fit.loss,
+                1e-6 if size > 1 else 1e-4,
+            )
+        )
     return results
 
 
 @scenario
 def an_empty_shard(rank, world):
     fit = Fit()
-    return solved(fit, SPIRAL(fit.groups(), [] if rank else fit.loader, process_group=dist.group.WORLD), fit.loss)
+    return solved(
+        fit,
+        SPIRAL(fit.groups(), [] if rank else fit.loader, process_group=dist.group.WORLD),
+        fit.loss,
+    )
 
 
 @scenario
@@ -62,7 +77,19 @@ def a_linear_model(rank, world):
     for options in ({}, PAPER):
         fit = shard(Fit(), rank, world)
         problem = LinearModel(fit.X, fit.y, *fit.model.parameters(), loss="squared", batch_size=20)
-        results.append(solved(fit, SPIRAL(fit.groups(), problem, lipschitz=problem.lipschitz, process_group=dist.group.WORLD, **options), None))
+        results.append(
+            solved(
+                fit,
+                SPIRAL(
+                    fit.groups(),
+                    problem,
+                    lipschitz=problem.lipschitz,
+                    process_group=dist.group.WORLD,
+                    **options,
+                ),
+                None,
+            )
+        )
     return results
 
 
@@ -107,7 +134,9 @@ def trouble_on_one_rank_reaches_all_and_loses_nothing(rank, world):
     with pytest.raises(ValueError, match="starting point"):
         opt.step(lambda batch: fit.loss(batch) * (torch.nan if rank == 1 else 1))
     for way in WAYS[:2]:
-        with pytest.raises(ZeroDivisionError if rank == 1 else RuntimeError, match=r"division|Rank 1 raised"):
+        with pytest.raises(
+            ZeroDivisionError if rank == 1 else RuntimeError, match=r"division|Rank 1 raised"
+        ):
             fit.iterate(opt, way, loss=lambda batch: fit.loss(batch) + 0 / (rank - 1))
         fit.iterate(opt, way, times=2)
     saved = [opt.state_dict()]
@@ -126,7 +155,9 @@ def one_rank_goes_its_own_way(rank, world):
     with pytest.raises((TypeError, ValueError), match="must be a DataLoader"):
         SPIRAL(fit.groups(), 3 if rank else fit.loader, process_group=dist.group.WORLD)
     opt = fit.optimizer(process_group=dist.group.WORLD)
-    result = opt.solve(fit.loss, progress=False, callback=None if rank else lambda record: record.iteration == 2)
+    result = opt.solve(
+        fit.loss, progress=False, callback=None if rank else lambda record: record.iteration == 2
+    )
     assert (result.status, result.iterations) == ("budget", 2)
     with pytest.raises(RuntimeError if rank else ZeroDivisionError):
         opt.solve(fit.loss, progress=False, callback=None if rank else lambda record: 1 / 0)
@@ -148,7 +179,14 @@ def lightning_ddp(rank, world):
 
     module = Module(samples=67)  # in batches of 11, some ranks have one more than others
     loader = DataLoader(module.fit.loader.dataset, 11)
-    trainer = run(module, SPIRALCallback(PENALTY), loader=loader, strategy="ddp", devices=world, plugins=[Environment()])
+    trainer = run(
+        module,
+        SPIRALCallback(PENALTY),
+        loader=loader,
+        strategy="ddp",
+        devices=world,
+        plugins=[Environment()],
+    )
     assert trainer.current_epoch < 30
     assert_same_solution(module.fit.weights(), reference(samples=67))
     assert {total for total, _, _ in module.totals} == {67}
@@ -160,7 +198,9 @@ def worker(rank, world, folder):
     os.environ.update(GLOO_SOCKET_IFNAME=loopback, LOCAL_RANK=str(rank), MASTER_ADDR="127.0.0.1")
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    dist.init_process_group("gloo", f"file://{folder}/store", datetime.timedelta(seconds=40), world, rank)
+    dist.init_process_group(
+        "gloo", f"file://{folder}/store", datetime.timedelta(seconds=40), world, rank
+    )
     outcomes = {}
     for name, function in SCENARIOS.items():
         try:

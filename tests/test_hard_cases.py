@@ -8,7 +8,17 @@ import torch.nn.functional as F
 
 from torch_spiral import SPIRAL, ConvergenceWarning, prox
 
-from .problems import PAPER, STRENGTH, WAYS, Fit, assert_same_solution, backward_closure, iterate, minimise, reference
+from .problems import (
+    PAPER,
+    STRENGTH,
+    WAYS,
+    Fit,
+    assert_same_solution,
+    backward_closure,
+    iterate,
+    minimise,
+    reference,
+)
 
 modes = pytest.mark.parametrize("options", [{}, PAPER], ids=["default", "paper"])
 dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -24,13 +34,21 @@ def test_a_trial_may_leave_the_domain(options, dtype):
 @dtypes
 @pytest.mark.parametrize(("start", "offset"), [(20.0, 0), (20.0, -1), (40.0, 0), (-30.0, 0)])
 def test_a_start_on_a_cliff_does_not_pass_for_convergence(dtype, start, offset):
-    x, result = minimise(lambda x: (x.exp() - x + offset).sum(), [start], dtype=dtype, max_passes=200)
-    assert result.status == "converged" and abs(x.item()) < (1e-5 if dtype == torch.float32 else 1e-8)
+    x, result = minimise(
+        lambda x: (x.exp() - x + offset).sum(), [start], dtype=dtype, max_passes=200
+    )
+    assert result.status == "converged" and abs(x.item()) < (
+        1e-5 if dtype == torch.float32 else 1e-8
+    )
     assert result.history[-1].stepsize > 0.1  # it grew back
 
 
 def test_rosenbrock():
-    x, result = minimise(lambda x: (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum(), [-1.2, 1.0] * 5, max_passes=150)
+    x, result = minimise(
+        lambda x: (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum(),
+        [-1.2, 1.0] * 5,
+        max_passes=150,
+    )
     np.testing.assert_allclose(x, 1, atol=1e-5)
     assert result.status == "converged"
 
@@ -38,16 +56,34 @@ def test_rosenbrock():
 @modes
 def test_huber_in_its_linear_zone_and_a_batch_of_zeros(options):
     fit = Fit()
-    X, y = torch.cat([fit.X, 0 * fit.X[:10]]), torch.cat([fit.X @ torch.full((10,), 200.0).double() + fit.y, 0 * fit.y[:10]])
+    X, y = (
+        torch.cat([fit.X, 0 * fit.X[:10]]),
+        torch.cat([fit.X @ torch.full((10,), 200.0).double() + fit.y, 0 * fit.y[:10]]),
+    )
     w = torch.zeros(10, dtype=torch.float64, requires_grad=True)
     opt = SPIRAL([w], list(zip(X.split(10), y.split(10), strict=True)), **options)
-    assert opt.solve(lambda b: F.huber_loss(b[0] @ w, b[1]), tol=1e-10, max_passes=3000, progress=False).status == "converged"
-    expected = scipy.optimize.least_squares(lambda v: X.numpy() @ v - y.numpy(), np.full(10, 200.0), lambda v: X.numpy(), loss="huber", xtol=1e-15, ftol=1e-15, gtol=1e-15)
+    assert (
+        opt.solve(
+            lambda b: F.huber_loss(b[0] @ w, b[1]), tol=1e-10, max_passes=3000, progress=False
+        ).status
+        == "converged"
+    )
+    expected = scipy.optimize.least_squares(
+        lambda v: X.numpy() @ v - y.numpy(),
+        np.full(10, 200.0),
+        lambda v: X.numpy(),
+        loss="huber",
+        xtol=1e-15,
+        ftol=1e-15,
+        gtol=1e-15,
+    )
     np.testing.assert_allclose(w.detach(), expected.x, atol=1e-5)
 
 
 @pytest.mark.parametrize(("way", "options"), [("loop", {}), ("plain", {}), ("closure", PAPER)])
-@pytest.mark.parametrize(("dtype", "offset"), [(torch.float32, 0), (torch.float32, 1e6), (torch.float64, 1e6)])
+@pytest.mark.parametrize(
+    ("dtype", "offset"), [(torch.float32, 0), (torch.float32, 1e6), (torch.float64, 1e6)]
+)
 def test_steps_past_convergence_keep_the_solution_and_the_stepsize(way, options, dtype, offset):
     fit = Fit(dtype=dtype, batch_size=40)
     opt = fit.optimizer(way, **options)
@@ -61,7 +97,11 @@ def test_steps_past_convergence_keep_the_solution_and_the_stepsize(way, options,
 def test_a_start_at_the_optimum_converges_at_once(options, strength):
     fit = Fit()
     ones = torch.cat([fit.X, torch.ones(70, 1)], 1)
-    optimum = {STRENGTH: reference(), 50.0: np.append(np.zeros(10), fit.y.mean()), 0.0: torch.linalg.lstsq(ones, fit.y).solution.numpy()}[strength]
+    optimum = {
+        STRENGTH: reference(),
+        50.0: np.append(np.zeros(10), fit.y.mean()),
+        0.0: torch.linalg.lstsq(ones, fit.y).solution.numpy(),
+    }[strength]
     torch.nn.utils.vector_to_parameters(torch.tensor(optimum), fit.model.parameters())
     opt = SPIRAL(fit.groups(strength), fit.loader, **options)
     result = opt.solve(fit.loss, progress=False)
@@ -77,7 +117,11 @@ def test_a_solution_of_zero(regularizer):
     targets = torch.randn(50, 2, 2, dtype=torch.float64)
     targets -= targets.mean(0)
     for start in (0.0, 1.0):
-        x, result = minimise(lambda x: (x - targets).square().mean(), torch.full((2, 2), start), regularizer=regularizer)
+        x, result = minimise(
+            lambda x: (x - targets).square().mean(),
+            torch.full((2, 2), start),
+            regularizer=regularizer,
+        )
         assert result.status == "converged" and x.abs().max() <= (0 if regularizer else 1e-14)
 
 
@@ -103,7 +147,11 @@ def test_the_scale_of_the_objective_does_not_matter(options, dtype, scale):
 def test_zero_weights_leave_coordinates_unpenalised():
     fit = Fit()
     X = torch.cat([fit.X, torch.ones(70, 1)], 1)
-    x, _ = minimise(lambda x: (X @ x - fit.y).square().mean() / 2, np.zeros(11), regularizer=prox.L1([STRENGTH] * 10 + [0]))
+    x, _ = minimise(
+        lambda x: (X @ x - fit.y).square().mean() / 2,
+        np.zeros(11),
+        regularizer=prox.L1([STRENGTH] * 10 + [0]),
+    )
     assert_same_solution(x, reference())
 
 
@@ -113,7 +161,10 @@ def test_zero_weights_leave_coordinates_unpenalised():
 def test_changes_between_steps_are_taken_up(way, options, change):
     fit = Fit(batch_size=40)
     opt = fit.optimizer(way, **options)
-    old = {"loss": lambda b: fit.loss((b[0].flip(1), -b[1])), "scale": lambda b: 1e6 * fit.loss(b)}.get(change)
+    old = {
+        "loss": lambda b: fit.loss((b[0].flip(1), -b[1])),
+        "scale": lambda b: 1e6 * fit.loss(b),
+    }.get(change)
     opt.param_groups[0]["regularizer"].strength = 0.5 if change == "regularizer" else STRENGTH
     fit.iterate(opt, way, times=30, loss=old)
     opt.param_groups[0]["regularizer"].strength = STRENGTH
@@ -121,7 +172,9 @@ def test_changes_between_steps_are_taken_up(way, options, change):
         fit.model.reset_parameters()
     before = fit.objective()
     fit.iterate(opt, way)
-    assert opt.last.objective == pytest.approx(fit.objective()) and opt.last.objective < before - 1e-3
+    assert (
+        opt.last.objective == pytest.approx(fit.objective()) and opt.last.objective < before - 1e-3
+    )
     fit.iterate(opt, way, times=45)
     fit.assert_solved()
 
@@ -129,7 +182,11 @@ def test_changes_between_steps_are_taken_up(way, options, change):
 def test_solve_does_not_trust_the_last_solve():
     fit = Fit()
     opt = fit.optimizer()
-    for loss in (lambda b: 1e9 * fit.loss((b[0], -b[1])), lambda b: fit.loss((b[0].flip(1), b[1])), fit.loss):
+    for loss in (
+        lambda b: 1e9 * fit.loss((b[0], -b[1])),
+        lambda b: fit.loss((b[0].flip(1), b[1])),
+        fit.loss,
+    ):
         assert opt.solve(loss, max_passes=40, progress=False).status == "converged"
     fit.assert_solved()
     assert opt.solve(fit.loss, progress=False).iterations == 0
@@ -158,21 +215,36 @@ def stall(function, start, message, most=1000, **options):
 
 
 @dtypes
-@pytest.mark.parametrize("function", [torch.sum, lambda x: -x.square().sum(), lambda x: x[0] ** 2 - x[1], lambda x: -x.exp().sum()])
+@pytest.mark.parametrize(
+    "function",
+    [torch.sum, lambda x: -x.square().sum(), lambda x: x[0] ** 2 - x[1], lambda x: -x.exp().sum()],
+)
 def test_an_unbounded_objective_is_named(dtype, function):
     stall(function, [1.0, 2.0], "unbounded", 500, dtype=dtype)
 
 
 @pytest.mark.parametrize("options", [{}, PAPER])
 def test_a_wrong_lipschitz_is_named(options):
-    x = stall(lambda x: 50 * x.square().sum(), [1.0, 2.0], "lipschitz is too small", 30, lipschitz=1.0, **options)
+    x = stall(
+        lambda x: 50 * x.square().sum(),
+        [1.0, 2.0],
+        "lipschitz is too small",
+        30,
+        lipschitz=1.0,
+        **options,
+    )
     assert x.tolist() == [1.0, 2.0]
 
 
 def test_a_nonsmooth_loss_is_named():
     fit = Fit("logistic")
     hinge = lambda w: F.relu(1 - (2 * fit.y - 1) * (fit.X @ w)).mean()  # noqa: E731
-    assert hinge(stall(hinge, np.zeros(10), "nonsmooth", max_passes=3000, most=2500)) < 0.3
+    margins = ((2 * fit.y - 1)[:, None] * fit.X).numpy()
+    bounds = [(None, None)] * 10 + [(0, None)] * 70
+    best = scipy.optimize.linprog(
+        [0] * 10 + [1 / 70] * 70, -np.hstack([margins, np.eye(70)]), -np.ones(70), bounds=bounds
+    )
+    assert hinge(stall(hinge, np.zeros(10), "nonsmooth")) < 1.01 * best.fun
 
 
 def test_a_noisy_loss_is_named():

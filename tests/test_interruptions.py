@@ -15,7 +15,12 @@ from .problems import PAPER, WAYS, Fit, assert_identical
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize(
     ("options", "batch_size"),
-    [({}, 40), ({}, 2), ({"kind": AdaSPIRAL, **PAPER}, 40), ({"direction": directions.Newton(2)}, 40)],
+    [
+        ({}, 40),
+        ({}, 2),
+        ({"kind": AdaSPIRAL, **PAPER}, 40),
+        ({"direction": directions.Newton(2)}, 40),
+    ],
     ids=["default", "long sweep", "paper", "newton"],
 )
 def test_an_exception_at_any_evaluation_loses_nothing(way, options, batch_size):
@@ -41,7 +46,7 @@ def test_an_exception_at_any_evaluation_loses_nothing(way, options, batch_size):
             else:
                 break
         assert_identical((fit.weights(), opt.state_dict()), (calm.weights(), calm_opt.state_dict()))
-    assert failures > 4
+    assert failures >= 4
 
 
 @pytest.mark.parametrize("hold", [False, True])

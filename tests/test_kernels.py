@@ -12,7 +12,11 @@ DIAGONAL = np.geomspace(0.2, 9, 6).reshape(2, 3)
 KERNELS = {
     "quartic": (kernels.Quartic(0.7, 1.3), 0.7, 1.3),
     "diagonal": (kernels.Diagonal(DIAGONAL), 0.0, DIAGONAL),
-    "sum": (kernels.Quartic().mix([kernels.Quartic(), kernels.Diagonal(DIAGONAL)], [0.5, 1.0]), 0.5, DIAGONAL + 0.5),
+    "sum": (
+        kernels.Quartic().mix([kernels.Quartic(), kernels.Diagonal(DIAGONAL)], [0.5, 1.0]),
+        0.5,
+        DIAGONAL + 0.5,
+    ),
 }
 REFUSED = {"quartic": (prox.Lp, prox.MCP, prox.SCAD), "diagonal": (prox.Rank,)}
 REFUSED["sum"] = (*REFUSED["quartic"], prox.Rank, prox.L0, prox.TopK)
@@ -31,12 +35,23 @@ def test_the_bregman_prox_is_exact_or_refused_by_name(name, rule, definition):
     rng = np.random.default_rng(0)
     for step in (0.1, 1.0, 4.0):
         x, tilt = rng.standard_normal((2, 2, 3))
-        found = kernel._descend(torch.tensor(x).flatten(), torch.tensor(tilt).flatten(), step, Layout(groups).penalty(groups))
+        found = kernel._descend(
+            torch.tensor(x).flatten(),
+            torch.tensor(tilt).flatten(),
+            step,
+            Layout(groups).penalty(groups),
+        )
         found = found.view(2, 3).numpy()
         s = (quartic * total(x**2) + quadratic) * x - step * tilt
         toward = s * abs(found).max() / abs(s).max()
-        points = np.concatenate([found[None], rivals(found, toward, rng), rivals(found, 1.3 * toward, rng)])
-        costs = step * definition(points) + quartic / 4 * total(points**2) ** 2 + total(quadratic * points**2 / 2 - s * points)
+        points = np.concatenate(
+            [found[None], rivals(found, toward, rng), rivals(found, 1.3 * toward, rng)]
+        )
+        costs = (
+            step * definition(points)
+            + quartic / 4 * total(points**2) ** 2
+            + total(quadratic * points**2 / 2 - s * points)
+        )
         assert costs[0] <= costs.min() + 1e-10
 
 
@@ -45,7 +60,10 @@ def test_distance_and_gradient_follow_the_definition(name):
     kernel, quartic, quadratic = KERNELS[name]
 
     def h(x):
-        return quartic / 4 * (x @ x) ** 2 + (torch.as_tensor(quadratic, dtype=x.dtype).flatten() * x * x).sum() / 2
+        return (
+            quartic / 4 * (x @ x) ** 2
+            + (torch.as_tensor(quadratic, dtype=x.dtype).flatten() * x * x).sum() / 2
+        )
 
     x, y = torch.randn(2, 6, dtype=torch.float64)
     gradient = torch.func.grad(h)(x)
@@ -69,11 +87,22 @@ class Stretched(kernels.Kernel):
         return euclidean(s / 2, step / 2)
 
 
-@pytest.mark.parametrize("kernel", [Stretched(), kernels.Quartic(), kernels.Diagonal(torch.linspace(1, 3, 11))], ids=lambda k: type(k).__name__)
-@pytest.mark.parametrize("options", [{}, PAPER, {"lipschitz": 20.0, **PAPER}], ids=["default", "adaptive", "fixed"])
+@pytest.mark.parametrize(
+    "kernel",
+    [Stretched(), kernels.Quartic(), kernels.Diagonal(torch.linspace(1, 3, 11))],
+    ids=lambda k: type(k).__name__,
+)
+@pytest.mark.parametrize(
+    "options", [{}, PAPER, {"lipschitz": 20.0, **PAPER}], ids=["default", "adaptive", "fixed"]
+)
 def test_every_kernel_leads_to_the_same_solution(kernel, options):
     fit = Fit()
-    assert fit.optimizer(kernel=kernel, **options).solve(fit.loss, max_passes=3000, progress=False).status == "converged"
+    assert (
+        fit.optimizer(kernel=kernel, **options)
+        .solve(fit.loss, max_passes=3000, progress=False)
+        .status
+        == "converged"
+    )
     fit.assert_solved()
 
 
@@ -89,12 +118,22 @@ def test_kernels_that_do_not_fit_are_refused():
         kernels.Diagonal(torch.zeros(3))
 
 
-@pytest.mark.parametrize(("kind", "kernel"), [(SPIRAL, kernels.Quartic()), (AdaSPIRAL, kernels.Quartic()), (AdaSPIRAL, None)])
+@pytest.mark.parametrize(
+    ("kind", "kernel"),
+    [(SPIRAL, kernels.Quartic()), (AdaSPIRAL, kernels.Quartic()), (AdaSPIRAL, None)],
+)
 def test_phase_retrieval_recovers_a_signal(kind, kernel):
     A, signal = torch.randn(120, 10, dtype=torch.float64) / 3, torch.randn(10, dtype=torch.float64)
     z = (signal + 0.4 * torch.randn(10)).requires_grad_()
     problem = LinearModel(A, (A @ signal) ** 2, z, loss="phase_retrieval")
     lipschitz = problem.lipschitz / (50 if kind is AdaSPIRAL else 1)
-    opt = kind([z], problem, kernel=kernel, lipschitz=lipschitz, direction=directions.LBFGS(), sweep="shuffled")
+    opt = kind(
+        [z],
+        problem,
+        kernel=kernel,
+        lipschitz=lipschitz,
+        direction=directions.LBFGS(),
+        sweep="shuffled",
+    )
     assert opt.solve(progress=False).status == "converged"
     np.testing.assert_allclose(z.detach(), signal, atol=1e-6)

@@ -11,7 +11,9 @@ from torch_spiral.lightning import SPIRALCallback
 
 from .problems import PAPER, STRENGTH, Fit, assert_identical
 
-pytestmark = pytest.mark.filterwarnings("ignore", "error:::torch_spiral", "ignore:SPIRALCallback trains")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore", "error:::torch_spiral", "ignore:SPIRALCallback trains"
+)
 PENALTY = {"*weight": prox.L1(STRENGTH)}
 
 
@@ -32,7 +34,13 @@ class Steps:
         return {"loss": loss}
 
     def on_train_epoch_end(self):
-        self.totals.append((self.count.compute().item(), sum(self.outputs), self.trainer.callback_metrics["samples"].item()))
+        self.totals.append(
+            (
+                self.count.compute().item(),
+                sum(self.outputs),
+                self.trainer.callback_metrics["samples"].item(),
+            )
+        )
         self.count.reset()
         self.outputs.clear()
 
@@ -51,10 +59,18 @@ class Module(Steps, L.LightningModule):
 
 
 def run(module, *callbacks, package=L, loader=None, validation=None, ckpt_path=None, **settings):
-    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False, "num_sanity_val_steps": 0}
+    quiet = {
+        "logger": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+        "num_sanity_val_steps": 0,
+    }
     checkpoints = any(isinstance(callback, L.callbacks.ModelCheckpoint) for callback in callbacks)
     trainer = package.Trainer(
-        callbacks=list(callbacks), accelerator="cpu", enable_checkpointing=checkpoints, **{**quiet, "max_epochs": 60, **settings}
+        callbacks=list(callbacks),
+        accelerator="cpu",
+        enable_checkpointing=checkpoints,
+        **{**quiet, "max_epochs": 60, **settings},
     )
     trainer.fit(module, loader or module.fit.loader, validation, ckpt_path=ckpt_path)
     return trainer
@@ -70,13 +86,21 @@ def test_an_unchanged_module_reaches_scikit_learns_solution_and_stops(name):
             return DataLoader(module.fit.loader.dataset, 16, shuffle=True)
 
     with pytest.warns(UserWarning, match="drops Adam with its lr and StepLR"):
-        trainer = run(module, SPIRALCallback(PENALTY), package=package, loader=Data(), enable_progress_bar=True)
+        trainer = run(
+            module,
+            SPIRALCallback(PENALTY),
+            package=package,
+            loader=Data(),
+            enable_progress_bar=True,
+        )
     module.fit.assert_solved()
     metrics = {key: value.item() for key, value in trainer.callback_metrics.items()}
     assert trainer.current_epoch < 30 and metrics["spiral/residual"] <= 1e-8
     assert metrics["spiral/passes"] == module.fit.seen / 70
     assert metrics["spiral/objective"] == pytest.approx(module.fit.objective(), rel=1e-13)
-    assert metrics["spiral/sparsity"] == pytest.approx((module.fit.weights() == 0).double().mean().item())
+    assert metrics["spiral/sparsity"] == pytest.approx(
+        (module.fit.weights() == 0).double().mean().item()
+    )
     assert metrics["spiral/stepsize"] == trainer.optimizers[0].param_groups[0]["lr"]
 
 
@@ -93,11 +117,20 @@ def test_epochs_are_the_plain_iterations_and_count_each_sample_once(options):
     assert_identical(module.validated, accepted)
 
 
-@pytest.mark.parametrize(("start_epoch", "step"), [(0, 15), (0, 13), (2, 5), (2, 10), (2, 20), (2, 22)])
+@pytest.mark.parametrize(
+    ("start_epoch", "step"), [(0, 15), (0, 13), (2, 5), (2, 10), (2, 20), (2, 22)]
+)
 def test_a_resumed_fit_is_the_same_bit_for_bit(tmp_path, start_epoch, step):
     def fit(*callbacks, **settings):
         module = Module()
-        trainer = run(module, SPIRALCallback(PENALTY, start_epoch=start_epoch), *callbacks, max_epochs=8, precision="64-true", **settings)
+        trainer = run(
+            module,
+            SPIRALCallback(PENALTY, start_epoch=start_epoch),
+            *callbacks,
+            max_epochs=8,
+            precision="64-true",
+            **settings,
+        )
         assert isinstance(trainer.optimizers[0], SPIRAL)
         return module.fit.weights()
 
@@ -120,14 +153,18 @@ def test_monitors_see_the_logs(tmp_path):
     stopping = L.callbacks.EarlyStopping("spiral/objective", min_delta=1e-2, patience=1)
     trainer = run(module, SPIRALCallback(PENALTY), best, stopping, validation=DataLoader([0]))
     assert 1 < trainer.current_epoch < 10
-    assert torch.equal(torch.load(best.best_model_path)["state_dict"]["model.weight"], module.model.weight)
+    assert torch.equal(
+        torch.load(best.best_model_path)["state_dict"]["model.weight"], module.model.weight
+    )
 
 
 @pytest.mark.parametrize("limit", [2, 0.4])
 def test_limit_train_batches_defines_the_problem(limit):
     module, plain = Module(), Fit()
     run(module, SPIRALCallback(PENALTY), limit_train_batches=limit, min_epochs=40)
-    SPIRAL(plain.groups(), DataLoader(Subset(plain.loader.dataset, range(32)), 16)).solve(plain.loss, progress=False)
+    SPIRAL(plain.groups(), DataLoader(Subset(plain.loader.dataset, range(32)), 16)).solve(
+        plain.loss, progress=False
+    )
     torch.testing.assert_close(module.fit.weights(), plain.weights(), atol=1e-6, rtol=0)
 
 
@@ -143,9 +180,17 @@ def test_fast_dev_run_and_an_epoch_cut_short():
 def test_batch_norm_and_dropout_match_the_plain_loop():
     module, plain = Module(), Fit()
     for fit in (module.fit, plain):
-        fit.model = torch.nn.Sequential(fit.model, torch.nn.BatchNorm1d(1).double(), torch.nn.Dropout(0.2))
+        fit.model = torch.nn.Sequential(
+            fit.model, torch.nn.BatchNorm1d(1).double(), torch.nn.Dropout(0.2)
+        )
     module.model = module.fit.model
-    run(module, SPIRALCallback(lr=100.0), validation=DataLoader([0]), max_epochs=6, val_check_interval=2)
+    run(
+        module,
+        SPIRALCallback(lr=100.0),
+        validation=DataLoader([0]),
+        max_epochs=6,
+        val_check_interval=2,
+    )
     plain.iterate(SPIRAL(plain.model.parameters(), plain.loader, lr=100.0), times=6)
     assert_identical(module.model.state_dict(), plain.model.state_dict())
 
@@ -156,7 +201,13 @@ def test_a_stall_ends_the_fit_with_its_cause():
 
 
 @pytest.mark.parametrize(
-    "setting", [{"accumulate_grad_batches": 2}, {"gradient_clip_val": 1.0}, {"reload_dataloaders_every_n_epochs": 1}], ids=str
+    "setting",
+    [
+        {"accumulate_grad_batches": 2},
+        {"gradient_clip_val": 1.0},
+        {"reload_dataloaders_every_n_epochs": 1},
+    ],
+    ids=str,
 )
 def test_settings_that_cannot_work_are_refused_before_training(setting):
     module = Module()

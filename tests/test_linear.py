@@ -33,19 +33,38 @@ def solve(fit, A, b, loss="squared", **options):
 def test_numba_torch_and_autograd_give_the_same_iterates(loss, sparse, kind, size, monkeypatch):
     outputs = 3 if loss == "multinomial" else 1
     A = torch.randn(30, 8, dtype=torch.float64) * (torch.rand(30, 8) < 0.5)
-    b, shares = torch.randint(max(outputs, 2), (30,)).double(), torch.rand(30, dtype=torch.float64) * (torch.arange(30) > 0)
+    b, shares = (
+        torch.randint(max(outputs, 2), (30,)).double(),
+        torch.rand(30, dtype=torch.float64) * (torch.arange(30) > 0),
+    )
     start = torch.nn.Linear(8, outputs).double().state_dict()
-    rules = {"pca": prox.NonNegativeBall(), "squared": prox.ElasticNet(0.02, torch.rand(8)), "logistic": prox.Box(-0.2, 0.3)}
+    rules = {
+        "pca": prox.NonNegativeBall(),
+        "squared": prox.ElasticNet(0.02, torch.rand(8)),
+        "logistic": prox.Box(-0.2, 0.3),
+    }
     sweeps, runs = [], []
     real_sweep = oracle.compiled().sweep
-    monkeypatch.setattr(oracle.compiled(), "sweep", lambda *args: sweeps.append(1) or real_sweep(*args))
+    monkeypatch.setattr(
+        oracle.compiled(), "sweep", lambda *args: sweeps.append(1) or real_sweep(*args)
+    )
     monkeypatch.setattr(oracle, "LEAST_COMPILED", 0)
     for engine in ("numba", "torch", "autograd"):
         model = torch.nn.Linear(8, outputs).double()
         model.load_state_dict(start)
-        problem = LinearModel(scipy.sparse.csr_array(A.numpy()) if sparse else A, b, *model.parameters(), loss=loss, batch_size=size, sample_weight=shares)
+        problem = LinearModel(
+            scipy.sparse.csr_array(A.numpy()) if sparse else A,
+            b,
+            *model.parameters(),
+            loss=loss,
+            batch_size=size,
+            sample_weight=shares,
+        )
         opt = kind(
-            [{"params": [model.bias], "regularizer": prox.Box(-1, 1) if loss == "pca" else None}, {"params": [model.weight], "regularizer": rules.get(loss, prox.L1(0.02))}],
+            [
+                {"params": [model.bias], "regularizer": prox.Box(-1, 1) if loss == "pca" else None},
+                {"params": [model.weight], "regularizer": rules.get(loss, prox.L1(0.02))},
+            ],
             list(torch.arange(30).split(size or 1)) if engine == "autograd" else problem,
             kernel=kernels.Quartic() if loss == "phase_retrieval" else None,
             lipschitz=problem.lipschitz / (1 if kind is SPIRAL else 100),
@@ -64,13 +83,22 @@ def test_numba_torch_and_autograd_give_the_same_iterates(loss, sparse, kind, siz
     torch.testing.assert_close(runs[1], runs[2], atol=1e-10, rtol=1e-9)
 
 
-@pytest.mark.parametrize("regularizer", [prox.L1(STRENGTH), prox.GroupL1(STRENGTH, 0)], ids=["compiled", "torch"])
+@pytest.mark.parametrize(
+    "regularizer", [prox.L1(STRENGTH), prox.GroupL1(STRENGTH, 0)], ids=["compiled", "torch"]
+)
 def test_an_iteration_costs_three_passes_and_its_backtracks(regularizer):
     fit = Fit()
     problem = LinearModel(fit.X, fit.y, *fit.model.parameters(), loss="squared")
-    opt = SPIRAL([{"params": [fit.model.weight], "regularizer": regularizer}, {"params": [fit.model.bias]}], problem, lipschitz=problem.lipschitz, **PAPER)
+    opt = SPIRAL(
+        [{"params": [fit.model.weight], "regularizer": regularizer}, {"params": [fit.model.bias]}],
+        problem,
+        lipschitz=problem.lipschitz,
+        **PAPER,
+    )
     history = opt.solve(tol=1e-6, progress=False).history[:-1]
-    assert np.diff([record.passes for record in history]).tolist() == [3 + record.backtracks for record in history[1:]]
+    assert np.diff([record.passes for record in history]).tolist() == [
+        3 + record.backtracks for record in history[1:]
+    ]
     assert any(record.backtracks for record in history)
 
 
@@ -101,7 +129,9 @@ def test_the_data_is_not_copied():
     X, w = data()[0], torch.zeros(10, dtype=torch.float64)
     sparse = scipy.sparse.csr_array(X)
     for given, values in ((X, X), (sparse, sparse.data)):
-        assert np.shares_memory(LinearModel(given, None, w, loss="pca")._matrix.entries.numpy(), values)
+        assert np.shares_memory(
+            LinearModel(given, None, w, loss="pca")._matrix.entries.numpy(), values
+        )
 
 
 def test_integer_constant_duplicate_and_zero_columns():
@@ -110,7 +140,9 @@ def test_integer_constant_duplicate_and_zero_columns():
     X[:, 7], X[:, 8], X[:, 9] = 5, X[:, 0], 0
     solve(fit, X, y)
     expected = Lasso(STRENGTH, tol=1e-14, max_iter=100_000).fit(X, y)
-    np.testing.assert_allclose(fit.model(torch.tensor(X).double()).detach()[:, 0], expected.predict(X), atol=1e-6)
+    np.testing.assert_allclose(
+        fit.model(torch.tensor(X).double()).detach()[:, 0], expected.predict(X), atol=1e-6
+    )
     assert fit.model.weight[0, 7] == fit.model.weight[0, 9] == 0
 
 
@@ -118,7 +150,14 @@ def test_sample_weights_and_labels_of_either_kind():
     fit, (X, y) = Fit("logistic"), data("logistic")
     weights = np.arange(70) % 4
     solve(fit, X, 2 * y - 1, "logistic", sample_weight=weights)
-    expected = LogisticRegression(C=1 / (STRENGTH * weights.sum()), l1_ratio=1, solver="saga", tol=1e-12, max_iter=100_000, random_state=0)
+    expected = LogisticRegression(
+        C=1 / (STRENGTH * weights.sum()),
+        l1_ratio=1,
+        solver="saga",
+        tol=1e-12,
+        max_iter=100_000,
+        random_state=0,
+    )
     expected.fit(X.repeat(weights, 0), y.repeat(weights))
     assert_same_solution(fit.weights(), np.append(expected.coef_, expected.intercept_))
 
@@ -126,7 +165,10 @@ def test_sample_weights_and_labels_of_either_kind():
 def test_multinomial_agrees_with_scikit_learn():
     X, y = data()
     labels, model = np.digitize(y, [-0.5, 1.5]), torch.nn.Linear(10, 3).double()
-    opt = SPIRAL([{"params": [model.weight], "weight_decay": 0.05}, {"params": [model.bias]}], LinearModel(X, labels, *model.parameters(), loss="multinomial"))
+    opt = SPIRAL(
+        [{"params": [model.weight], "weight_decay": 0.05}, {"params": [model.bias]}],
+        LinearModel(X, labels, *model.parameters(), loss="multinomial"),
+    )
     opt.solve(progress=False)
     expected = LogisticRegression(C=1 / (0.05 * 70), solver="newton-cg", tol=1e-12).fit(X, labels)
     np.testing.assert_allclose(model.weight.detach(), expected.coef_, atol=1e-6)
@@ -134,10 +176,17 @@ def test_multinomial_agrees_with_scikit_learn():
 
 @pytest.mark.parametrize("options", [{}, PAPER], ids=["default", "paper"])
 def test_nonnegative_pca_of_positive_data_is_the_leading_eigenvector(options):
-    A, z = torch.rand(60, 9, dtype=torch.float64) ** 4, torch.full((9,), 0.1, dtype=torch.float64, requires_grad=True)
-    result = SPIRAL([z], LinearModel(A, None, z, loss="pca"), regularizer=prox.NonNegativeBall(), **options).solve(progress=False)
+    A, z = (
+        torch.rand(60, 9, dtype=torch.float64) ** 4,
+        torch.full((9,), 0.1, dtype=torch.float64, requires_grad=True),
+    )
+    result = SPIRAL(
+        [z], LinearModel(A, None, z, loss="pca"), regularizer=prox.NonNegativeBall(), **options
+    ).solve(progress=False)
     assert result.status == "converged" and result.passes < 70
-    np.testing.assert_allclose(z.detach(), torch.linalg.eigh(A.T @ A).eigenvectors[:, -1].abs(), atol=1e-7)
+    np.testing.assert_allclose(
+        z.detach(), torch.linalg.eigh(A.T @ A).eigenvectors[:, -1].abs(), atol=1e-7
+    )
 
 
 @pytest.mark.parametrize(
@@ -162,7 +211,13 @@ def test_nonnegative_pca_of_positive_data_is_the_leading_eigenvector(options):
 )
 def test_bad_problems_are_refused(change, message):
     fit = Fit()
-    arguments = {"A": fit.X, "b": fit.y, "weight": fit.model.weight, "bias": fit.model.bias, "loss": "squared"}
+    arguments = {
+        "A": fit.X,
+        "b": fit.y,
+        "weight": fit.model.weight,
+        "bias": fit.model.bias,
+        "loss": "squared",
+    }
     with pytest.raises((TypeError, ValueError), match=message):
         SPIRAL(fit.groups(), LinearModel(**{**arguments, **change}))
 
@@ -170,11 +225,114 @@ def test_bad_problems_are_refused(change, message):
 def test_a_compiled_sweep_keeps_to_the_budget():
     fit = Fit()
     problem = LinearModel(fit.X, fit.y, *fit.model.parameters(), loss="squared")
-    opt = SPIRAL(fit.groups(), problem, lipschitz=problem.lipschitz, direction=directions.LBFGS(), sweep="cyclic")
+    opt = SPIRAL(
+        fit.groups(),
+        problem,
+        lipschitz=problem.lipschitz,
+        direction=directions.LBFGS(),
+        sweep="cyclic",
+    )
     with pytest.warns(UserWarning, match="max_passes"):
         assert opt.solve(max_passes=7.5, progress=False).passes == 7.5
 
 
 def test_extras_are_imported_lazily():
     code = "import sys, torch_spiral; print({'numba', 'lightning', 'matplotlib', 'scipy'} & set(sys.modules))"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "set()\n"
+    assert (
+        subprocess.run(
+            [sys.executable, "-c", code], capture_output=True, text=True, check=True
+        ).stdout
+        == "set()\n"
+    )
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic", "multinomial"])
+@pytest.mark.parametrize("bias", [False, True])
+def test_the_critical_strength_is_the_least_that_zeroes_the_weight(loss, bias):
+    X, y = data("logistic")
+    model = torch.nn.Linear(10, 3 if loss == "multinomial" else 1, bias=bias).double()
+    labels = y + (X[:, 0] > 1) * (loss == "multinomial")
+    problem = LinearModel(
+        X + 1, labels, model.weight, model.bias, loss=loss, sample_weight=np.arange(70)
+    )
+    groups = [
+        {"params": [model.weight], "regularizer": prox.L1(1)},
+        {"params": [model.bias] * bias},
+    ]
+    path = SPIRAL(groups, problem).path(
+        prox.L1(share * problem.critical_strength()) for share in (1.001, 0.999)
+    )
+    assert [int(model.weight.count_nonzero()) for _ in path] == [0, 1]
+
+
+@pytest.mark.parametrize("linear", [False, True], ids=["closure", "linear"])
+def test_a_path_gives_scikit_learns_solutions_for_less_than_cold_starts(linear):
+    def optimizer(fit):
+        return SPIRAL(
+            fit.groups(),
+            LinearModel(fit.X, fit.y, *fit.model.parameters(), loss="squared")
+            if linear
+            else fit.loader,
+        )
+
+    fit, strengths, warm, cold = Fit(), np.geomspace(1, 0.01, 15), 0, 0
+    for strength, result in zip(
+        strengths,
+        optimizer(fit).path(map(prox.L1, strengths), None if linear else fit.loss),
+        strict=True,
+    ):
+        expected = Lasso(strength, tol=1e-14, max_iter=100_000).fit(*data())
+        np.testing.assert_allclose(
+            fit.weights(), np.append(expected.coef_, expected.intercept_), atol=1e-6
+        )
+        other = Fit()
+        opt = optimizer(other)
+        opt.param_groups[0]["regularizer"] = prox.L1(strength)
+        warm, cold = (
+            warm + result.passes,
+            cold + opt.solve(None if linear else other.loss, progress=False).passes,
+        )
+    assert warm < 0.6 * cold
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+@pytest.mark.parametrize("sparse", [False, True], ids=["dense", "csr"])
+def test_newton_steps_on_sampled_rows_are_few_and_the_same_without_numba(loss, sparse, monkeypatch):
+    rng = np.random.default_rng(0)
+    A = (
+        rng.standard_normal((9003, 150))
+        * (rng.uniform(size=(9003, 150)) < 0.3)
+        * np.geomspace(1, 30, 150)
+    )
+    b = (
+        A[:, ::3] @ (rng.standard_normal(50) / np.geomspace(1, 30, 50))
+        + 1
+        + 3 * rng.standard_normal(9003)
+    )
+    b, runs = b if loss == "squared" else np.sign(b), []
+    for _ in range(2):
+        model = torch.nn.Linear(150, 1).double()
+        torch.nn.utils.vector_to_parameters(torch.zeros(151).double(), model.parameters())
+        problem = LinearModel(
+            scipy.sparse.csr_array(A) if sparse else A,
+            b,
+            *model.parameters(),
+            loss=loss,
+            sample_weight=None if sparse else np.ones(9003),
+        )
+        result = SPIRAL(
+            [{"params": [model.bias]}, {"params": [model.weight], "regularizer": prox.L1(0.03)}],
+            problem,
+        ).solve(progress=False)
+        assert result.status == "converged" and result.passes <= 16
+        runs.append([record.objective for record in result.history])
+        monkeypatch.setattr(oracle, "compiled", lambda: None)
+    np.testing.assert_allclose(*runs, rtol=1e-6)
+    DEFINITIONS[loss](
+        model(torch.tensor(A)), torch.tensor(b if loss == "squared" else b.clip(0))
+    ).mean().backward()
+    w, gradient = model.weight.detach(), model.weight.grad
+    assert 0 < w.count_nonzero() < 150 and model.bias.grad.abs() < 1e-6
+    assert (
+        torch.where(w != 0, (gradient + 0.03 * w.sign()).abs(), gradient.abs() - 0.03).max() < 1e-6
+    )

@@ -28,7 +28,10 @@ def regression(model):
 
 def test_strides_are_kept():
     results = []
-    images, targets = torch.randn(6, 2, 5, 5, dtype=torch.float64), torch.randn(6, 3, 3, 3, dtype=torch.float64)
+    images, targets = (
+        torch.randn(6, 2, 5, 5, dtype=torch.float64),
+        torch.randn(6, 3, 3, 3, dtype=torch.float64),
+    )
     for layout in (torch.contiguous_format, torch.channels_last):
         w = torch.zeros(3, 2, 3, 3, dtype=torch.float64).to(memory_format=layout).requires_grad_()
         strides = w.stride()
@@ -42,7 +45,13 @@ def test_strides_are_kept():
 @ways
 def test_sparse_gradients(way):
     fit, table = Fit(), nn.Embedding(2, 1, sparse=True, dtype=torch.float64)
-    train(table.parameters(), fit, way, lambda b: F.mse_loss(table((b[0][:, 0] > 0).long())[:, 0], b[1]), 8)
+    train(
+        table.parameters(),
+        fit,
+        way,
+        lambda b: F.mse_loss(table((b[0][:, 0] > 0).long())[:, 0], b[1]),
+        8,
+    )
     positive = fit.X[:, 0] > 0
     np.testing.assert_allclose(flat(table), [fit.y[~positive].mean(), fit.y[positive].mean()])
 
@@ -58,7 +67,10 @@ def test_frozen_tied_and_rarely_used_parameters(way):
         extra = (rare - 3).square().sum() if torch.equal(batch[0][0], fit.X[0]) else 0
         return (fit.loss(batch) + fit.loss(batch)) / 2 * frozen + extra
 
-    groups = [{"params": [next(tied.parameters()), frozen, unused], "regularizer": prox.L1(0.04)}, {"params": [fit.model.bias, rare]}]
+    groups = [
+        {"params": [next(tied.parameters()), frozen, unused], "regularizer": prox.L1(0.04)},
+        {"params": [fit.model.bias, rare]},
+    ]
     opt = train(groups, fit, way, loss, 45)
     fit.assert_solved()
     assert (frozen.item(), unused.item(), rare.item()) == (1, 0, pytest.approx(3))
@@ -69,15 +81,31 @@ def test_frozen_tied_and_rarely_used_parameters(way):
 
 def test_complex_parameters_equal_the_form_with_two_reals():
     A, b = torch.randn(30, 7, dtype=torch.complex128), torch.randn(30, dtype=torch.complex128)
-    offset, z = torch.zeros(1, dtype=torch.float64, requires_grad=True), torch.zeros(7, dtype=torch.complex128, requires_grad=True)
+    offset, z = (
+        torch.zeros(1, dtype=torch.float64, requires_grad=True),
+        torch.zeros(7, dtype=torch.complex128, requires_grad=True),
+    )
     opt = SPIRAL([{"params": [offset]}, {"params": [z], "regularizer": prox.L1(0.25)}], [(A, b)])
-    opt.solve(lambda batch: (batch[0] @ z - batch[1]).abs().square().mean() + (offset - 1).square().sum(), progress=False)
-    pairs, _ = minimise(lambda x: (A @ torch.view_as_complex(x) - b).abs().square().mean(), np.zeros((7, 2)), regularizer=prox.GroupL1(0.25))
+    opt.solve(
+        lambda batch: (batch[0] @ z - batch[1]).abs().square().mean() + (offset - 1).square().sum(),
+        progress=False,
+    )
+    pairs, _ = minimise(
+        lambda x: (A @ torch.view_as_complex(x) - b).abs().square().mean(),
+        np.zeros((7, 2)),
+        regularizer=prox.GroupL1(0.25),
+    )
     np.testing.assert_allclose(torch.view_as_real(z.detach()), pairs, atol=1e-7)
     assert torch.equal(z == 0, pairs[:, 0] == 0) and 0 < z.count_nonzero() < 7
 
 
-@pytest.mark.parametrize(("dtypes", "message"), [((torch.float32, torch.float64), "float32 and torch.float64"), ((torch.bfloat16,), "bfloat16")])
+@pytest.mark.parametrize(
+    ("dtypes", "message"),
+    [
+        ((torch.float32, torch.float64), "float32 and torch.float64"),
+        ((torch.bfloat16,), "bfloat16"),
+    ],
+)
 def test_other_dtypes_are_refused_by_name(dtypes, message):
     with pytest.raises(TypeError, match=message):
         SPIRAL([torch.zeros(1, dtype=dtype, requires_grad=True) for dtype in dtypes])
@@ -106,7 +134,9 @@ def test_under_autocast_every_trial_sees_the_current_weights(way, around):
     def loss(batch):
         with torch.autocast("cpu", torch.bfloat16):
             prediction = fit.model(batch[0])
-            assert torch.equal(prediction, F.linear(batch[0], fit.model.weight + 0, fit.model.bias + 0))
+            assert torch.equal(
+                prediction, F.linear(batch[0], fit.model.weight + 0, fit.model.bias + 0)
+            )
         return F.mse_loss(prediction.float().squeeze(1), batch[1]) / 2
 
     with torch.autocast("cpu", torch.bfloat16, enabled=around):
@@ -148,5 +178,7 @@ def test_a_compiled_model():
     model = nn.Sequential(nn.Linear(10, 4), nn.BatchNorm1d(4), nn.Tanh(), nn.Linear(4, 1)).double()
     twin = copy.deepcopy(model)
     train(model.parameters(), fit, "closure", regression(model), 5)
-    train(twin.parameters(), fit, "closure", regression(torch.compile(twin, backend="aot_eager")), 5)
+    train(
+        twin.parameters(), fit, "closure", regression(torch.compile(twin, backend="aot_eager")), 5
+    )
     torch.testing.assert_close(twin.state_dict(), model.state_dict())

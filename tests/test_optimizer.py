@@ -37,16 +37,25 @@ def test_solve_reports_what_happened(kind, dtype, problem):
     result = fit.optimizer(kind=kind).solve(fit.losses, progress=False, callback=records.append)
     assert result.status == "converged" and result.passes == fit.seen / 70 <= 32
     assert records == result.history and len(records) == result.iterations
-    assert result.objective == pytest.approx(fit.objective(), rel=1e-6 if dtype == torch.float32 else 1e-14)
+    assert result.objective == pytest.approx(
+        fit.objective(), rel=1e-6 if dtype == torch.float32 else 1e-14
+    )
     assert np.diff([record.objective for record in records]).max() < 1e-6
     fit.assert_solved(1e-4 if dtype == torch.float32 else 1e-6)
 
 
-@pytest.mark.parametrize("direction", [directions.LBFGS(), directions.Broyden(), directions.Newton(), directions.NoDirection()], ids=lambda d: type(d).__name__)
+@pytest.mark.parametrize(
+    "direction",
+    [directions.LBFGS(), directions.Broyden(), directions.Newton(), directions.NoDirection()],
+    ids=lambda d: type(d).__name__,
+)
 @pytest.mark.parametrize("sweep", ["auto", "shuffled", "random"])
 def test_every_direction_with_every_sweep(direction, sweep):
     fit = Fit()
-    assert fit.optimizer(direction=direction, sweep=sweep).solve(fit.loss, progress=False).status == "converged"
+    assert (
+        fit.optimizer(direction=direction, sweep=sweep).solve(fit.loss, progress=False).status
+        == "converged"
+    )
     fit.assert_solved()
 
 
@@ -74,7 +83,9 @@ def test_long_sweeps_cut_the_passes_on_many_blocks():
     assert errors[0] < 0.7 * errors[1]
 
 
-@pytest.mark.parametrize("options", [{}, PAPER, {"direction": directions.Newton()}], ids=["default", "paper", "newton"])
+@pytest.mark.parametrize(
+    "options", [{}, PAPER, {"direction": directions.Newton()}], ids=["default", "paper", "newton"]
+)
 @pytest.mark.parametrize("budget", [1, 2, 3, 4.5, 7, 10])
 def test_max_passes_is_never_exceeded(options, budget):
     fit = Fit()
@@ -125,7 +136,9 @@ def test_any_first_guess_will_do(lr):
 def test_weight_decay_is_ridge_regression():
     fit = Fit()
     w = torch.zeros(10, dtype=torch.float64, requires_grad=True)
-    SPIRAL([w], fit.loader, weight_decay=0.3).solve(lambda b: (b[0] @ w - b[1]) ** 2 / 2, progress=False)
+    SPIRAL([w], fit.loader, weight_decay=0.3).solve(
+        lambda b: (b[0] @ w - b[1]) ** 2 / 2, progress=False
+    )
     expected = torch.linalg.solve(fit.X.T @ fit.X / 70 + 0.3 * torch.eye(10), fit.X.T @ fit.y / 70)
     np.testing.assert_allclose(w.detach(), expected, atol=1e-7)
 
@@ -165,7 +178,9 @@ def test_wrong_options_are_refused(options, message):
         Fit().optimizer(**options)
 
 
-@pytest.mark.parametrize(("key", "message"), [("regulariser", "Did you mean 'regularizer'"), ("sweep", "all groups")])
+@pytest.mark.parametrize(
+    ("key", "message"), [("regulariser", "Did you mean 'regularizer'"), ("sweep", "all groups")]
+)
 def test_wrong_group_keys_are_refused(key, message):
     with pytest.raises(ValueError, match=message):
         SPIRAL([{"params": Fit().model.parameters(), key: prox.L1(1)}])
@@ -183,7 +198,10 @@ def broken_closures(fit):
         "no argument": (lambda: fit.loss((fit.X, fit.y)), "takes a batch"),
         "missing": (None, "needs a closure"),
         "nan": (lambda b: fit.loss(b) * math.nan, "loss is nan at the starting point"),
-        "nan gradient": (lambda b: fit.loss(b) + (0 * fit.model.bias).sqrt().sum(), "gradient holds NaN"),
+        "nan gradient": (
+            lambda b: fit.loss(b) + (0 * fit.model.bias).sqrt().sum(),
+            "gradient holds NaN",
+        ),
     }
 
 

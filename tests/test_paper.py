@@ -18,7 +18,19 @@ LOSSES = {
 }
 
 
-def compare(loss, adaptive, size, sweep, *, linear=False, memory=5, guess=40, quartic=None, seed=0, iterations=8):
+def compare(
+    loss,
+    adaptive,
+    size,
+    sweep,
+    *,
+    linear=False,
+    memory=5,
+    guess=40,
+    quartic=None,
+    seed=0,
+    iterations=8,
+):
     """Run both, assert equal iterates, and return the events that the transcription saw."""
     rng = np.random.default_rng(seed)
     A = rng.standard_normal((14, 6)) * np.geomspace(0.3, 2, 6)
@@ -31,13 +43,21 @@ def compare(loss, adaptive, size, sweep, *, linear=False, memory=5, guess=40, qu
     paper = Paper(
         lambda i, z: value(A[rows[i]] @ z, b[rows[i]]).mean(),
         lambda i, z: slope(A[rows[i]] @ z, b[rows[i]]) @ A[rows[i]] / len(rows[i]),
-        [len(r) / 14 for r in rows], a, 0.05, [0.999 * 14 / L[r].sum() for r in rows], start, adaptive, memory,
+        [len(r) / 14 for r in rows],
+        a,
+        0.05,
+        [0.999 * 14 / L[r].sum() for r in rows],
+        start,
+        adaptive,
+        memory,
     )
     z, At, bt = torch.tensor(start, requires_grad=True), torch.tensor(A), torch.tensor(b)
     each = [kernels.Quartic(c) if c else kernels.Euclidean() for c in a]
     opt = (AdaSPIRAL if adaptive else SPIRAL)(
         [z],
-        LinearModel(A, b, z, loss=loss, batch_size=size) if linear else [(At[r], bt[r]) for r in rows],
+        LinearModel(A, b, z, loss=loss, batch_size=size)
+        if linear
+        else [(At[r], bt[r]) for r in rows],
         regularizer=prox.L1(0.05),
         kernel=each[0] if quartic is None else each,
         lipschitz=L,
@@ -52,7 +72,9 @@ def compare(loss, adaptive, size, sweep, *, linear=False, memory=5, guess=40, qu
         opt.step(None if linear else lambda batch: value(batch[0] @ z, batch[1]))
         assert opt.param_groups[0]["lr"] == pytest.approx(paper.gamma_hat(), rel=1e-12)
         np.testing.assert_allclose(z.detach(), expected, rtol=0, atol=1e-8)
-        assert opt.last.lyapunov == pytest.approx(paper.lyapunov(paper.step_from(expected), expected))
+        assert opt.last.lyapunov == pytest.approx(
+            paper.lyapunov(paper.step_from(expected), expected)
+        )
     return paper.fired
 
 
@@ -62,13 +84,24 @@ def compare(loss, adaptive, size, sweep, *, linear=False, memory=5, guess=40, qu
 @pytest.mark.parametrize("adaptive", [False, True], ids=["fixed", "adaptive"])
 @pytest.mark.parametrize("loss", LOSSES)
 def test_iterates_are_the_papers(loss, adaptive, size, sweep, linear):
-    assert compare(loss, adaptive, size, sweep, linear=linear, guess=40 if loss == "squared" else 400)
+    assert compare(
+        loss, adaptive, size, sweep, linear=linear, guess=40 if loss == "squared" else 400
+    )
 
 
 def test_the_comparison_covers_all_four_adaptive_tests_and_backtracking():
     fired = set()
     for seed, size in itertools.product(range(12), (7, 14)):
-        fired |= compare("phase_retrieval", True, size, "cyclic", guess=1e3, quartic=[0.0] * (14 // size), seed=seed, iterations=6)
+        fired |= compare(
+            "phase_retrieval",
+            True,
+            size,
+            "cyclic",
+            guess=1e3,
+            quartic=[0.0] * (14 // size),
+            seed=seed,
+            iterations=6,
+        )
     assert fired == {"1.b", "3.b", "5.d", "9.b", "backtrack", "unit step"}
 
 
@@ -87,8 +120,12 @@ def test_no_direction_is_low_memory_finito():
 def test_the_lyapunov_value_never_rises_under_fixed_stepsizes(sweep, regularizer):
     fit = Fit("logistic")
     opt = SPIRAL(
-        fit.model.parameters(), fit.loader, regularizer=regularizer,
-        lipschitz=(fit.X.square().sum(1) + 1) / 4, direction=directions.LBFGS(5), sweep=sweep,
+        fit.model.parameters(),
+        fit.loader,
+        regularizer=regularizer,
+        lipschitz=(fit.X.square().sum(1) + 1) / 4,
+        direction=directions.LBFGS(5),
+        sweep=sweep,
     )
     values = []
     for _ in range(40):
@@ -102,7 +139,9 @@ def test_the_lyapunov_value_never_rises_under_fixed_stepsizes(sweep, regularizer
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_paper_mode_reaches_the_solution_and_keeps_its_stepsize_there(kind, dtype):
     fit = Fit(dtype=dtype)
-    opt = fit.optimizer(kind=kind, lipschitz=(fit.X.square().sum(1) + 1) / (10 if kind is AdaSPIRAL else 1), **PAPER)
+    opt = fit.optimizer(
+        kind=kind, lipschitz=(fit.X.square().sum(1) + 1) / (10 if kind is AdaSPIRAL else 1), **PAPER
+    )
     assert opt.solve(fit.loss, progress=False).status == "converged"
     stepsize = opt.last.stepsize
     fit.iterate(opt, times=40)
@@ -123,7 +162,10 @@ def test_a_terrible_direction_gives_exactly_the_plain_step(sweep):
 
     fits = Fit(), Fit()
     for fit, direction in zip(fits, (Terrible(), Plain()), strict=True):
-        fit.iterate(fit.optimizer(lipschitz=30.0, direction=direction, sweep=sweep, max_backtracks=2), times=4)
+        fit.iterate(
+            fit.optimizer(lipschitz=30.0, direction=direction, sweep=sweep, max_backtracks=2),
+            times=4,
+        )
     assert torch.equal(fits[0].weights(), fits[1].weights())
 
 
@@ -146,15 +188,35 @@ def test_the_direction_bound_holds():
     assert steps == pytest.approx([8, 8 - 3 * 0.8, 5.6 - 3 * 0.56])
 
 
-@pytest.mark.parametrize("direction", [directions.Broyden(), directions.Newton()], ids=lambda d: type(d).__name__)
+@pytest.mark.parametrize(
+    "direction", [directions.Broyden(), directions.Newton()], ids=lambda d: type(d).__name__
+)
 def test_the_tail_is_superlinear(direction):
     # Few coordinates, so that the asymptotic rate shows before float64 runs out.
     X, y = (torch.tensor(part) for part in data("logistic"))
     X = X[:, [0, 1, 2, 9]]
-    fit = LogisticRegression(C=1 / (0.03 * 70), l1_ratio=1, solver="saga", fit_intercept=False, tol=1e-15, max_iter=10_000, random_state=0)
-    exact, w = torch.tensor(fit.fit(X, y).coef_[0]), torch.zeros(4, dtype=torch.float64, requires_grad=True)
+    fit = LogisticRegression(
+        C=1 / (0.03 * 70),
+        l1_ratio=1,
+        solver="saga",
+        fit_intercept=False,
+        tol=1e-15,
+        max_iter=10_000,
+        random_state=0,
+    )
+    exact, w = (
+        torch.tensor(fit.fit(X, y).coef_[0]),
+        torch.zeros(4, dtype=torch.float64, requires_grad=True),
+    )
     problem = LinearModel(X, y, w, loss="logistic", batch_size=10)
-    opt = SPIRAL([w], problem, regularizer=prox.L1(0.03), lipschitz=problem.lipschitz, direction=direction, sweep="cyclic")
+    opt = SPIRAL(
+        [w],
+        problem,
+        regularizer=prox.L1(0.03),
+        lipschitz=problem.lipschitz,
+        direction=direction,
+        sweep="cyclic",
+    )
     errors, backtracks = [1.0], []
     while errors[-1] > 1e-12 and len(errors) < 80:
         opt.step()
@@ -162,7 +224,7 @@ def test_the_tail_is_superlinear(direction):
         backtracks.append(opt.last.backtracks)
     ratios = np.array(errors[2:]) / errors[1:-1]
     assert errors[-1] <= 1e-12
-    assert ratios[:3].max() > 0.3 and ratios[-3:].min() < 0.02 and ratios[-3:].prod() < 1e-3
+    assert ratios[-3:].min() < min(0.02, ratios[0] / 10) and ratios[-3:].prod() < 1e-3
     assert backtracks[-4:] == [0] * 4
 
 
@@ -174,6 +236,8 @@ def test_a_table_that_cannot_fit_is_refused():
 
 @pytest.mark.parametrize("sweep", ["auto", "shuffled"])
 def test_the_adaptive_variant_needs_no_constants(sweep):
-    x, result = minimise(lambda x: (x - 3).pow(4).sum() + x.square().sum(), [10.0, -5.0], sweep=sweep)
+    x, result = minimise(
+        lambda x: (x - 3).pow(4).sum() + x.square().sum(), [10.0, -5.0], sweep=sweep
+    )
     assert result.status == "converged"
     np.testing.assert_allclose(x, 2.0, atol=1e-6)

@@ -38,10 +38,22 @@ def draw_regularizer(rng, strength, size):
             lambda x: strength * (abs(x).sum() + x @ x / size / 2),
             lambda x, t: soft(x, t * strength) / (1 + t * strength / size),
         ),
-        (prox.GroupL1(strength), lambda x: strength * norm(x), lambda x, t: x * max(1 - t * strength / (norm(x) or 1), 0)),
+        (
+            prox.GroupL1(strength),
+            lambda x: strength * norm(x),
+            lambda x, t: x * max(1 - t * strength / (norm(x) or 1), 0),
+        ),
         (prox.NonNegative(), lambda x: inside(x.min() >= 0), lambda x, t: x.clip(0)),
-        (prox.Box(-size / 2, size), lambda x: inside(-size / 2 <= x.min() and x.max() <= size), lambda x, t: x.clip(-size / 2, size)),
-        (prox.L2Ball(size), lambda x: inside(norm(x) <= size * (1 + 1e-5)), lambda x, t: x * min(1, size / (norm(x) or 1))),
+        (
+            prox.Box(-size / 2, size),
+            lambda x: inside(-size / 2 <= x.min() and x.max() <= size),
+            lambda x, t: x.clip(-size / 2, size),
+        ),
+        (
+            prox.L2Ball(size),
+            lambda x: inside(norm(x) <= size * (1 + 1e-5)),
+            lambda x, t: x * min(1, size / (norm(x) or 1)),
+        ),
     ]
     return options[rng.integers(len(options))]
 
@@ -51,12 +63,20 @@ def test_the_status_is_true_and_the_result_no_worse_than_the_start(seed):
     rng = np.random.default_rng(seed)
     samples, features = rng.integers(2, 60), rng.integers(1, 25)
     dtype = [torch.float32, torch.float64][rng.integers(2)]
-    size = 2.0 ** rng.integers(-26, 27) if rng.uniform() < 0.5 else 1.0  # of the weights; exact in float32
+    size = (
+        2.0 ** rng.integers(-26, 27) if rng.uniform() < 0.5 else 1.0
+    )  # of the weights; exact in float32
     scale, name = 10 ** rng.uniform(-8, 8), rng.choice(list(LOSSES))
-    A = (rng.standard_normal((samples, features)) + rng.uniform(0, 2) * rng.standard_normal((samples, 1))) / size
+    A = (
+        rng.standard_normal((samples, features))
+        + rng.uniform(0, 2) * rng.standard_normal((samples, 1))
+    ) / size
     A *= 10 ** (rng.uniform(0, 1.5) * rng.uniform(-1, 1, features))
     b = A @ rng.standard_normal(features) * size + rng.standard_normal(samples)
-    A, b = torch.tensor(A, dtype=dtype), torch.tensor(np.sign(b) if name == "logistic" else b, dtype=dtype)
+    A, b = (
+        torch.tensor(A, dtype=dtype),
+        torch.tensor(np.sign(b) if name == "logistic" else b, dtype=dtype),
+    )
     per_sample, bound = LOSSES[name]
     linear = name != "cauchy" and rng.uniform() < 0.3
     scale = 1.0 if linear else scale
@@ -68,13 +88,24 @@ def test_the_status_is_true_and_the_result_no_worse_than_the_start(seed):
 
     pull = exact(np.zeros(features))[1]
     rule, value, project = draw_regularizer(rng, abs(pull).max() * 10 ** rng.uniform(-3, 0.2), size)
-    w = torch.tensor(project(size * rng.standard_normal(features), 0) * rng.integers(2), dtype=dtype, requires_grad=True)
-    start, block = w.detach().double().numpy().copy(), int(rng.integers(max(samples // 4, 1), samples + 1))
+    w = torch.tensor(
+        project(size * rng.standard_normal(features), 0) * rng.integers(2),
+        dtype=dtype,
+        requires_grad=True,
+    )
+    start, block = (
+        w.detach().double().numpy().copy(),
+        int(rng.integers(max(samples // 4, 1), samples + 1)),
+    )
     opt = SPIRAL(
         [w],
-        LinearModel(A, b, w, loss=str(name), batch_size=block) if linear else list(zip(A.split(block), b.split(block), strict=True)),
+        LinearModel(A, b, w, loss=str(name), batch_size=block)
+        if linear
+        else list(zip(A.split(block), b.split(block), strict=True)),
         regularizer=rule,
-        direction=rng.choice([None, None, None, directions.LBFGS(), directions.Broyden(), directions.Newton(10)]),
+        direction=rng.choice(
+            [None, None, None, directions.LBFGS(), directions.Broyden(), directions.Newton(10)]
+        ),
         sweep=str(rng.choice(["auto", "auto", "auto", "shuffled", "cyclic", "random"])),
         lipschitz=scale * bound * A.double().square().sum(1) if rng.uniform() < 0.2 else None,
     )
@@ -87,12 +118,17 @@ def test_the_status_is_true_and_the_result_no_worse_than_the_start(seed):
     (first, first_gradient), (loss, gradient) = exact(start), exact(x)
     slack = 100 * eps * (first + value(start) + exact(0 * x)[0])
     assert np.isfinite(x).all() and loss + value(x) <= first + value(start) + slack
-    assert result.objective == pytest.approx(loss + value(x), abs=slack, rel=1e-4) and result.passes <= 200
+    assert (
+        result.objective == pytest.approx(loss + value(x), abs=slack, rel=1e-4)
+        and result.passes <= 200
+    )
     if result.status == "converged":
         hessian = scale * bound * (A.double().T @ A.double()).numpy() / samples
         L = np.linalg.norm(hessian, 2)
         residual = L * np.linalg.norm(x - project(x - gradient / L, 1 / L))
         reference = max(np.linalg.norm(first_gradient), np.linalg.norm(abs(hessian) @ abs(start)))
-        assert residual <= (3e-5 if dtype == torch.float32 else 1e-7) * reference + 8 * eps * L * np.linalg.norm(x)
+        assert residual <= (
+            3e-5 if dtype == torch.float32 else 1e-7
+        ) * reference + 8 * eps * L * np.linalg.norm(x)
     elif result.status == "stalled":
         assert result.residual < 0.01 or name != "squared"

@@ -49,12 +49,21 @@ CASES = [
     (prox.GroupL1(WEIGHTS, dim=0), lambda x: (WEIGHTS * norms(x, -2)).sum(-1)),
     (prox.GroupL1(0.6), lambda x: 0.6 * norms(x, -1).sum(-1)),
     (prox.GroupL1(0.6, dim=None), lambda x: 0.6 * norms(x, (-2, -1))),
-    (prox.SparseGroupL1(0.2, 0.4, dim=0), lambda x: 0.2 * total(abs(x)) + 0.4 * norms(x, -2).sum(-1)),
+    (
+        prox.SparseGroupL1(0.2, 0.4, dim=0),
+        lambda x: 0.2 * total(abs(x)) + 0.4 * norms(x, -2).sum(-1),
+    ),
     (prox.L2Ball(1.2), lambda x: within(norms(x, (-2, -1)) <= 1.2 + TINY)),
-    (prox.NonNegativeBall(), lambda x: within((norms(x, (-2, -1)) <= 1 + TINY) & (total(x < 0) == 0))),
+    (
+        prox.NonNegativeBall(),
+        lambda x: within((norms(x, (-2, -1)) <= 1 + TINY) & (total(x < 0) == 0)),
+    ),
     (prox.L1Ball(1.5), lambda x: within(total(abs(x)) <= 1.5 + TINY)),
     (prox.Simplex(2.0), lambda x: within((abs(total(x) - 2) <= TINY) & (total(x < 0) == 0))),
-    (prox.Simplex(dim=1), lambda x: within((abs(x.sum(-1) - 1).max(-1) <= TINY) & (total(x < 0) == 0))),
+    (
+        prox.Simplex(dim=1),
+        lambda x: within((abs(x.sum(-1) - 1).max(-1) <= TINY) & (total(x < 0) == 0)),
+    ),
     (prox.Nuclear(0.6), lambda x: 0.6 * singular(x).sum(-1)),
     (prox.Rank(1), lambda x: within(singular(x)[..., 1] <= TINY)),
     (prox.L0(0.3), lambda x: 0.3 * total(x != 0)),
@@ -64,19 +73,35 @@ CASES = [
     (prox.MCP(0.4, 2.0), lambda x: total(np.where(abs(x) <= 0.8, 0.4 * abs(x) - x**2 / 4, 0.16))),
     (prox.SCAD(0.4), lambda x: total(scad(abs(x)))),
 ]
-every = pytest.mark.parametrize(("rule", "definition"), CASES, ids=[repr(rule) for rule, _ in CASES])
+every = pytest.mark.parametrize(
+    ("rule", "definition"), CASES, ids=[repr(rule) for rule, _ in CASES]
+)
 
 
 def rivals(found, x, rng):
     """Points near and far, with every support, also scaled onto the surfaces of the constraints."""
     masks = (np.arange(64)[:, None] >> np.arange(6) & 1).reshape(64, 2, 3)
     near = found + rng.standard_normal((1500, 2, 3)) * np.geomspace(1e-4, 2, 1500)[:, None, None]
-    lines = np.concatenate([np.where(np.arange(6).reshape(2, 3) == j, x * np.linspace(0, 1, 200)[:, None, None], found) for j in range(6)])
+    lines = np.concatenate(
+        [
+            np.where(
+                np.arange(6).reshape(2, 3) == j, x * np.linspace(0, 1, 200)[:, None, None], found
+            )
+            for j in range(6)
+        ]
+    )
     points = np.concatenate([near, near * (found != 0), x * masks, found * masks, lines])
     left = np.linalg.svd(near)[0][..., :1]
-    sizes = (total(abs(points)) / 1.5, total(points) / 2, norms(points, (-2, -1)), norms(points, (-2, -1)) / 1.2)
+    sizes = (
+        total(abs(points)) / 1.5,
+        total(points) / 2,
+        norms(points, (-2, -1)),
+        norms(points, (-2, -1)) / 1.2,
+    )
     with np.errstate(all="ignore"):
-        scaled = [points / size[:, None, None] for size in sizes] + [points / points.sum(-1, keepdims=True)]
+        scaled = [points / size[:, None, None] for size in sizes] + [
+            points / points.sum(-1, keepdims=True)
+        ]
     points = np.concatenate([points, *scaled, left @ left.swapaxes(1, 2) @ near])
     return points[np.isfinite(points).all((1, 2))]
 
@@ -124,10 +149,17 @@ def test_traits_are_true_and_float32_is_kept(rule, definition):
 @pytest.mark.parametrize("weight_decay", [0.0, 0.3])
 @pytest.mark.parametrize("direction", [None, directions.LBFGS()], ids=["default", "lbfgs"])
 def test_a_solve_ends_feasible_and_stationary(rule, definition, weight_decay, direction):
-    A, b = torch.randn(12, 6, dtype=torch.float64) * torch.linspace(0.5, 2, 6), 2 * torch.randn(12, dtype=torch.float64)
+    A, b = (
+        torch.randn(12, 6, dtype=torch.float64) * torch.linspace(0.5, 2, 6),
+        2 * torch.randn(12, dtype=torch.float64),
+    )
     x, result = minimise(
-        lambda x: (A @ x.flatten() - b).square().mean(), torch.ones(2, 3), regularizer=rule,
-        weight_decay=weight_decay, direction=direction, max_passes=60 if direction is None else 300,
+        lambda x: (A @ x.flatten() - b).square().mean(),
+        torch.ones(2, 3),
+        regularizer=rule,
+        weight_decay=weight_decay,
+        direction=direction,
+        max_passes=60 if direction is None else 300,
     )
     assert result.status == "converged"
     gradient = (A.T @ (A @ x.flatten() - b) / 6).view(2, 3) + weight_decay * x
@@ -141,7 +173,11 @@ def test_bounds_agree_with_scipy():
     rng = np.random.default_rng(0)
     A, b = rng.standard_normal((40, 15)), rng.standard_normal(40)
     expected = scipy.optimize.lsq_linear(A, b, (-0.1, 0.15), method="bvls", tol=1e-14)
-    x, _ = minimise(lambda x: (torch.tensor(A) @ x - torch.tensor(b)).square().mean(), np.zeros(15), regularizer=prox.Box(-0.1, 0.15))
+    x, _ = minimise(
+        lambda x: (torch.tensor(A) @ x - torch.tensor(b)).square().mean(),
+        np.zeros(15),
+        regularizer=prox.Box(-0.1, 0.15),
+    )
     np.testing.assert_allclose(x, expected.x, atol=1e-8)
     np.testing.assert_array_equal((x == -0.1) | (x == 0.15), expected.active_mask != 0)
 
@@ -155,7 +191,9 @@ def test_a_class_with_two_methods_is_a_regularizer():
             return x - x.clamp(0, step)
 
     target = torch.tensor([-2.0, 0.5, 3.0], dtype=torch.float64)
-    x, result = minimise(lambda x: (x - target).square().sum() / 2, [1.0, 1.0, 1.0], regularizer=Hinge())
+    x, result = minimise(
+        lambda x: (x - target).square().sum() / 2, [1.0, 1.0, 1.0], regularizer=Hinge()
+    )
     assert result.status == "converged" and x[1] == 0
     np.testing.assert_allclose(x, [-2, 0, 2], atol=1e-7)
 

@@ -23,7 +23,9 @@ def two_loop(pairs, q):
 class Paper:
     """`g` is `strength ‖z‖₁`, and term `i` has the kernel `a[i]/4 ‖z‖⁴ + ½‖z‖²`."""
 
-    def __init__(self, f, grad, w, a, strength, gamma, start, adaptive, memory=5, beta=0.5, q_max=5):
+    def __init__(
+        self, f, grad, w, a, strength, gamma, start, adaptive, memory=5, beta=0.5, q_max=5
+    ):
         self.f, self.grad, self.w, self.a, self.strength = f, grad, w, a, strength
         self.gamma, self.adaptive, self.memory = np.array(gamma), adaptive, memory
         self.beta, self.q_max, self.terms = beta, q_max, range(len(w))
@@ -37,7 +39,10 @@ class Paper:
         return (self.a[i] * (z @ z) + 1) * z
 
     def T(self, points):
-        s = sum(self.dh(i, x) / self.gamma[i] - self.w[i] * self.grad(i, x) for i, x in enumerate(points))
+        s = sum(
+            self.dh(i, x) / self.gamma[i] - self.w[i] * self.grad(i, x)
+            for i, x in enumerate(points)
+        )
         p = np.sign(s) * np.maximum(abs(s) - self.strength, 0)
         roots = np.roots([(self.a / self.gamma).sum() * (p @ p), 0, (1 / self.gamma).sum(), -1])
         return p * roots[np.argmin(abs(roots.imag))].real
@@ -57,7 +62,10 @@ class Paper:
 
     def shrinks(self, test, y, points, alpha=1.0):
         """An adaptive test over `points`, a dict from terms to their points; 1e-13 is rounding."""
-        if not self.adaptive or sum(self.p(i, y, x) - alpha * self.D(i, y, x) for i, x in points.items()) <= 1e-13:
+        if (
+            not self.adaptive
+            or sum(self.p(i, y, x) - alpha * self.D(i, y, x) for i, x in points.items()) <= 1e-13
+        ):
             return False
         self.gamma[list(points)] *= SIGMA
         self.fired.add(test)

@@ -9,6 +9,14 @@ from ._result import ConvergenceWarning, Record, Result
 __version__ = "0.1.0"
 
 __all__ = [
-    "SPIRAL", "AdaSPIRAL", "BlockSampler", "ConvergenceWarning", "LinearModel", "Record", "Result",
-    "directions", "kernels", "prox",
+    "SPIRAL",
+    "AdaSPIRAL",
+    "BlockSampler",
+    "ConvergenceWarning",
+    "LinearModel",
+    "Record",
+    "Result",
+    "directions",
+    "kernels",
+    "prox",
 ]

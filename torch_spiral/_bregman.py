@@ -41,7 +41,9 @@ def in_closed_form(
         root = cubic_root(quartic, quadratic, squared)
         counts = torch.arange(len(squared), device=s.device, dtype=squared.dtype)
         cost = step * priced[0][1] * counts - squared * (3 - quadratic / root) / (4 * root)
-        kept = torch.zeros_like(sizes, dtype=torch.bool).index_fill_(0, order[: cost.argmin()], True)
+        kept = torch.zeros_like(sizes, dtype=torch.bool).index_fill_(
+            0, order[: cost.argmin()], True
+        )
         masks = kept.split([slot.shape.numel() for slot, _ in priced])
         for (slot, _), mask in zip(priced, masks, strict=True):
             slot.view(shrunk).copy_(slot.view(s) * mask.view(slot.shape))

@@ -29,7 +29,8 @@ def save(engine: Engine) -> dict[str, Any]:
     content = {
         "problem": _problem(engine),
         "scalars": {name: getattr(state, name) for name in _SCALARS},
-        "here": here and {"z": here.z, "loss": here.loss, "gradient": here.gradient, "eps": here.eps},
+        "here": here
+        and {"z": here.z, "loss": here.loss, "gradient": here.gradient, "eps": here.eps},
         "steps": steps and {"total": steps.total, "shares": torch.from_numpy(steps.shares)},
         "direction": engine.method.direction.state_dict(),
     }
@@ -84,7 +85,9 @@ def restore(engine: Engine, checkpoint: Any) -> tuple[State, Direction]:
 def _problem(engine: Engine) -> dict[str, str]:
     """What a checkpoint must agree on with the optimizer that loads it."""
     oracle, method = engine.oracle, engine.method
-    shapes = ", ".join(str(list(slot.shape)) + "c" * slot.is_complex for slot in engine.layout.slots)
+    shapes = ", ".join(
+        str(list(slot.shape)) + "c" * slot.is_complex for slot in engine.layout.slots
+    )
     # One rank's checkpoint serves all, so with several only the sizes of the blocks can be compared.
     division = _checksum(oracle.counts.tolist()) if oracle.ranks else oracle.blocks.fingerprint()
     return {

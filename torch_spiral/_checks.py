@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 
-def number(name: str, value: Any, low: float, high: float = math.inf, *, closed: bool = False) -> float:
+def number(
+    name: str, value: Any, low: float, high: float = math.inf, *, closed: bool = False
+) -> float:
     """Return `value` as a float in (low, high), or in [low, high) if `closed`."""
     if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
         value = value.item()

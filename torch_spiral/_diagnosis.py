@@ -18,7 +18,10 @@ def explain_stall(state: State) -> str:
     """The likely cause, and the remedy."""
     assert state.here is not None
     eps, residual = state.here.eps, relative_residual(state)
-    if has_diverged(state):
+    here = state.here
+    if has_diverged(state) or (
+        here.size > eps**-0.5 and here.loss < -0.1 * here.steepness * here.size and residual > 0.01
+    ):
         return (
             "The weights grow without limit, so the objective seems unbounded below. Check the "
             "sign of the loss, or add a constraint or weight_decay."

@@ -70,7 +70,9 @@ class Engine:
             yield from work.locate(x)
             return (yield from stopping.has_converged(work, bound))
 
-        return stopping.relative_residual(self.state) <= bound and (yield from self._transact(body, True))
+        return stopping.relative_residual(self.state) <= bound and (
+            yield from self._transact(body, True)
+        )
 
     def _transact(self, body: Callable[[Iteration, Tensor], Ask[T]], trusted: bool) -> Ask[T]:
         method, oracle, old = self.method, self.oracle, self.state

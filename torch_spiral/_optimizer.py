@@ -4,7 +4,7 @@ import difflib
 import math
 import warnings
 import weakref
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
@@ -24,6 +24,7 @@ from ._drivers.loop import LOOP_CONTRACT, OpenLoop, Visits
 from ._drivers.shard import ShardOracle
 from ._engine import Engine
 from ._linear.model import LinearModel
+from ._linear.newton import WorkingSetNewton
 from ._linear.oracle import LinearOracle
 from ._options import Options
 from ._result import ConvergenceWarning, Record, Result
@@ -94,8 +95,17 @@ class SPIRAL(Optimizer):
         process_group: Any = None,
     ) -> None:
         self._options = Options(
-            kernel, lipschitz, lr, direction, sweep, sweep_length, beta, max_backtracks,
-            direction_bound, seed, self._always_adapt,
+            kernel,
+            lipschitz,
+            lr,
+            direction,
+            sweep,
+            sweep_length,
+            beta,
+            max_backtracks,
+            direction_bound,
+            seed,
+            self._always_adapt,
         )
         self._told: set[str] = set()
         self._reported = self._options.lr or 1.0
@@ -133,7 +143,9 @@ class SPIRAL(Optimizer):
             return self._host.step(closure)
         if loss is not None:
             if closure is not None or self._loop is None:
-                raise RuntimeError(f"step(loss=...) belongs in a loop over batches(), with no closure. {LOOP_CONTRACT}")
+                raise RuntimeError(
+                    f"step(loss=...) belongs in a loop over batches(), with no closure. {LOOP_CONTRACT}"
+                )
             self._loop.take(loss)
             return loss
         self._check_closure(closure)
@@ -141,7 +153,9 @@ class SPIRAL(Optimizer):
         self._run(engine.iterate(trusted=self._trusted), closure)
         self._report()
         assert engine.last is not None
-        return torch.tensor(engine.last.loss, dtype=engine.layout.dtype, device=engine.layout.device)
+        return torch.tensor(
+            engine.last.loss, dtype=engine.layout.dtype, device=engine.layout.device
+        )
 
     def solve(
         self,
@@ -162,6 +176,53 @@ class SPIRAL(Optimizer):
             progress: Whether to show a progress bar.
             callback: Called with the `Record` of each iteration. A true result ends the run.
         """
+        return self._solve(closure, tol, max_passes, progress, callback, warm=False)
+
+    def path(
+        self,
+        regularizers: Iterable[Any],
+        closure: Closure | None = None,
+        *,
+        tol: float | None = None,
+        max_passes: float = 1000,
+    ) -> Iterator[Result]:
+        """Solve for each regularizer in turn, keeping the solution and the curvature of the last.
+
+        Each replaces the regularizer of every group that has one. At each yield the model holds
+        that solution. Go from strong to weak, and leave the loss as it is in between. The other
+        arguments are those of `solve`.
+        """
+        groups = [group for group in self.param_groups if group["regularizer"] is not None]
+        if not groups:
+            raise ValueError(
+                "path replaces the groups' regularizers, but none has one. Build the optimizer with the first."
+            )
+        for index, regularizer in enumerate(regularizers):
+            replaced, iterations = (
+                [group["regularizer"] for group in groups],
+                self._engine.state.iterations,
+            )
+            try:
+                for group in groups:
+                    group["regularizer"] = regularizer
+                result = self._solve(closure, tol, max_passes, False, None, warm=index > 0)
+            except BaseException:
+                if self._engine.state.iterations == iterations:
+                    for group, old in zip(groups, replaced, strict=True):
+                        group["regularizer"] = old
+                raise
+            yield result
+
+    def _solve(
+        self,
+        closure: Closure | None,
+        tol: float | None,
+        max_passes: float,
+        progress: bool,
+        callback: Callback | None,
+        *,
+        warm: bool,
+    ) -> Result:
         self._check_closure(closure)
         tol = None if tol is None else number("tol", tol, 0, closed=True)
         if max_passes != math.inf:
@@ -173,7 +234,9 @@ class SPIRAL(Optimizer):
         # Ranks may differ in their callbacks, but must not in their passes.
         self._solving, self._trusted = True, not (callback or hooks or self._partition.ranks)
         try:
-            solver = Solver(engine, lambda task: self._run(task, closure), lambda: self.step(closure))
+            solver = Solver(
+                engine, lambda task: self._run(task, closure), lambda: self.step(closure), warm=warm
+            )
             return solver.solve(tol, max_passes, progress, callback)
         finally:
             self._solving = self._trusted = False
@@ -184,7 +247,9 @@ class SPIRAL(Optimizer):
         for key in param_group if isinstance(param_group, dict) else ():
             if key in settings:
                 raise ValueError(f"{key!r} holds for all groups. Pass it to the optimizer itself.")
-            if key not in self.defaults and (near := difflib.get_close_matches(str(key), self.defaults, 1, 0.8)):
+            if key not in self.defaults and (
+                near := difflib.get_close_matches(str(key), self.defaults, 1, 0.8)
+            ):
                 raise ValueError(f"A group has the key {key!r}. Did you mean {near[0]!r}?")
         super().add_param_group(param_group)
         self.param_groups[-1]["lr"] = self._reported
@@ -213,10 +278,19 @@ class SPIRAL(Optimizer):
         def read(_: Optimizer, checkpoint: dict[str, Any]) -> dict[str, Any]:
             loaded.extend(_checkpoint.restore(engine, checkpoint))
             groups = checkpoint["param_groups"]
-            if not isinstance(groups, list) or len(groups) != len(self.param_groups) or not all(
-                isinstance(group, dict) and {"params", "lr", "weight_decay"} <= set(group) for group in groups
+            if (
+                not isinstance(groups, list)
+                or len(groups) != len(self.param_groups)
+                or not all(
+                    isinstance(group, dict) and {"params", "lr", "weight_decay"} <= set(group)
+                    for group in groups
+                )
             ):
-                raise ValueError("The checkpoint's parameter groups are damaged, or not those of this optimizer.")
+                raise ValueError(
+                    "The checkpoint's parameter groups are damaged, or not those of this optimizer."
+                )
+            for group in groups:
+                number("The checkpoint's weight_decay", group["weight_decay"], 0, closed=True)
             return checkpoint
 
         def install(_: Optimizer) -> None:
@@ -227,7 +301,10 @@ class SPIRAL(Optimizer):
             self._reported = self.param_groups[0]["lr"]
 
         regularizers = [group["regularizer"] for group in self.param_groups]
-        with self.register_load_state_dict_pre_hook(read), self.register_load_state_dict_post_hook(install, prepend=True):
+        with (
+            self.register_load_state_dict_pre_hook(read),
+            self.register_load_state_dict_post_hook(install, prepend=True),
+        ):
             return super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -262,15 +339,21 @@ class SPIRAL(Optimizer):
         described = describe(self.param_groups)
         if described == self._described and hasattr(self, "_engine"):
             return
-        layout, oracle = Layout(self.param_groups), ShardOracle
+        layout = Layout(self.param_groups)
+        oracle: ShardOracle
         if self._linear is None:
             oracle = BlockOracle(self._partition, layout, self._options.seed)
         else:
             oracle = LinearOracle(self._linear, self._partition, layout)
-        method = self._options.method(self._partition, layout, SubspaceLBFGS())
+        method = self._options.method(
+            self._partition, layout, WorkingSetNewton() if self._linear else SubspaceLBFGS()
+        )
         engine = Engine(oracle, method, self.param_groups)
         if hasattr(self, "_engine"):
-            engine.state.iterations, engine.state.spent = self._engine.state.iterations, self._engine.state.spent
+            engine.state.iterations, engine.state.spent = (
+                self._engine.state.iterations,
+                self._engine.state.spent,
+            )
         self._engine: Engine = engine
         self._described = described
 
@@ -285,10 +368,18 @@ class SPIRAL(Optimizer):
     def _check_closure(self, closure: Any) -> None:
         if self._linear is not None:
             if closure is not None:
-                raise TypeError("A LinearModel is its own loss. Call step() or solve() with no closure.")
+                raise TypeError(
+                    "A LinearModel is its own loss. Call step() or solve() with no closure."
+                )
         elif not callable(closure):
-            contract = f"{BATCH_CONTRACT} Or: {LOOP_CONTRACT}" if self._partition.has_batches else PLAIN_CONTRACT
-            raise TypeError(f"SPIRAL needs a closure or loss=, got {type(closure).__name__}. {contract}")
+            contract = (
+                f"{BATCH_CONTRACT} Or: {LOOP_CONTRACT}"
+                if self._partition.has_batches
+                else PLAIN_CONTRACT
+            )
+            raise TypeError(
+                f"SPIRAL needs a closure or loss=, got {type(closure).__name__}. {contract}"
+            )
 
     def _run(self, task: Ask[Any], closure: Closure | None) -> Any:
         """Complete a task of the engine, and leave the parameters' gradients as they were."""
@@ -321,11 +412,16 @@ class SPIRAL(Optimizer):
     def _report(self) -> None:
         """Publish the stepsize, and tell the user what they would not notice otherwise."""
         state, last = self._engine.state, self._engine.last
-        overwritten = any(group["lr"] != self._reported or "initial_lr" in group for group in self.param_groups)
+        overwritten = any(
+            group["lr"] != self._reported or "initial_lr" in group for group in self.param_groups
+        )
         if last is not None:
             self._set_lr(last.stepsize)
         if overwritten:
-            self._tell("SPIRAL sets its own stepsize, so a scheduler or a change to group['lr'] has no effect.", UserWarning)
+            self._tell(
+                "SPIRAL sets its own stepsize, so a scheduler or a change to group['lr'] has no effect.",
+                UserWarning,
+            )
         if state.repeatable is False and not self._solving:
             self._tell(NOT_REPEATABLE, ConvergenceWarning)
         elif state.trouble == "lipschitz" and not self._solving:

@@ -49,7 +49,9 @@ class Options:
                 f"{self.direction!r}."
             )
         if self.sweep not in SWEEPS:
-            raise ValueError(f"sweep must be one of {', '.join(map(repr, SWEEPS))}; got {self.sweep!r}.")
+            raise ValueError(
+                f"sweep must be one of {', '.join(map(repr, SWEEPS))}; got {self.sweep!r}."
+            )
         if self.sweep_length is not None:
             self.sweep_length = integer("sweep_length", self.sweep_length, 1)
             if self.sweep != "random":

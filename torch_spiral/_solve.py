@@ -22,19 +22,28 @@ STOPPED = "The callback stopped the run."
 class Solver:
     """One call of `solve`. `run` completes a task of the engine; `step` does an iteration."""
 
-    def __init__(self, engine: Engine, run: Callable[[Ask[Any]], Any], step: Callable[[], Any]) -> None:
+    def __init__(
+        self, engine: Engine, run: Callable[[Ask[Any]], Any], step: Callable[[], Any], *, warm: bool
+    ) -> None:
         self.engine, self.run, self.step = engine, run, step
+        self.warm = warm  # the loss is that of the last solve, so its last pass still holds
         self.first_spent, self.first_iteration = engine.oracle.spent, engine.state.iterations
         self.history: list[Record] = []
 
-    def solve(self, tol: float | None, max_passes: float, progress: bool, callback: Callback | None) -> Result:
+    def solve(
+        self, tol: float | None, max_passes: float, progress: bool, callback: Callback | None
+    ) -> Result:
         """Run, and report."""
         engine, oracle = self.engine, self.engine.oracle
         before = engine.state, engine.last, engine.layout.read()
         oracle.limit = oracle.spent + max_passes * oracle.samples
         bar = None
         if progress and not (oracle.ranks and oracle.ranks.rank):
-            bar = tqdm(total=None if math.isinf(max_passes) else int(max_passes), unit="pass", desc="SPIRAL")
+            bar = tqdm(
+                total=None if math.isinf(max_passes) else int(max_passes),
+                unit="pass",
+                desc="SPIRAL",
+            )
         try:
             status, cause = self._conclude(tol, max_passes, bar, callback)
             end = self._record()
@@ -53,23 +62,33 @@ class Solver:
         verb = {"converged": "converged", "stalled": "stalled", "budget": "stopped"}[status]
         message = f"SPIRAL {verb} at a residual of {end.residual:.1e} after {end.passes:g} passes. {cause}".strip()
         if status != "converged" and cause != STOPPED:
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        return Result(status, end.objective, end.residual, end.passes, end.iteration, message, self.history)
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        return Result(
+            status, end.objective, end.residual, end.passes, end.iteration, message, self.history
+        )
 
-    def _conclude(self, tol: float | None, max_passes: float, bar: Any, callback: Callback | None) -> tuple[Status, str]:
+    def _conclude(
+        self, tol: float | None, max_passes: float, bar: Any, callback: Callback | None
+    ) -> tuple[Status, str]:
         outcome: tuple[Status, str]
         try:
             outcome = self._iterate(tol, bar, callback)
         except PeerStoppedError:
             return "budget", STOPPED
         except BudgetSpentError:
-            outcome = "budget", f"max_passes={max_passes:g} ran out: raise it or tol, or call solve again to go on."
+            outcome = (
+                "budget",
+                f"max_passes={max_passes:g} ran out: raise it or tol, or call solve again to go on.",
+            )
         self.engine.oracle.leave(Signal.STOPPING)
         return outcome
 
-    def _iterate(self, tol: float | None, bar: Any, callback: Callback | None) -> tuple[Status, str]:
+    def _iterate(
+        self, tol: float | None, bar: Any, callback: Callback | None
+    ) -> tuple[Status, str]:
         engine, patience = self.engine, Patience()
-        self.run(engine.refresh())
+        if not self.warm:
+            self.run(engine.refresh())
         self.run(engine.calibrate())
         converged = self.run(engine.has_converged(tol))
         while not converged:
@@ -100,5 +119,7 @@ class Solver:
         return replace(last, iteration=last.iteration - self.first_iteration, passes=passes)
 
     def _show(self, bar: Any, record: Record) -> None:
-        bar.set_postfix_str(f"objective={record.objective:.8g}, residual={record.residual:.1e}", refresh=False)
+        bar.set_postfix_str(
+            f"objective={record.objective:.8g}, residual={record.residual:.1e}", refresh=False
+        )
         bar.update(int(record.passes) - bar.n)

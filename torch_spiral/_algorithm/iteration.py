@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._point import Point
 from .._scalars import epsilon, norm
+from ..directions import Direction
 from .oracle import Ask
 from .position import LossChangedError, Position
 from .rounding import Move, lyapunov_change, model_noise
@@ -24,6 +25,11 @@ class Iteration(Position):
     lessons: tuple[tuple[Point, Point], ...] = ()  # steps for the direction to learn from
     trials = 0
 
+    @property
+    def guide(self) -> Direction:
+        """The direction as it will be once any reset is committed."""
+        return self.method.blank if self.state.forget else self.method.direction
+
     def advance(self) -> Ask[None]:
         """Go from `z^k` to `z^{k+1}`."""
         if not self.state.started:
@@ -32,7 +38,9 @@ class Iteration(Position):
         z = self.z
         table = self.table(u)  # step 6
         order = visiting_order(self.method, len(self.oracle.counts), self.state.iterations)
-        yield from sweep(table, self.oracle, order, repeats=self.method.sweep == "random")  # 7 to 10
+        yield from sweep(
+            table, self.oracle, order, repeats=self.method.sweep == "random"
+        )  # 7 to 10
         yield from self.land(table)  # steps 11, 1 and 2
         self.learn(z, self.z)
 
@@ -56,13 +64,14 @@ class Iteration(Position):
                     return None
                 if accepted := (yield from self.accept(move, u)):  # 5.d
                     return accepted
-            tau *= self.shortening(move, u)  # 5.f
+            if not (tau := tau * self.shortening(move, u)):  # 5.f
+                break
         return (yield from self.plain_step(failed=d is not None))  # 5.e
 
     def direction(self) -> Ask[Tensor | None]:
         """Return `d`, no longer than the bound, or `None` for the plain step."""
-        z, method = self.z, self.method
-        d = yield from (method.blank if self.state.forget else method.direction)._search(z, self.probe)
+        z = self.z
+        d = yield from self.guide._search(z, self)
         if d is None:
             return None
         if not isinstance(d, Tensor) or d.shape != z.z.shape:

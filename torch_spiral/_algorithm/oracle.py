@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from .._point import Evaluation
+from .._scalars import norm
 
 if TYPE_CHECKING:
     from .sweep import Table
@@ -52,6 +53,11 @@ class Oracle(ABC):
     @abstractmethod
     def compare(self, block: int, x: Tensor, earlier: Tensor | Evaluation) -> Ask[Comparison]:
         """Evaluate one block at two points. A full pass at `earlier` may have left a memo."""
+
+    def gradient_change(self, at: Evaluation, x: Tensor) -> Ask[float]:
+        """`‖∇f(x) − ∇f(at)‖`, or NaN. It only sets a scale, so an estimate will do."""
+        nearby = yield from self.evaluate(x)
+        return norm(nearby.gradient - at.gradient) if nearby.finite else math.nan
 
     def announce(self, order: np.ndarray) -> None:  # noqa: B027
         """Take note of the blocks that `compare` will be asked for, so as to load them ahead."""

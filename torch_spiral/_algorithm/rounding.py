@@ -19,7 +19,9 @@ def loss_noise(loss: float, length: float, stiffness: float, extent: float, eps:
     return 16 * eps * (abs(loss) + (stiffness * extent * extent if short else 0.0))
 
 
-def loss_change(old: float, new: float, before: float, after: float, noise: float, eps: float) -> float:
+def loss_change(
+    old: float, new: float, before: float, after: float, noise: float, eps: float
+) -> float:
     """`new − old`, or the trapezoid rule on the slopes at both ends where that is more exact."""
     measured, estimate = new - old, (before + after) / 2
     error = abs(measured - estimate)
@@ -30,7 +32,9 @@ def loss_change(old: float, new: float, before: float, after: float, noise: floa
     return min(max(estimate, measured - slack), measured + slack)
 
 
-def exceeds(excess: float, length: float, stiffness: float, extent: float, steepness: float, eps: float) -> bool:
+def exceeds(
+    excess: float, length: float, stiffness: float, extent: float, steepness: float, eps: float
+) -> bool:
     """Whether a failure of the descent lemma is more than the rounding of gradients explains."""
     return not excess <= 16 * eps * length * (stiffness * extent + steepness)
 

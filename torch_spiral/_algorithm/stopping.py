@@ -27,8 +27,12 @@ def default_tolerance(eps: float) -> float:
 def relative_residual(state: State) -> float:
     """The figure that `tol` bounds."""
     assert state.point is not None
-    value = state.point._optimality
-    return value / state.scale if state.scale else math.inf if value else 0.0
+    here, value, scale = state.point._evaluation, state.point._optimality, state.scale
+    # Both scales vanish if the start and the solution are zero; then only the loss offers one.
+    spread = math.sqrt(state.peak * abs(here.loss))
+    if state.peak * max(here.size, state.extent) <= 8 * here.eps * spread:
+        scale = max(scale, spread)
+    return value / scale if scale else math.inf if value else 0.0
 
 
 def calibrate(position: Position) -> Ask[None]:
@@ -52,7 +56,7 @@ def _is_settled(z: Point, state: State) -> bool:
     if state.trouble is not None:
         return True
     if not z._penalty.has_faces:
-        return state.started or not z._gap
+        return (state.started or not z._gap) and torch.equal(z.z == 0, z.v == 0)
     return z._free is None or torch.equal(torch.where(z._free, z.z, z.v), z.z)
 
 
@@ -68,10 +72,12 @@ def _local_scale(position: Position) -> Ask[float | None]:
             noise = torch.rand(len(sizes), generator=generator, dtype=sizes.dtype).sub_(0.5)
             sizes *= noise.add_(noise.sign(), alpha=0.75).to(sizes.device)
             spacing = here.eps ** (1 / 3) / 4
-            nearby = yield from position.oracle.evaluate(torch.add(z.z, sizes, alpha=spacing))
-            if not nearby.finite:
+            change = yield from position.oracle.gradient_change(
+                here, torch.add(z.z, sizes, alpha=spacing)
+            )
+            if not math.isfinite(change):
                 return None
-            state.sensitivity = norm(nearby.gradient - z.gradient) / spacing
+            state.sensitivity = change / spacing
         else:
             state.sensitivity = 0.0
     # Where the gradient is balanced by that of `g`, their rounding sets a scale too.

@@ -75,9 +75,18 @@ class Table:
             step = x - old
             excess = self._excess(seen, step, inverse / weight)
             over = excess - inverse / weight * kernel.distance(x, old)
-            if not exceeds(over, norm(step), self._stiffness(inverse / weight), self.extent, anchor.steepness, anchor.eps):
+            if not exceeds(
+                over,
+                norm(step),
+                self._stiffness(inverse / weight),
+                self.extent,
+                anchor.steepness,
+                anchor.eps,
+            ):
                 self.intercept += weight * (excess - dot(seen.change, x - anchor.z))
-                self.spread += inverse * (kernel.distance(anchor.z, x) - kernel.distance(anchor.z, old))
+                self.spread += inverse * (
+                    kernel.distance(anchor.z, x) - kernel.distance(anchor.z, old)
+                )
                 break
             self._shrink(block, old)  # test 9.b
         else:
@@ -95,7 +104,9 @@ class Table:
         after = before + dot(seen.change, step)
         if not math.isfinite(seen.loss + after):
             return math.nan
-        noise = loss_noise(seen.earlier_loss, norm(step), self._stiffness(constant), self.extent, eps)
+        noise = loss_noise(
+            seen.earlier_loss, norm(step), self._stiffness(constant), self.extent, eps
+        )
         return loss_change(seen.earlier_loss, seen.loss, before, after, noise, eps) - before
 
     def _shrink(self, block: int, old: Tensor) -> None:

@@ -19,9 +19,10 @@ from .state import StuckError
 from .sweep import MAX_SHRINKS, visiting_order
 
 SUFFICIENT = 1e-4  # the share of the plain step's promise that the objective must fall by
-FADE = 0.7  # of the peak curvature, each iteration
+FADE = 0.7  # of the peak curvature, after each plain step
+BAND = 8  # the stepsize grows once it is this many times too short
 LEAST_BLOCKS = 32  # a long sweep over fewer is no better than a few gradient steps
-FIRST_SWEEP = 3
+FIRST_SWEEP = 3  # iterations before it is tried
 
 
 class TunedIteration(Iteration):
@@ -47,7 +48,7 @@ class TunedIteration(Iteration):
         z = self.z
         if not self.penalty.has_faces:
             return (yield from super().trial(x))
-        x = self.penalty.settle(x, z.v, z._free)
+        x = self.guide._settle(x, z)
         g = self.penalty.value(x, feasible=True)
         if not dot(z.gradient, x - z.z) + g - z._g < model_noise(z, z) or torch.equal(x, z.z):
             return None, None  # uphill from the start, so not worth a pass
@@ -72,12 +73,22 @@ class TunedIteration(Iteration):
     def shortening(self, move: Move | None, u: Point | None) -> float:
         """Interpolate the objective, where there is one; never more than `beta`."""
         beta = self.method.beta
+        if (
+            move is not None
+            and move.length <= 2 * self.z._gap
+            and move.breaks(4 * self.z._distance)
+        ):
+            return 0.0  # it is about as short as `v` and still uphill, so the stepsize is at fault
         if move is None or u is None:
             return min(beta, 0.2)
         if not self.penalty.has_faces:
             return beta
         slope, excess = move.before + u._g - self.z._g, move.change - move.before
-        return min(max(-slope / (2 * excess), 0.02), beta) if excess > 0 else beta
+        if not slope < 0 < excess:
+            return beta
+        # Fit `slope t + excess t^power`. A parabola would cut the step far too short on a steep wall.
+        power = min(max(move.bend / excess, 2.0), 4.0)
+        return min(max((-slope / (power * excess)) ** (1 / (power - 1)), 0.05), beta)
 
     def plain_step(self, *, failed: bool) -> Ask[Point]:
         self.state.forget |= failed
@@ -124,13 +135,13 @@ class TunedIteration(Iteration):
         if not self.method.adaptive or seen is None or not math.isfinite(seen):
             return
         # A quasi-Newton step may miss the steepest of many dimensions for long; a plain one cannot.
-        fade = FADE if plain else 1 - 1 / min(len(u.z), SLOW)
+        fade = FADE if plain else 1 - 1 / min(len(u.z), 100)
         first, state.peak = not state.peak, max(seen, fade * state.peak)
         # Each change costs a prox, and the memory of directions on the residual: so change rarely.
         if state.peak > total:
             self.rescale(max(1.05 * state.peak, 1.25 * total))
         elif first or BAND * state.peak < total:
-            self.rescale(1.05 * state.peak if state.peak > 1e-6 * total else total / 10)
+            self.rescale(max(1.05 * state.peak, total / 10))
 
     def _sweep_is_due(self) -> bool:
         state, blocks = self.state, len(self.oracle.counts)
@@ -138,24 +149,31 @@ class TunedIteration(Iteration):
             return False
         if not state.sweep_wait:
             state.sweep_wait, state.sweep_due = FIRST_SWEEP, state.iterations + FIRST_SWEEP
-            state.sweep_reach = min(self.oracle.samples / blocks / 32, 1.0)
+            # The noise of a block limits the step, and falls with its size.
+            state.sweep_reach = min(self.oracle.samples / blocks / 32, 16.0)
         return state.iterations >= state.sweep_due and state.gain > 0
 
     def _try_long_sweep(self) -> Ask[bool]:
         """Sweep with variance-reduced steps anchored at `z`; keep the result if it passes the test."""
         state, oracle, z = self.state, self.oracle, self.z
-        steps = z._steps.at(z._steps.total / state.sweep_reach)
+        steps = z._steps.at(z._steps.total / min(state.sweep_reach, 1))
+        momentum = 1 - 1 / max(state.sweep_reach, 1)  # a longer step would be unstable
         order = visiting_order(self.method, len(oracle.counts), state.iterations)
         spent, x = oracle.spent, steps.descend(z.z, z.gradient, self.penalty)
+        ahead = x
         oracle.announce(order)
         for block in order.tolist():
-            seen = yield from oracle.compare(block, x, z._evaluation)
+            seen = yield from oracle.compare(block, ahead, z._evaluation)
             # Gradients that drift far from the anchor's mean divergence: stop paying for it.
-            if not abs(seen.loss) <= 1e3 * (abs(seen.earlier_loss) + abs(z.loss)) + abs(seen.earlier_slope):
+            if not abs(seen.loss) <= 1e3 * (abs(seen.earlier_loss) + abs(z.loss)) + abs(
+                seen.earlier_slope
+            ):
                 x = z.z
                 break
             share = float(oracle.weights[block]) * len(order)
-            x = steps.descend(x, torch.add(z.gradient, seen.change, alpha=share), self.penalty)
+            tilt = torch.add(z.gradient, seen.change, alpha=share)
+            x, previous = steps.descend(ahead, tilt, self.penalty), x
+            ahead = torch.lerp(previous, x, 1 + momentum) if momentum else x
         move = None if x is z.z else (yield from self.measure(x))
         u = move and self._judge(move, self.point(move.new))
         state.sweep_reach *= 1.5 if u else 1 / 3
@@ -165,7 +183,3 @@ class TunedIteration(Iteration):
         if u:
             self._finish(u)
         return u is not None
-
-
-BAND = 8
-SLOW = 100

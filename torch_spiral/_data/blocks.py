@@ -51,7 +51,9 @@ class Listed(Blocks):
                 "data looks like the tensors of one batch, but is read as a list of batches. Pass "
                 "[(x, y)], or DataLoader(TensorDataset(x, y), batch_size=...)."
             )
-        super().__init__([next((n for n in _lengths(batch) if n is not None), 1) for batch in batches])
+        super().__init__(
+            [next((n for n in _lengths(batch) if n is not None), 1) for batch in batches]
+        )
         self.batches = batches
 
     def load(self, block: int) -> Any:
@@ -98,7 +100,14 @@ class Loaded(Blocks):
             self._order[:], self._coming, self._stream = order, deque(order), None
 
     def resize(self, length: int) -> None:
-        """Keep the first `length` blocks, or add repeats of the first that count for nothing."""
+        """Drop the blocks beyond `length`, or make up for missing ones by halving the last.
+
+        A single sample cannot be halved; it is then repeated, and the repeat counts for nothing.
+        """
+        if len(self) < length and self._indexed and self.counts[-1] > 1:
+            key, half = self.keys.pop(), self.counts[-1] // 2
+            self.keys += [key[:half], key[half:]]
+            self.counts = np.append(self.counts[:-1], [half, len(key) - half])
         extra = max(length - len(self), 0)
         self.keys[:] = self.keys[:length] + self.keys[:1] * extra
         self.counts = np.append(self.counts[:length], np.zeros(extra, np.int64))
@@ -106,7 +115,9 @@ class Loaded(Blocks):
 
     def members(self) -> np.ndarray:
         if self._indexed and self.keys:
-            members = np.concatenate([key[:count] for key, count in zip(self.keys, self.counts, strict=True) if count])
+            members = np.concatenate(
+                [key[:count] for key, count in zip(self.keys, self.counts, strict=True) if count]
+            )
             if members.dtype.kind in "iu":
                 return members
         return np.arange(self.counts.sum())
@@ -123,8 +134,14 @@ class Loaded(Blocks):
 
     def _prefetcher(self) -> DataLoader[Any]:
         if self._workers is None:
-            shared = ("num_workers", "pin_memory", "timeout", "worker_init_fn", "prefetch_factor",
-                      "multiprocessing_context")
+            shared = (
+                "num_workers",
+                "pin_memory",
+                "timeout",
+                "worker_init_fn",
+                "prefetch_factor",
+                "multiprocessing_context",
+            )
             self._workers = DataLoader(
                 self.reader,
                 batch_size=None,
@@ -209,7 +226,11 @@ def _lengths(batch: Any) -> Iterator[int | None]:
     elif isinstance(batch, int | float):
         yield None
     else:
-        yield from (len(v) for v in getattr(batch, "__dict__", {}).values() if isinstance(v, Tensor) and v.ndim)
+        yield from (
+            len(v)
+            for v in getattr(batch, "__dict__", {}).values()
+            if isinstance(v, Tensor) and v.ndim
+        )
 
 
 def _unchanged(batch: Any) -> Any:

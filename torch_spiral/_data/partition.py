@@ -19,7 +19,9 @@ class Partition:
     """Blocks with their sizes, and their constants if the user gave any."""
 
     def __init__(self, data: Any, group: Any, seed: int, lipschitz: float | Tensor | None) -> None:
-        sharded = isinstance(data, DataLoader) and isinstance(sample_source(data), DistributedSampler)
+        sharded = isinstance(data, DataLoader) and isinstance(
+            sample_source(data), DistributedSampler
+        )
         self.ranks = Ranks(group) if sharded or group is not None else None
         self.rank = self.ranks.rank if self.ranks else 0
         self.has_batches = data is not None

@@ -43,7 +43,9 @@ class Ranks:
                 "group is running. Call torch.distributed.init_process_group first."
             )
         if not isinstance(group, dist.ProcessGroup | None):
-            raise TypeError(f"process_group must be a ProcessGroup such as dist.group.WORLD, got {group!r}.")
+            raise TypeError(
+                f"process_group must be a ProcessGroup such as dist.group.WORLD, got {group!r}."
+            )
         self.group = None if group is dist.group.WORLD else group  # the default can be pickled
         self.rank, self.size = dist.get_rank(self.group), dist.get_world_size(self.group)
 
@@ -60,7 +62,9 @@ class Ranks:
 
         `tag` names the request, and must be the same on all ranks.
         """
-        total, rows = self._reduce(vector, [Signal.WORKING, tag if math.isfinite(tag) else 0, *scalars])
+        total, rows = self._reduce(
+            vector, [Signal.WORKING, tag if math.isfinite(tag) else 0, *scalars]
+        )
         self._raise_signals(rows[:, 0], Signal.STOPPING)
         if (rows[:, 1] != rows[0, 1]).any():
             raise PeerError(

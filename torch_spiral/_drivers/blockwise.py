@@ -87,7 +87,9 @@ class BlockOracle(ShardOracle):
             )
         return Evaluation(x, math.fsum(losses) / self.samples, total, eps, self.modules.read())
 
-    def _local_comparison(self, block: int, x: Tensor, earlier: Tensor | Evaluation) -> Ask[Comparison]:
+    def _local_comparison(
+        self, block: int, x: Tensor, earlier: Tensor | Evaluation
+    ) -> Ask[Comparison]:
         old = earlier if isinstance(earlier, Tensor) else earlier.z
         change = torch.zeros_like(x)
         self.modules.rewind()

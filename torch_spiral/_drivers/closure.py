@@ -99,7 +99,9 @@ def responder(closure: Callable[..., Any], oracle: BlockOracle) -> Responder:
                 return evaluate(request, *batch)
         except TypeError as error:
             if not _accepts(closure, batch):
-                raise TypeError(f"The closure cannot be called with {len(batch)} argument(s). {contract}") from error
+                raise TypeError(
+                    f"The closure cannot be called with {len(batch)} argument(s). {contract}"
+                ) from error
             raise
         except RuntimeError as error:
             if "graph a second time" in str(error):

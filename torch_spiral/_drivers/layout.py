@@ -15,7 +15,9 @@ Groups = Sequence[dict[str, Any]]
 
 def describe(groups: Groups) -> list[Any]:
     """Changes whenever the layout would."""
-    return [(id(p), p.requires_grad, p.dtype, p.device, p.shape) for g in groups for p in g["params"]]
+    return [
+        (id(p), p.requires_grad, p.dtype, p.device, p.shape) for g in groups for p in g["params"]
+    ]
 
 
 class Layout:
@@ -96,5 +98,7 @@ def _common_type(parameters: list[Tensor]) -> tuple[torch.dtype, torch.device]:
             f"The parameters are on {' and '.join(map(str, devices))}. Move them to one device."
         )
     if any(p.layout != torch.strided for p in parameters):
-        raise TypeError("A parameter is a sparse tensor. Make it dense; its gradient may be sparse.")
+        raise TypeError(
+            "A parameter is a sparse tensor. Make it dense; its gradient may be sparse."
+        )
     return dtypes[0], devices[0]

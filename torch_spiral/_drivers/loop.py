@@ -48,7 +48,9 @@ class Visits:
         samples = self.oracle.blocks.counts.item(request.block)
         gradients = [p.grad for p in self.oracle.layout.parameters]
         # Copies, since the loop may zero them in place before the algorithm goes on.
-        return Answer(*read_loss(loss, samples, contract), [g if g is None else g.clone() for g in gradients])
+        return Answer(
+            *read_loss(loss, samples, contract), [g if g is None else g.clone() for g in gradients]
+        )
 
 
 class OpenLoop:
@@ -80,6 +82,8 @@ class OpenLoop:
     def take(self, loss: Any) -> None:
         """Record the loss of the current batch."""
         if self._request is None or self._answer is not None:
-            raise RuntimeError(f"step(loss=...) was called with no batch to answer. {LOOP_CONTRACT}")
+            raise RuntimeError(
+                f"step(loss=...) was called with no batch to answer. {LOOP_CONTRACT}"
+            )
         self._answer = self._visits.answer(self._request, loss, LOOP_CONTRACT)
         self._lent.close()

@@ -39,7 +39,9 @@ class Modules:
             for wrapper in self._wrappers:
                 self._stack.enter_context(wrapper.no_sync())
             if self._searching:
-                warnings.filterwarnings("ignore", "Using `torch.compile.module.` when there are global")
+                warnings.filterwarnings(
+                    "ignore", "Using `torch.compile.module.` when there are global"
+                )
                 self._stack.enter_context(register_module_forward_pre_hook(self._notice))
                 for module in self.known:
                     self._notice(module, ())
@@ -49,7 +51,9 @@ class Modules:
         """A copy of the buffers."""
         values = {key: getattr(*key).detach().clone() for key in self._start}
         if self._searching:
-            self._live.update(key for key in values if not torch.equal(values[key], self._start[key]))
+            self._live.update(
+                key for key in values if not torch.equal(values[key], self._start[key])
+            )
         return values
 
     def write(self, values: Buffers) -> None:
@@ -66,7 +70,9 @@ class Modules:
 
     def keep(self, values: Buffers) -> None:
         """Settle on the buffers that an accepted pass left. Constant ones are copied no more."""
-        self._start = {key: value for key, value in {**self._start, **values}.items() if key in self._live}
+        self._start = {
+            key: value for key, value in {**self._start, **values}.items() if key in self._live
+        }
         self._searching = False
 
     def _notice(self, root: nn.Module, inputs: Any) -> None:

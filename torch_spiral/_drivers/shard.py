@@ -28,7 +28,9 @@ class ShardOracle(Oracle):
         """This rank's terms of the mean over all samples."""
 
     @abstractmethod
-    def _local_comparison(self, block: int, x: Tensor, earlier: Tensor | Evaluation) -> Ask[Comparison]:
+    def _local_comparison(
+        self, block: int, x: Tensor, earlier: Tensor | Evaluation
+    ) -> Ask[Comparison]:
         """The comparison for the mean loss of this rank's batch."""
 
     def _comparison_cost(self, earlier: Tensor | Evaluation) -> int:

@@ -8,6 +8,9 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from .. import _bregman
 from .._algorithm import rounding
@@ -19,13 +22,34 @@ DONE, OUT_OF_BUDGET, STUCK = range(3)
 SQUARED, LOGISTIC, MULTINOMIAL, PRINCIPAL = Squared.code, Logistic.code, Multinomial.code, PCA.code
 
 # Sums may be reordered, which lets them vectorise. NaN and inf keep their meaning.
-OPTIONS: dict[str, Any] = {"cache": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+OPTIONS: dict[str, Any] = {
+    "cache": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract"},
+}
 jit = numba.njit(**OPTIONS)
 inlined = numba.njit(inline="always", **OPTIONS)
 threaded = numba.njit(parallel=True, **OPTIONS)
 
 cubic_root = jit(_bregman.cubic_root)
-loss_noise, loss_change, exceeds = map(jit, (rounding.loss_noise, rounding.loss_change, rounding.exceeds))
+loss_noise, loss_change, exceeds = map(
+    jit, (rounding.loss_noise, rounding.loss_change, rounding.exceeds)
+)
+
+
+@intrinsic
+def prefetch(context: Any, address: Any) -> Any:
+    """Ask the processor to start loading the cache line at an address, which need not be valid."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer, integer = cgutils.voidptr_t, cgutils.int32_t
+        kind = ir.FunctionType(ir.VoidType(), [pointer, integer, integer, integer])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(
+            function, [builder.inttoptr(arguments[0], pointer), integer(0), integer(2), integer(1)]
+        )
+
+    return numba.void(numba.intp), generate
 
 
 @inlined
@@ -36,7 +60,9 @@ def scalar_loss(code: int, t: float, b: float) -> tuple[float, float]:
     if code == LOGISTIC:
         margin = t * b
         small = math.exp(-abs(margin))
-        return math.log1p(small) + max(-margin, 0.0), -b * (small if margin > 0 else 1.0) / (1 + small)
+        return math.log1p(small) + max(-margin, 0.0), -b * (small if margin > 0 else 1.0) / (
+            1 + small
+        )
     if code == PRINCIPAL:
         return -t * t / 2, -t
     return (t * t - b) * (t * t - b) / 4, (t * t - b) * t
@@ -89,7 +115,9 @@ def row_add(matrix: Any, i: int, factor: float, x: Array) -> None:
 
 
 @jit
-def pass_over(problem: Any, weight: Array, bias: Array, t: Array, first: int, last: int, total: Array) -> float:
+def pass_over(
+    problem: Any, weight: Array, bias: Array, t: Array, first: int, last: int, total: Array
+) -> float:
     """The pass over some rows. `total` has a row per output: the weight's gradient, then the bias's."""
     matrix, features = problem[0], weight.shape[1]
     slopes, loss = np.empty(len(weight)), 0.0
@@ -103,19 +131,130 @@ def pass_over(problem: Any, weight: Array, bias: Array, t: Array, first: int, la
     return loss
 
 
+@jit
+def quick_pass_over(
+    problem: Any, weight: Array, bias: Array, t: Array, first: int, last: int, total: Array
+) -> float:
+    """`pass_over` for one output, eight rows at a time: enough loads in flight to match the memory."""
+    matrix, code, targets, shares = problem
+    dense, w, g, real = matrix[0], weight[0], total[0], weight.dtype.type
+    sparse, features, end = len(matrix[1]) > 0, len(w), last - (last - first) % 8
+    span = dense.shape[1] * dense.itemsize
+    sums, slopes, loss, along = np.empty(8), np.empty(8, w.dtype), 0.0, 0.0
+    for i in range(first, end, 8):
+        if sparse:
+            for r in range(8):
+                sums[r] = row_dot(matrix, i + r, w)
+        else:
+            a = b = c = d = e = f = h = k = real(0)
+            for j in range(features):
+                x = w[j]
+                a, b, c, d = (
+                    a + dense[i, j] * x,
+                    b + dense[i + 1, j] * x,
+                    c + dense[i + 2, j] * x,
+                    d + dense[i + 3, j] * x,
+                )
+                e, f, h, k = (
+                    e + dense[i + 4, j] * x,
+                    f + dense[i + 5, j] * x,
+                    h + dense[i + 6, j] * x,
+                    k + dense[i + 7, j] * x,
+                )
+            sums[0], sums[1], sums[2], sums[3], sums[4], sums[5], sums[6], sums[7] = (
+                a,
+                b,
+                c,
+                d,
+                e,
+                f,
+                h,
+                k,
+            )
+        product = (
+            0.0  # Π (1 + small) − 1, so that the logistic loss takes one logarithm for all eight
+        )
+        for r in range(8):
+            if 0 < span <= 2048:  # rows this short are too many streams for the hardware to foresee
+                ahead = np.intp(dense.ctypes.data) + (i + r + 16) * dense.strides[0]
+                for offset in range(0, span, 64):
+                    prefetch(ahead + offset)
+            t[i + r, 0] = sums[r] + bias[0]
+            if code == LOGISTIC and not len(shares):
+                margin = t[i + r, 0] * targets[i + r, 0]
+                small = math.exp(-abs(margin))
+                product += small + product * small
+                value, slope = (
+                    max(-margin, 0.0),
+                    -targets[i + r, 0] * (small if margin > 0 else 1.0) / (1 + small),
+                )
+            else:
+                value, slope = scalar_loss(code, t[i + r, 0], targets[i + r, 0])
+            share = shares[i + r] if len(shares) else 1.0
+            loss, along, slopes[r] = loss + share * value, along + share * slope, share * slope
+        loss += math.log1p(product) if product else 0.0
+        if sparse:
+            for r in range(8):
+                row_add(matrix, i + r, slopes[r], g)
+        else:
+            a, b, c, d, e, f, h, k = (
+                slopes[0],
+                slopes[1],
+                slopes[2],
+                slopes[3],
+                slopes[4],
+                slopes[5],
+                slopes[6],
+                slopes[7],
+            )
+            for j in range(features):
+                upper = (
+                    a * dense[i, j]
+                    + b * dense[i + 1, j]
+                    + c * dense[i + 2, j]
+                    + d * dense[i + 3, j]
+                )
+                g[j] += (
+                    upper
+                    + e * dense[i + 4, j]
+                    + f * dense[i + 5, j]
+                    + h * dense[i + 6, j]
+                    + k * dense[i + 7, j]
+                )
+    g[features] += along
+    return loss + pass_over(problem, weight, bias, t, end, last, total)
+
+
 @threaded
-def pass_in_parts(matrix_0: Array, matrix_1: Array, matrix_2: Array, matrix_3: Array, code: int, targets: Array, shares: Array, weight: Array, bias: Array, t: Array, totals: Array) -> Array:
+def pass_in_parts(
+    matrix_0: Array,
+    matrix_1: Array,
+    matrix_2: Array,
+    matrix_3: Array,
+    code: int,
+    targets: Array,
+    shares: Array,
+    weight: Array,
+    bias: Array,
+    t: Array,
+    totals: Array,
+) -> Array:
     """One thread for each of `totals`. A parallel loop takes no nested tuples."""
     parts, rows = len(totals), len(t)
     losses = np.zeros(parts)
     for part in numba.prange(parts):
         problem = (matrix_0, matrix_1, matrix_2, matrix_3), code, targets, shares
         first, last = rows * np.int64(part) // parts, rows * (np.int64(part) + 1) // parts
-        losses[part] = pass_over(problem, weight, bias, t, first, last, totals[part])
+        if len(weight) == 1:
+            losses[part] = quick_pass_over(problem, weight, bias, t, first, last, totals[part])
+        else:
+            losses[part] = pass_over(problem, weight, bias, t, first, last, totals[part])
     return losses
 
 
-def full_pass(problem: Any, weight: Array, bias: Array, t: Array, threads: int) -> tuple[float, Array, Array]:
+def full_pass(
+    problem: Any, weight: Array, bias: Array, t: Array, threads: int
+) -> tuple[float, Array, Array]:
     """Fill `t`, and return the summed loss and its gradients. Each row is read from memory once."""
     # The padding keeps the threads off each other's cache lines.
     totals = np.zeros((threads, len(weight), weight.shape[1] + 32), weight.dtype)
@@ -125,8 +264,53 @@ def full_pass(problem: Any, weight: Array, bias: Array, t: Array, threads: int) 
     return sum(losses.tolist()), total[:, : weight.shape[1]], total[:, weight.shape[1]]
 
 
+@threaded
+def gather(
+    dense: Array, first: int, stride: int, columns: Array, roots: Array, part: Array
+) -> None:
+    """Copy some columns of some rows into `part`, each row times its root. Column −1 is all ones."""
+    for r in numba.prange(len(part)):
+        row = dense[first + np.int64(r) * stride]
+        for j in range(len(columns)):
+            part[r, j] = roots[r] * (row[np.uint64(columns[j])] if columns[j] >= 0 else 1)
+
+
+@threaded
+def sparse_gram(
+    matrix: Any, features: int, members: Array, weights: Array, stride: int, parts: int
+) -> Array:
+    """As `gram.gram`, at a cost of the square of each row's entries among the `members`."""
+    _, starts, columns, entries = matrix
+    size, rows = len(members), len(weights)
+    places = np.full(features + 1, size, np.uint32)  # the last is that of column −1
+    for j in range(size):
+        places[members[j]] = j
+    totals = np.zeros((parts, size, size), entries.dtype)
+    for part in numba.prange(parts):
+        found, values, total = (
+            np.empty(size + 1, np.uint32),
+            np.empty(size + 1, entries.dtype),
+            totals[part],
+        )
+        for r in range(rows * np.int64(part) // parts, rows * (np.int64(part) + 1) // parts):
+            found[0], values[0] = places[features], 1
+            count = int(found[0] < size)
+            for p in range(np.uint64(starts[r * stride]), np.uint64(starts[r * stride + 1])):
+                found[count], values[count] = places[np.uint64(columns[p])], entries[p]
+                count += found[count] < size
+            for a in range(count):
+                line, factor = total[found[a]], weights[r] * values[a]
+                line[found[a]] += factor * values[a] / 2
+                for b in range(a):
+                    line[found[b]] += factor * values[b]
+    result = totals.sum(0)
+    return result + result.T
+
+
 @jit
-def table_prox(anchor: Any, penalty: Any, drift: Array, shift: Array, total: float, factor: float, x: Array) -> None:
+def table_prox(
+    anchor: Any, penalty: Any, drift: Array, shift: Array, total: float, factor: float, x: Array
+) -> None:
     """`Table.prox`, into `x`. `factor` is `∇h(u) / u`."""
     (u, gradient, _), (terms, balls, quartic, quadratic) = anchor, penalty
     metric = 1.0 if quartic else quadratic
@@ -182,7 +366,13 @@ def sweep(problem: Any, places: Any, anchor: Any, penalty: Any, table: Any, test
         share, growth = count / samples, 0.0
         for attempt in range(MAX_SHRINKS + 1):
             if attempt == MAX_SHRINKS or spent + count > budget:
-                return total, intercept, spread, spent, STUCK if attempt == MAX_SHRINKS else OUT_OF_BUDGET
+                return (
+                    total,
+                    intercept,
+                    spread,
+                    spent,
+                    STUCK if attempt == MAX_SHRINKS else OUT_OF_BUDGET,
+                )
             spent += count
             table_prox(anchor, penalty, drift, shift, total, factor, x)  # step 9
             for j in range(len(u)):
@@ -217,7 +407,12 @@ def sweep(problem: Any, places: Any, anchor: Any, penalty: Any, table: Any, test
             inverses[block] /= SIGMA
         for row in range(count):  # step 10
             for k in range(outputs):
-                row_add(matrix, first + row, changes[row, k] / samples, drift[weight_at + k * features :])
+                row_add(
+                    matrix,
+                    first + row,
+                    changes[row, k] / samples,
+                    drift[weight_at + k * features :],
+                )
                 if bias_at >= 0:
                     drift[bias_at + k] += changes[row, k] / samples
         along, outward = inverses[block] * factor, inverses[block] * quartic * growth

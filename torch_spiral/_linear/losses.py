@@ -14,7 +14,7 @@ class Loss(ABC):
 
     code: int
     bound = 1.0  # on ℓ''
-    convex = False
+    convex = quadratic = False
 
     @abstractmethod
     def evaluate(self, t: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
@@ -23,6 +23,10 @@ class Loss(ABC):
     def curvature(self, t: Tensor, b: Tensor) -> Tensor:
         """`ℓ''` of a convex loss with one output."""
         return torch.ones_like(t)
+
+    def baseline(self, b: Tensor, shares: Tensor, outputs: int) -> Tensor:
+        """The best constant prediction of a convex loss, for sample weights that sum to one."""
+        return shares @ b
 
     def encode(self, b: Tensor, outputs: int) -> Tensor:
         """Check the targets, and return them in the form that `evaluate` takes."""
@@ -41,7 +45,7 @@ class Loss(ABC):
 class Squared(Loss):
     """`½ (t − b)²`."""
 
-    code, convex = 0, True
+    code, convex, quadratic = 0, True, True
 
     def evaluate(self, t: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         error = t - b
@@ -62,6 +66,9 @@ class Logistic(Loss):
         small = t.abs().neg_().sigmoid_()
         return small.mul_(1 - small)
 
+    def baseline(self, b: Tensor, shares: Tensor, outputs: int) -> Tensor:
+        return 2 * (shares @ b).clamp(-1, 1).atanh()
+
     def encode(self, b: Tensor, outputs: int) -> Tensor:
         ones = super().encode(b, outputs) == 1
         if not ((ones | (b == 0)).all() or (ones | (b == -1)).all()):
@@ -81,6 +88,9 @@ class Multinomial(Loss):
         logs, labels = t.log_softmax(1), b.long()
         values = logs.gather(1, labels).squeeze(1).neg_()
         return values, logs.exp_().scatter_add_(1, labels, torch.full_like(b, -1))
+
+    def baseline(self, b: Tensor, shares: Tensor, outputs: int) -> Tensor:
+        return b[:, 0].long().bincount(shares, outputs).log()
 
     def encode(self, b: Tensor, outputs: int) -> Tensor:
         if outputs < 2 or b.shape[1] != 1 or ((b != b.round()) | (b < 0) | (b >= outputs)).any():

@@ -18,9 +18,13 @@ def as_tensor(name: str, value: Any, like: Tensor) -> Tensor:
             array = np.asarray(value)
             with warnings.catch_warnings():  # about read-only arrays, which we only read
                 warnings.simplefilter("ignore", UserWarning)
-                value = torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
+                value = torch.from_numpy(
+                    array.copy() if min(array.strides, default=0) < 0 else array
+                )
     except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be a numeric array or tensor, got {type(value).__name__}.") from error
+        raise TypeError(
+            f"{name} must be a numeric array or tensor, got {type(value).__name__}."
+        ) from error
     if value.is_complex():
         raise TypeError(f"{name} is complex, and LinearModel is real. Use a closure.")
     return value.detach().to(like.device, like.dtype)
@@ -46,6 +50,11 @@ class Dense:
         """The squared norm of each row."""
         return torch.linalg.vector_norm(self.entries, dim=1).square_()
 
+    def select(self, rows: slice, columns: Tensor) -> Tensor:
+        """A dense copy of `A[rows, columns]`."""
+        part = self.entries[rows]
+        return part.gather(1, columns.expand(len(part), -1))
+
     def arrays(self) -> tuple[Any, ...]:
         """The form that compiled code takes: dense entries, or else the three arrays of CSR."""
         entries = self.entries.numpy()
@@ -55,7 +64,9 @@ class Dense:
 class Sparse:
     """A matrix in compressed sparse rows."""
 
-    def __init__(self, starts: Tensor, columns: Tensor, entries: Tensor, shape: tuple[int, ...]) -> None:
+    def __init__(
+        self, starts: Tensor, columns: Tensor, entries: Tensor, shape: tuple[int, ...]
+    ) -> None:
         self.starts, self.columns, self.entries, self.shape = starts, columns, entries, shape
 
     def times(self, weight: Tensor, rows: slice) -> Tensor:
@@ -78,6 +89,17 @@ class Sparse:
         for owners, _, entries in self._pieces(slice(None)):
             result.index_add_(0, owners, entries.square())
         return result
+
+    def select(self, rows: slice, columns: Tensor) -> Tensor:
+        """A dense copy of `A[rows, columns]`."""
+        distinct, repeated = columns.unique(return_inverse=True)
+        places = columns.new_full(self.shape[1:], -1)
+        places[distinct] = torch.arange(len(distinct), device=places.device)
+        result = self.entries.new_zeros(len(range(self.shape[0])[rows]), len(distinct))
+        for owners, found, entries in self._pieces(slice(rows.start, rows.stop)):
+            kept = ((owners % rows.step == 0) & (places[found] >= 0)).nonzero().squeeze(1)
+            result[owners[kept] // rows.step, places[found[kept]]] = entries[kept]
+        return result[:, repeated]
 
     def arrays(self) -> tuple[Any, ...]:
         """As `Dense.arrays`."""
@@ -109,7 +131,9 @@ def as_matrix(A: Any, like: Tensor) -> Dense | Sparse:
         matrix = Sparse(starts, columns, as_tensor("A", A.data, like), A.shape)
     elif isinstance(A, Tensor) and A.layout != torch.strided:
         A = A.detach().to_sparse_csr().to(like.device)
-        matrix = Sparse(A.crow_indices(), A.col_indices(), as_tensor("A", A.values(), like), tuple(A.shape))
+        matrix = Sparse(
+            A.crow_indices(), A.col_indices(), as_tensor("A", A.values(), like), tuple(A.shape)
+        )
     else:
         matrix = Dense(as_tensor("A", A, like))
     require_finite("A", matrix.entries)

@@ -47,8 +47,14 @@ class LinearModel:
     ) -> None:
         if not isinstance(loss, str) or loss not in LOSSES:
             raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}; got {loss!r}.")
-        if not isinstance(weight, Tensor) or not weight.is_floating_point() or not isinstance(bias, Tensor | None):
-            raise TypeError("weight and bias must be the model's parameters: real floating-point tensors.")
+        if (
+            not isinstance(weight, Tensor)
+            or not weight.is_floating_point()
+            or not isinstance(bias, Tensor | None)
+        ):
+            raise TypeError(
+                "weight and bias must be the model's parameters: real floating-point tensors."
+            )
         self.weight, self.bias, self._loss = weight, bias, LOSSES[loss]
         self._batch_size = None if batch_size is None else integer("batch_size", batch_size, 1)
         self._matrix = as_matrix(A, weight)
@@ -62,7 +68,9 @@ class LinearModel:
                 f"({features},) or (outputs, {features})."
             )
         if bias is not None and bias.numel() != self._outputs:
-            raise ValueError(f"bias has {bias.numel()} entries for {self._outputs} output(s); give it one each.")
+            raise ValueError(
+                f"bias has {bias.numel()} entries for {self._outputs} output(s); give it one each."
+            )
         if b is None and loss != "pca":
             raise ValueError(f"loss={loss!r} needs the targets b.")
         targets = weight.new_zeros(self._samples, 1) if b is None else self._per_sample("b", b)
@@ -75,6 +83,23 @@ class LinearModel:
         squares = self._matrix.row_squares() + (self.bias is not None)
         constants = self._loss.constants(squares, self._targets)
         return constants if self._shares is None else constants * self._shares
+
+    def critical_strength(self) -> float:
+        """The smallest strength of `prox.L1` on the weight at which all of it is zero.
+
+        A bias counts as fitted, with no penalty, if it requires a gradient. The loss must be convex.
+        """
+        if not self._loss.convex:
+            raise ValueError(
+                "A weight of zero is stationary at every strength for this loss, so none is critical."
+            )
+        like, bias, rows = self._targets, self.bias, slice(None)
+        if bias is not None and bias.requires_grad:
+            shares = like.new_ones(self._samples) if self._shares is None else self._shares
+            bias = self._loss.baseline(like, shares / self._samples, self._outputs)
+        t = like.new_zeros(self._samples, self._outputs)
+        slopes = self._terms(t if bias is None else t + bias.detach().flatten(), rows)[1]
+        return self._matrix.weighted_sum(slopes, rows).abs().max().item() / self._samples
 
     def _per_sample(self, name: str, values: Any) -> Tensor:
         tensor = as_tensor(name, values, self.weight)
@@ -89,7 +114,9 @@ class LinearModel:
     def _normalised(self, sample_weight: Any) -> Tensor:
         weights = self._per_sample("sample_weight", sample_weight)
         if weights.shape[1] != 1 or (weights < 0).any() or not weights.any():
-            raise ValueError("sample_weight must be one number for each sample: none negative, and not all zero.")
+            raise ValueError(
+                "sample_weight must be one number for each sample: none negative, and not all zero."
+            )
         return weights[:, 0] / weights.mean()
 
     def _blocks(self, sweep: str) -> Blocks:

@@ -2,7 +2,6 @@
 
 import functools
 import importlib
-import math
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,8 @@ from .._data.partition import Partition
 from .._drivers.layout import Layout
 from .._drivers.shard import ShardOracle
 from .._point import Evaluation
-from .._scalars import dot, epsilon
+from .._scalars import dot, epsilon, norm
+from .gram import gram
 from .matrix import Dense
 from .model import LinearModel
 
@@ -41,8 +41,13 @@ class LinearOracle(ShardOracle):
     def __init__(self, model: LinearModel, partition: Partition, layout: Layout) -> None:
         super().__init__(partition, layout)
         self.model, self.matrix = model, model._matrix
-        starts = {id(p): slot.start for p, slot in zip(layout.parameters, layout.slots, strict=True)}
-        self.weight_at, self.bias_at = starts.pop(id(model.weight), -1), starts.pop(id(model.bias), -1)
+        starts = {
+            id(p): slot.start for p, slot in zip(layout.parameters, layout.slots, strict=True)
+        }
+        self.weight_at, self.bias_at = (
+            starts.pop(id(model.weight), -1),
+            starts.pop(id(model.bias), -1),
+        )
         if starts or self.weight_at < 0:
             raise ValueError(
                 "The optimizer's trainable parameters must be the LinearModel's weight and, if it "
@@ -54,6 +59,8 @@ class LinearOracle(ShardOracle):
                 f"The weight is now {layout.dtype} on {layout.device}, but the LinearModel holds "
                 f"{entries.dtype} on {entries.device}. Convert the model first, then build both."
             )
+        # Newton steps gain far more, and a sparse block costs far more than its share of a pass.
+        self.sweeps_pay = isinstance(self.matrix, Dense) and not self.offers_hessian()
         self._edges = np.append(0, self.blocks.counts.cumsum())
 
     def split(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -69,6 +76,33 @@ class LinearOracle(ShardOracle):
         if at.memo is None:  # it came from a checkpoint; the same pass gives the same bits
             object.__setattr__(at, "memo", self._pass(at.z, False).memo)
         return at.memo[rows]
+
+    def offers_hessian(self) -> bool:
+        """Whether `hessian` is available."""
+        model = self.model
+        return model._loss.convex and model._outputs == 1 and not self.ranks
+
+    def hessian(self, at: Evaluation, members: Tensor, stride: int) -> Tensor:
+        """The loss's Hessian on some coordinates, in ascending order, from every `stride`-th sample."""
+        model, rows = self.model, slice(None, None, stride)
+        weights = model._loss.curvature(self.predictions(at, rows), model._targets[rows])
+        if model._shares is not None:
+            weights *= model._shares[rows, None]
+        columns = torch.where(members == self.bias_at, -1, members - self.weight_at)
+        total = gram(self.matrix, columns, weights[:, 0], stride, self._routines_if_large())
+        # A column may be zero in all of these samples, or the loss flat on them.
+        diagonal = total.div_(len(weights)).diagonal()
+        diagonal.copy_(
+            torch.where(diagonal > 0, diagonal, diagonal.mean().clamp(min=epsilon(total)))
+        )
+        return total
+
+    def gradient_change(self, at: Evaluation, x: Tensor) -> Ask[float]:
+        stride = self.samples // max(4 * len(x), 1024)
+        if stride < 8 or self.ranks or not isinstance(self.matrix, Dense):
+            return (yield from super().gradient_change(at, x))
+        self.charge(len(range(0, self.samples, stride)))
+        return norm(self._compare_rows(slice(None, None, stride), x, at).change)
 
     def routines(self) -> Any:
         """The compiled routines, if they can run here."""
@@ -88,7 +122,13 @@ class LinearOracle(ShardOracle):
             (anchor.z.numpy(), anchor.gradient.numpy(), self.predictions(here, ALL).numpy()),
             (terms[0].numpy(), np.array(terms[1], dtype=np.float64).reshape(-1, 3), *kernel),
             (table.drift.numpy(), table.shift.numpy(), table.inverses, table.steps.total),
-            (table.adaptive, table.extent, here.steepness, here.eps, float(self.limit - self.spent)),
+            (
+                table.adaptive,
+                table.extent,
+                here.steepness,
+                here.eps,
+                float(self.limit - self.spent),
+            ),
         )
         self.charge(spent)
         if outcome == routines.OUT_OF_BUDGET:
@@ -105,11 +145,17 @@ class LinearOracle(ShardOracle):
     def _pass(self, x: Tensor, gradient: bool) -> Evaluation:
         matrix, total = self.matrix, torch.empty_like(x)
         # BLAS is better for several outputs, and for rows that are not contiguous.
-        blas = isinstance(matrix, Dense) and (self.model._outputs > 1 or matrix.entries.stride(1) != 1)
-        if not blas and matrix.entries.numel() >= LEAST_COMPILED and (routines := self.routines()):
+        blas = isinstance(matrix, Dense) and (
+            self.model._outputs > 1 or matrix.entries.stride(1) != 1
+        )
+        if not blas and (routines := self._routines_if_large()):
             t = x.new_empty(matrix.shape[0], self.model._outputs)
             loss, of_weight, of_bias = routines.full_pass(
-                self._arrays(), self.split(x)[0].numpy(), self._bias(x).numpy(), t.numpy(), torch.get_num_threads()
+                self._arrays(),
+                self.split(x)[0].numpy(),
+                self._bias(x).numpy(),
+                t.numpy(),
+                torch.get_num_threads(),
             )
             self._fill(total, torch.from_numpy(of_weight), torch.from_numpy(of_bias))
         else:
@@ -123,9 +169,15 @@ class LinearOracle(ShardOracle):
     def _comparison_cost(self, earlier: Tensor | Evaluation) -> int:
         return 2 if isinstance(earlier, Tensor) else 1
 
-    def _local_comparison(self, block: int, x: Tensor, earlier: Tensor | Evaluation) -> Ask[Comparison]:
+    def _local_comparison(
+        self, block: int, x: Tensor, earlier: Tensor | Evaluation
+    ) -> Ask[Comparison]:
         yield from ()
-        rows = slice(self._edges.item(block), self._edges.item(block + 1))
+        return self._compare_rows(
+            slice(self._edges.item(block), self._edges.item(block + 1)), x, earlier
+        )
+
+    def _compare_rows(self, rows: slice, x: Tensor, earlier: Tensor | Evaluation) -> Comparison:
         weight, bias = self.split(x - (earlier if isinstance(earlier, Tensor) else earlier.z))
         t, rise = self.predictions(earlier, rows), self.matrix.times(weight, rows)
         if bias is not None:
@@ -135,7 +187,12 @@ class LinearOracle(ShardOracle):
         change, count = torch.empty_like(x), len(t)
         after = after.sub_(before).div_(count)
         self._fill(change, self.matrix.weighted_sum(after, rows), after.sum(0))
-        return Comparison(new / count, old / count, dot(before.flatten(), rise.flatten()) / count, change)
+        return Comparison(
+            new / count, old / count, dot(before.flatten(), rise.flatten()) / count, change
+        )
+
+    def _routines_if_large(self) -> Any:
+        return self.routines() if self.matrix.entries.numel() >= LEAST_COMPILED else None
 
     def _bias(self, x: Tensor) -> Tensor:
         trained, fixed = self.split(x)[1], self.model.bias
@@ -152,4 +209,9 @@ class LinearOracle(ShardOracle):
     def _arrays(self) -> tuple[Any, ...]:
         model = self.model
         shares = model._targets[:0, 0] if model._shares is None else model._shares
-        return self.matrix.arrays(), model._loss.code, model._targets.numpy(), shares.contiguous().numpy()
+        return (
+            self.matrix.arrays(),
+            model._loss.code,
+            model._targets.numpy(),
+            shares.contiguous().numpy(),
+        )

@@ -1,16 +1,22 @@
 """The contract of a direction."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator
-from typing import Any
+from collections.abc import Generator
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from .._point import Point
 
-# Evaluates a point at the cost of a pass; the answer is None where the loss is not finite.
-Probe = Callable[[Tensor], Generator[Any, Any, Point | None]]
+
+class Context(Protocol):
+    """What the iteration offers to built-in directions that need more than the point."""
+
+    oracle: Any
+
+    def probe(self, x: Tensor) -> Generator[Any, Any, Point | None]:
+        """Evaluate `x` at the cost of a pass. The answer is `None` where the loss is not finite."""
 
 
 class Direction(ABC):
@@ -37,10 +43,14 @@ class Direction(ABC):
     def load_state_dict(self, state: dict[str, Any]) -> None:  # noqa: B027
         """Take back the result of `state_dict`."""
 
-    def _search(self, point: Point, probe: Probe) -> Generator[Any, Any, Tensor | None]:
+    def _search(self, point: Point, context: Context) -> Generator[Any, Any, Tensor | None]:
         """`propose`, for directions that spend passes of their own."""
         yield from ()
         return self.propose(point)
+
+    def _settle(self, x: Tensor, point: Point) -> Tensor:
+        """Make a trial fit to be the next iterate: feasible, and with exact zeros."""
+        return point._penalty.settle(x, point.v, point._free)
 
     def _identity(self) -> str:
         """Equal for two directions if one can load the state of the other."""

@@ -59,7 +59,12 @@ class _System:
         grams = metric.new_zeros(3, k, k)
         for start in range(0, len(metric), CHUNK):
             part = slice(start, start + CHUNK)
-            s, y, d, inverse = self.steps[:, part], self.changes[:, part], metric[part], self.inverse[part]
+            s, y, d, inverse = (
+                self.steps[:, part],
+                self.changes[:, part],
+                metric[part],
+                self.inverse[part],
+            )
             rest = d * (1 - d * inverse)
             if self.hessian.diagonal is None and point._free is not None:
                 rest.mul_(inverse == 0)  # exactly zero on free coordinates, not rounding
@@ -121,7 +126,9 @@ class _System:
 
     def _respond(self, force: Tensor, offset: Tensor | None, slack: Tensor | None) -> Tensor:
         """`E⁻¹ force` on the free coordinates while the pinned ones move by `offset`; in place."""
-        result = force.mul_(self.inverse) if offset is None else offset.addcmul_(force, self.inverse)
+        result = (
+            force.mul_(self.inverse) if offset is None else offset.addcmul_(force, self.inverse)
+        )
         bend, group = self.hessian.bend, self.hessian.group
         if slack is not None and bend is not None and group is not None:
             load = torch.zeros_like(slack).index_add_(0, group, bend * result).mul_(slack)

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._checks import integer
 from .._point import Point
 from .._scalars import norm
-from ._base import Direction, Probe
+from ._base import Context, Direction
 from ._pairs import to_device, to_host
 
 
@@ -29,7 +29,7 @@ class Newton(Direction):
     def propose(self, point: Point) -> None:
         """Newton has nothing to propose without passes; the optimizer grants those."""
 
-    def _search(self, point: Point, probe: Probe) -> Generator[Any, Any, Tensor | None]:
+    def _search(self, point: Point, context: Context) -> Generator[Any, Any, Tensor | None]:
         eps, size = point._evaluation.eps, max(point._evaluation.size, norm(point.v))
         length = norm(point._pull)
         if not (length and size):
@@ -42,7 +42,7 @@ class Newton(Direction):
         projected, target = np.zeros((most + 1, most)), np.eye(most + 1)[0] * length
         mix = np.zeros(0)
         for k in range(1, most + 1):
-            nearby = yield from probe(torch.add(point.z, basis[k - 1], alpha=spacing))
+            nearby = yield from context.probe(torch.add(point.z, basis[k - 1], alpha=spacing))
             if nearby is None:
                 break
             image = ((nearby._pull - point._pull) / spacing).add_(basis[k - 1], alpha=damping)

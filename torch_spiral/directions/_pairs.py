@@ -13,6 +13,8 @@ from torch import Tensor
 
 from .._scalars import dot, epsilon, norm
 
+ASYMMETRY = 0.01  # up to which two pairs count as coming from one quadratic
+
 
 def to_host(x: Tensor) -> np.ndarray:
     """A small tensor as a float64 array."""
@@ -122,14 +124,13 @@ class Pairs:
         for j in np.argsort(self._ages).tolist():
             a, b = row.item(j), column.item(j)
             left = curvature - a * b
-            if (a - b) ** 2 < ASYMMETRY**2 * curvature and a * b > 0 and left > math.sqrt(eps):
+            if not (a - b) ** 2 < ASYMMETRY**2 * curvature:
+                break  # the Hessian has changed since, so older pairs agree only by chance
+            if a * b > 0 and left > math.sqrt(eps):
                 mix[:, j], curvature = (a, b), left
                 row -= a * cross[j]
                 column -= b * cross[:, j]
         return mix if mix.any() else None
-
-
-ASYMMETRY = 0.01
 
 
 def has_curvature(s: Tensor, y: Tensor) -> bool:

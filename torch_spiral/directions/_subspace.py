@@ -90,7 +90,5 @@ class SubspaceLBFGS(Direction):
         scaled = y / diagonal
         steep = dot(y, scaled if free is None else scaled.mul_(free))
         flat = 1 / dot(s, torch.mul(s, diagonal, out=scaled))
-        return torch.mul(diagonal, max(steep, flat) ** BLEND * flat ** (1 - BLEND), out=scaled)
-
-
-BLEND = 0.8
+        # The usual choice is `steep` alone, which errs on the short side.
+        return torch.mul(diagonal, max(steep, flat) ** 0.8 * flat**0.2, out=scaled)

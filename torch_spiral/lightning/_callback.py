@@ -28,7 +28,9 @@ _BASES: Any = tuple(
     if importlib.util.find_spec(name.partition(".")[0])
 )
 if not _BASES:
-    raise ImportError("SPIRALCallback needs Lightning: pip install lightning, or the extra 'lightning'.")
+    raise ImportError(
+        "SPIRALCallback needs Lightning: pip install lightning, or the extra 'lightning'."
+    )
 
 
 class SPIRALCallback(*_BASES):  # type: ignore[misc]
@@ -94,7 +96,9 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         checkpoint, self._checkpoint = self._checkpoint, None
         own = bool(trainer.optimizers) and isinstance(trainer.optimizers[0], SPIRAL)
         if own and self._start_epoch:
-            raise ValueError("start_epoch needs configure_optimizers to return the optimizer for the epochs before it, not SPIRAL.")
+            raise ValueError(
+                "start_epoch needs configure_optimizers to return the optimizer for the epochs before it, not SPIRAL."
+            )
         if checkpoint is None:
             due = not self._start_epoch
         else:
@@ -106,7 +110,9 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         if not isinstance(trainer.train_dataloader, TrainLoader):
-            raise TypeError("SPIRALCallback needs one training DataLoader. Join the data sets into one.")
+            raise TypeError(
+                "SPIRALCallback needs one training DataLoader. Join the data sets into one."
+            )
         self.on_train_epoch_start(trainer, pl_module)  # which a resume in mid-epoch skips
 
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
@@ -114,7 +120,9 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
             self._take_over(trainer, pl_module)
         if self._epochs is not None and not self._epochs.attached:
             world = torch.distributed.group.WORLD if trainer.world_size > 1 else None
-            self._epochs.attach(trainer.train_dataloader.original, self._options.get("process_group", world))
+            self._epochs.attach(
+                trainer.train_dataloader.original, self._options.get("process_group", world)
+            )
 
     def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         for name, value in self._metrics.items():
@@ -148,36 +156,59 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         dropped = [type(config.scheduler).__name__ for config in trainer.lr_scheduler_configs]
         if isinstance(old, SPIRAL):
             optimizer, groups = old, old.param_groups
-            dropped += [f"the callback's {name}" for name in self._options if name != "process_group"]
-            if any(group["regularizer"] is not None for group in groups) or isinstance(self._regularizer, Mapping):
+            dropped += [
+                f"the callback's {name}" for name in self._options if name != "process_group"
+            ]
+            if any(group["regularizer"] is not None for group in groups) or isinstance(
+                self._regularizer, Mapping
+            ):
                 dropped += ["the callback's regularizer"] * (self._regularizer is not None)
             else:
                 for group in groups:
                     group["regularizer"] = self._regularizer
         else:
             groups = getattr(old, "param_groups", None) or [{"params": list(module.parameters())}]
-            options = {name: value for name, value in self._options.items() if name != "process_group"}
+            options = {
+                name: value for name, value in self._options.items() if name != "process_group"
+            }
             optimizer = SPIRAL(self._regroup(groups, module), **options)
-            settings = [key for key in ("lr", "momentum", "weight_decay") if any(g.get(key) for g in groups)]
+            settings = [
+                key for key in ("lr", "momentum", "weight_decay") if any(g.get(key) for g in groups)
+            ]
             dropped[:0] = [f"{type(old).__name__} with its {', '.join(settings)}"] * bool(settings)
         if dropped and trainer.is_global_zero:
-            warnings.warn(f"SPIRALCallback trains with SPIRAL, and drops {' and '.join(dropped)}.", stacklevel=2)
+            warnings.warn(
+                f"SPIRALCallback trains with SPIRAL, and drops {' and '.join(dropped)}.",
+                stacklevel=2,
+            )
         trainer.strategy.optimizers, trainer.strategy.lr_scheduler_configs = [optimizer], []
         self._epochs = Epochs(optimizer, trainer, self._after_iteration)
 
     def _regroup(self, groups: list[dict[str, Any]], module: Any) -> list[dict[str, Any]]:
         """Groups of the same parameters, one for each regularizer."""
-        patterns = self._regularizer if isinstance(self._regularizer, Mapping) else {"*": self._regularizer}
+        patterns = (
+            self._regularizer
+            if isinstance(self._regularizer, Mapping)
+            else {"*": self._regularizer}
+        )
         names = {id(p): name for name, p in module.named_parameters()}
         for pattern in patterns:
             if not fnmatch.filter(names.values(), pattern):
-                raise ValueError(f"The pattern {pattern!r} matches none of the parameters {list(names.values())}.")
+                raise ValueError(
+                    f"The pattern {pattern!r} matches none of the parameters {list(names.values())}."
+                )
         regrouped: dict[int, dict[str, Any]] = {}
         for group in groups:
             for p in group["params"]:
-                matches = (rule for key, rule in patterns.items() if fnmatch.fnmatch(names.get(id(p), ""), key))
+                matches = (
+                    rule
+                    for key, rule in patterns.items()
+                    if fnmatch.fnmatch(names.get(id(p), ""), key)
+                )
                 rule = group.get("regularizer", next(matches, None))
-                regrouped.setdefault(id(rule), {"params": [], "regularizer": rule})["params"].append(p)
+                regrouped.setdefault(id(rule), {"params": [], "regularizer": rule})[
+                    "params"
+                ].append(p)
         return list(regrouped.values())
 
     def _after_iteration(self) -> None:
@@ -190,11 +221,19 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         if self._stop_early and (converged or stalled) and not trainer.should_stop:
             trainer.should_stop = True
             if stalled:
-                warnings.warn(f"SPIRAL stalled. {explain_stall(engine.state)}", ConvergenceWarning, stacklevel=2)
+                warnings.warn(
+                    f"SPIRAL stalled. {explain_stall(engine.state)}",
+                    ConvergenceWarning,
+                    stacklevel=2,
+                )
         assert engine.state.here is not None
-        values = {name: getattr(engine.last, name) for name in ("objective", "residual", "stepsize", "passes")}
+        values = {
+            name: getattr(engine.last, name)
+            for name in ("objective", "residual", "stepsize", "passes")
+        }
         values["sparsity"] = 1 - int(engine.state.here.z.count_nonzero()) / engine.layout.size
         self._metrics = {
-            f"spiral/{name}": torch.tensor(value, dtype=engine.layout.dtype) for name, value in values.items()
+            f"spiral/{name}": torch.tensor(value, dtype=engine.layout.dtype)
+            for name, value in values.items()
         }
         trainer.callback_metrics.update(self._metrics)  # for monitors that look after validation

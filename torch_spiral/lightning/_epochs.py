@@ -73,7 +73,9 @@ class Epochs:
         request = exchange.request
         with self._visits.lend(request):
             loss = closure()
-            answer = self._visits.answer(request, loss, "training_step must return the batch's mean loss.")
+            answer = self._visits.answer(
+                request, loss, "training_step must return the batch's mean loss."
+            )
         self._visits.resume()
         exchange.reply(answer)
         if request.block + 1 < self.trainer.num_training_batches:

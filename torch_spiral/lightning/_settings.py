@@ -20,13 +20,20 @@ def check_trainer(trainer: Any, module: Any) -> None:
         "set reload_dataloaders_every_n_epochs=0: the batches must stay fixed": (
             trainer.reload_dataloaders_every_n_epochs
         ),
-        "turn off DDP's static_graph": getattr(trainer.strategy, "_ddp_kwargs", {}).get("static_graph"),
+        "turn off DDP's static_graph": getattr(trainer.strategy, "_ddp_kwargs", {}).get(
+            "static_graph"
+        ),
         "use one device or strategy='ddp': each rank needs all the weights": (
-            not strategies & {"SingleDeviceStrategy", "DDPStrategy"} or "DeepSpeedStrategy" in strategies
+            not strategies & {"SingleDeviceStrategy", "DDPStrategy"}
+            or "DeepSpeedStrategy" in strategies
         ),
         "let training_step take a batch, not dataloader_iter": (
             "dataloader_iter" in inspect.signature(module.training_step).parameters
         ),
     }
     if remedies := [remedy for remedy, present in faults.items() if present]:
-        raise ValueError("SPIRALCallback cannot train with these settings. Please " + "; and ".join(remedies) + ".")
+        raise ValueError(
+            "SPIRALCallback cannot train with these settings. Please "
+            + "; and ".join(remedies)
+            + "."
+        )

@@ -18,7 +18,9 @@ def batch_loss(trainer: Any, module: Any) -> Callable[[Any, int], Any]:
         batch = module._on_before_batch_transfer(batch, dataloader_idx=0)
         batch = trainer.strategy.batch_to_device(batch, dataloader_idx=0)
         with trainer.precision_plugin.train_step_context():
-            output = module.training_step(batch, index) if takes_index else module.training_step(batch)
+            output = (
+                module.training_step(batch, index) if takes_index else module.training_step(batch)
+            )
         return output.get("loss") if isinstance(output, Mapping) else output
 
     return loss

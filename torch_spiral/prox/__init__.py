@@ -11,7 +11,23 @@ from ._sets import L1Ball, L2Ball, NonNegativeBall, Simplex
 from ._spectral import Nuclear, Rank
 
 __all__ = [
-    "L0", "L1", "MCP", "SCAD", "Box", "ElasticNet", "GroupL1", "L1Ball", "L2Ball", "Lp",
-    "NonNegative", "NonNegativeBall", "Nuclear", "Rank", "Regularizer", "Simplex",
-    "SparseGroupL1", "SquaredL2", "TopK",
+    "L0",
+    "L1",
+    "MCP",
+    "SCAD",
+    "Box",
+    "ElasticNet",
+    "GroupL1",
+    "L1Ball",
+    "L2Ball",
+    "Lp",
+    "NonNegative",
+    "NonNegativeBall",
+    "Nuclear",
+    "Rank",
+    "Regularizer",
+    "Simplex",
+    "SparseGroupL1",
+    "SquaredL2",
+    "TopK",
 ]

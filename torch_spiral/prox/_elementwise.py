@@ -9,7 +9,15 @@ from torch import Tensor
 
 from .._checks import nonnegative, number_or_tensor
 from ._base import (
-    Coefficient, Curvature, Regularizer, Terms, differs, keep_signs, like, shrink, total,
+    Coefficient,
+    Curvature,
+    Regularizer,
+    Terms,
+    differs,
+    keep_signs,
+    like,
+    shrink,
+    total,
 )
 
 

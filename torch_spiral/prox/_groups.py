@@ -8,7 +8,15 @@ from torch import Tensor
 
 from .._checks import nonnegative, number
 from ._base import (
-    Coefficient, Curvature, Dims, Regularizer, keep_signs, like, shrink, spanned, total,
+    Coefficient,
+    Curvature,
+    Dims,
+    Regularizer,
+    keep_signs,
+    like,
+    shrink,
+    spanned,
+    total,
 )
 
 

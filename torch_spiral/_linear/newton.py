@@ -1,0 +1,126 @@
+"""The default direction for a convex `LinearModel`: proximal Newton steps on a working set."""
+
+from collections.abc import Generator
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._point import Point
+from .._scalars import dot, norm
+from ..directions import SubspaceLBFGS
+from ..directions._base import Context
+from ..directions._pairs import has_curvature
+from .oracle import LinearOracle
+from .quadratic import Quadratic
+
+LARGEST = 1500  # working set; beyond it the Gram matrix costs more than it saves
+SPARE = 64  # members beyond the support, at the least
+SLOW = 0.2  # a step that leaves this share of the residual calls for a new model
+ACCURACY = 1e-3  # to which a model is minimised
+
+
+@dataclass(frozen=True)
+class _Model:
+    """The loss's Hessian on some coordinates, estimated from every `stride`-th sample."""
+
+    members: Tensor
+    hessian: Tensor
+    stride: int
+    damping: float
+    slow: bool = False  # its last step gained little
+
+
+class WorkingSetNewton(SubspaceLBFGS):
+    """Builds a Gram matrix of the columns that matter, and keeps it up to date by BFGS.
+
+    Where that does not apply (several outputs, ranks, a regularizer that couples
+    coordinates, a large support) it is `SubspaceLBFGS`.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._model: _Model | None = None
+        self._used: tuple[Tensor, _Model] | None = None  # by the last proposal, made at that point
+
+    def update(self, old: Point, new: Point) -> None:
+        model, self._used = self._model_at(old), None
+        if model is None:
+            self._model = None
+            return super().update(old, new)
+        s, y = (new.z - old.z)[model.members], (new.gradient - old.gradient)[model.members]
+        hessian, image = model.hessian, model.hessian @ s
+        if has_curvature(s, y) and has_curvature(s, image):
+            hessian = torch.addr(hessian, y, y / dot(s, y)).addr_(image, image / -dot(s, image))
+        # Only the working set is the model's fault.
+        left = norm(new._pull[model.members]) / (norm(old._pull[model.members]) or 1.0)
+        self._model = replace(model, hessian=hessian, slow=left > SLOW)
+        return None
+
+    def reset(self) -> None:
+        super().reset()
+        self._model = self._used = None
+
+    def state_dict(self) -> dict[str, Any]:
+        return {**super().state_dict(), "model": self._model and asdict(self._model)}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self._model = state["model"] and _Model(**state["model"])
+
+    def _search(self, point: Point, context: Context) -> Generator[Any, Any, Tensor | None]:
+        yield from ()
+        oracle, self._used = context.oracle, None
+        assert isinstance(oracle, LinearOracle)
+        terms = point._penalty.terms(point.z) if oracle.offers_hessian() else None
+        if terms is None or terms[1] or (model := self._choose(point, oracle, terms[0][0])) is None:
+            return self.propose(point)
+        z, (l1, l2, low, high) = point.z[model.members], terms[0][:, model.members]
+        gradient = point.gradient[model.members].addcmul_(l2, z)
+        hessian = model.hessian + l2.diag() if l2.any() else model.hessian
+        quadratic = Quadratic(z, gradient, hessian, l1, low, high, model.damping)
+        x = quadratic.minimise(ACCURACY)
+        self._used = point.z, replace(model, damping=quadratic.damping)
+        return None if x is None else torch.zeros_like(point.z).index_copy_(0, model.members, x - z)
+
+    def _settle(self, x: Tensor, point: Point) -> Tensor:
+        if self._model_at(point) is None:
+            return super()._settle(x, point)
+        return point._penalty.prox(x.clone(), 0.0)  # the step has chosen its own face
+
+    def _identity(self) -> str:
+        return "WorkingSetNewton"
+
+    def _model_at(self, point: Point) -> _Model | None:
+        return self._used[1] if self._used and self._used[0] is point.z else None
+
+    def _choose(self, point: Point, oracle: LinearOracle, l1: Tensor) -> _Model | None:
+        """The last model if it still serves, or else a new one."""
+        last, pull = self._model, point._pull
+        outside = norm(pull if last is None else pull.index_fill(0, last.members, 0))
+        covers = last is not None and outside <= 0.3 * norm(pull)
+        exact = last is not None and last.stride == 1 and oracle.model._loss.quadratic
+        if last is not None and covers and (exact or not last.slow):
+            return last
+        support = (point.z != 0) | (l1 == 0)
+        count = int(support.sum())
+        if count > LARGEST:
+            return None
+        wanting = int(((pull != 0) & ~support).sum())
+        size = min(count + min(3 * count // 4, wanting + count // 8) + SPARE, len(pull))
+        urge = (point.gradient.abs() - l1).masked_fill_(support, torch.inf)
+        members = urge.topk(size, sorted=False).indices.sort().values
+        # Enough samples for the cost of about one pass; more once they are what holds progress back.
+        samples, entries = oracle.samples, oracle.matrix.entries
+        affordable = 12 * entries.numel() // size**2 if entries.ndim == 2 else samples // 4
+        stride = max(samples // min(max(affordable, 8 * size), 300 * size), 1)
+        if last is not None and covers:
+            scant = samples // last.stride < 100 * size or oracle.model._loss.quadratic
+            stride = min(stride, max(last.stride // 3, 1) if scant else last.stride)
+        return _Model(
+            members,
+            oracle.hessian(point._evaluation, members, stride),
+            stride,
+            last.damping if last else 0.0,
+        )

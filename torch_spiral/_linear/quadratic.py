@@ -1,0 +1,93 @@
+"""Minimises a small dense quadratic plus an L1 penalty within bounds, by active sets."""
+
+import torch
+from torch import Tensor
+
+from .._scalars import epsilon, norm
+
+SOLVES = 12  # the most Cholesky factorisations for one direction
+PINS = 4  # and the most of those for one step
+FIRST_DAMPING = 1e-4
+
+
+class Quadratic:
+    """`⟨gradient, x − z⟩ + ½ ⟨x − z, hessian (x − z)⟩ + Σ l1 |x|` over `low ≤ x ≤ high`."""
+
+    def __init__(
+        self,
+        z: Tensor,
+        gradient: Tensor,
+        hessian: Tensor,
+        l1: Tensor,
+        low: Tensor,
+        high: Tensor,
+        damping: float,
+    ) -> None:
+        self.z, self.gradient, self.hessian = z, gradient, hessian
+        self.l1, self.low, self.high = l1, low, high
+        # Added to the diagonal, in proportion. Nearly dependent columns make Newton steps so long
+        # that most coordinates cross a kink; it grows when they do, and shrinks otherwise.
+        self.damping = damping
+        self.solves = 0
+
+    def minimise(self, accuracy: float) -> Tensor | None:
+        """A point below `z` whose residual is `accuracy` times that of `z`, or the best one found."""
+        x, goal = self.z, None
+        while self.solves < SOLVES:
+            slope = torch.addmv(self.gradient, self.hessian, x - self.z)
+            # The subgradient of least norm says which coordinates want to move, and into which piece.
+            pull = torch.where(
+                x != 0, slope + self.l1 * x.sign(), slope - slope.clamp(-self.l1, self.l1)
+            )
+            held = ((x <= self.low) & (pull >= 0)) | ((x >= self.high) & (pull <= 0))
+            held |= (x == 0) & (pull == 0) & (self.l1 > 0)
+            size = norm(pull.masked_fill_(held, 0))
+            goal = accuracy * size if goal is None else goal
+            if size <= goal:
+                break
+            x = self._descend(x, pull, held)
+        return None if x is self.z else x
+
+    def _descend(self, x: Tensor, pull: Tensor, held: Tensor) -> Tensor:
+        """Newton steps on the piece of `x`, pinning whatever leaves it."""
+        side = torch.where(x != 0, x, -pull).sign_().mul_(self.l1 > 0)
+        low = torch.where(side > 0, self.low.clamp(min=0), self.low)
+        high = torch.where(side < 0, self.high.clamp(max=0), self.high)
+        y, first = x, None
+        for _ in range(PINS):
+            free = (~held).nonzero().squeeze(1)
+            step = self._solve(free, torch.addmv(pull, self.hessian, y - x))
+            if step is None:
+                break
+            wanted = y.index_add(0, free, step, alpha=-1)
+            y, first = wanted.clamp(low, high), wanted if first is None else first
+            crossed = y != wanted
+            if not crossed.any():
+                break
+            held = held | crossed
+        if first is None:
+            return x
+        # Pinning many at once may end uphill. The first step, clipped, descends if it is short.
+        lengths = 0.25 ** torch.arange(10, dtype=x.dtype, device=x.device).unsqueeze(1)
+        candidates = torch.cat([y.unsqueeze(0), (x + lengths * (first - x)).clamp_(low, high)])
+        moves = candidates - x
+        change, best = (moves * torch.addmm(pull, moves, self.hessian, alpha=0.5)).sum(1).min(0)
+        self.damping = (
+            self.damping / 10
+            if best <= 1 and change < 0
+            else min(max(30 * self.damping, FIRST_DAMPING), 1.0)
+        )
+        return candidates[best] if change < 0 else x
+
+    def _solve(self, free: Tensor, slope: Tensor) -> Tensor | None:
+        self.solves += 1
+        matrix = self.hessian.index_select(0, free).index_select(1, free)
+        self.damping = max(self.damping, 16 * epsilon(matrix))
+        while self.damping < 10:
+            matrix.diagonal().mul_(1 + self.damping)
+            factor, failure = torch.linalg.cholesky_ex(matrix)
+            if not failure:
+                return torch.cholesky_solve(slope[free].unsqueeze(1), factor).squeeze(1)
+            self.damping = max(1000 * self.damping, FIRST_DAMPING)
+        self.damping = 1.0
+        return None
