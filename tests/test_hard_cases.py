@@ -247,6 +247,10 @@ def test_a_nonsmooth_loss_is_named():
     assert hinge(stall(hinge, np.zeros(10), "nonsmooth")) < 1.01 * best.fun
 
 
+def test_a_kink_at_a_start_of_zero_is_no_convergence():
+    stall(lambda x: (5 + torch.maximum(x, -2 * x) + 0.1 * x.flip(0)).sum(), [0.0, 0.0], "nonsmooth")
+
+
 def test_a_noisy_loss_is_named():
     rng = np.random.default_rng(0)
 

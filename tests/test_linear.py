@@ -1,5 +1,3 @@
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -234,16 +232,6 @@ def test_a_compiled_sweep_keeps_to_the_budget():
     )
     with pytest.warns(UserWarning, match="max_passes"):
         assert opt.solve(max_passes=7.5, progress=False).passes == 7.5
-
-
-def test_extras_are_imported_lazily():
-    code = "import sys, torch_spiral; print({'numba', 'lightning', 'matplotlib', 'scipy'} & set(sys.modules))"
-    assert (
-        subprocess.run(
-            [sys.executable, "-c", code], capture_output=True, text=True, check=True
-        ).stdout
-        == "set()\n"
-    )
 
 
 @pytest.mark.parametrize("loss", ["squared", "logistic", "multinomial"])

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+import torch.nn.functional as F
 
 from torch_spiral import SPIRAL, AdaSPIRAL, ConvergenceWarning, directions, prox
 
@@ -71,16 +72,17 @@ def test_a_step_costs_one_pass_and_returns_the_loss_at_the_models_weights():
 
 
 def test_long_sweeps_cut_the_passes_on_many_blocks():
-    X = torch.randn(6400, 60, dtype=torch.float64) @ torch.randn(60, 60, dtype=torch.float64) / 8
-    y = torch.bernoulli(torch.sigmoid(X @ torch.randn(60, dtype=torch.float64)))
-    errors = []
-    for size in (32, 6400):
-        w = torch.zeros(60, dtype=torch.float64, requires_grad=True)
+    X = torch.randn(32768, 100, dtype=torch.float64)
+    for j in range(1, 100):
+        X[:, j] = 0.95 * X[:, j - 1] + 0.3 * X[:, j]
+    y = torch.bernoulli(torch.sigmoid(X[:, ::10] @ torch.randn(10, dtype=torch.float64)))
+    passes = []
+    for size in (256, 32768):
+        w = torch.zeros(100, dtype=torch.float64, requires_grad=True)
         opt = SPIRAL([w], list(zip(X.split(size), y.split(size), strict=True)))
-        loss = torch.nn.functional.binary_cross_entropy_with_logits
-        result = opt.solve(lambda b, w=w, loss=loss: loss(b[0] @ w, b[1]), tol=1e-5, progress=False)
-        errors.append(min(r.objective for r in result.history if r.passes <= 8) - result.objective)
-    assert errors[0] < 0.7 * errors[1]
+        result = opt.solve(lambda b, w=w: F.binary_cross_entropy_with_logits(b[0] @ w, b[1]), tol=1e-4, progress=False)
+        passes.append(next(r.passes for r in result.history if r.objective < 1.01 * result.objective))
+    assert passes[0] < 0.8 * passes[1]
 
 
 @pytest.mark.parametrize(

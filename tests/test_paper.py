@@ -229,9 +229,9 @@ def test_the_tail_is_superlinear(direction):
 
 
 def test_a_table_that_cannot_fit_is_refused():
-    w = torch.zeros(4_000_000, requires_grad=True)
+    w = torch.zeros(1, requires_grad=True).expand(10**9).detach().requires_grad_()
     with pytest.raises(MemoryError, match="sweep='shuffled'"):
-        SPIRAL([w], [None] * 1_000_000, sweep="random")
+        SPIRAL([w], [None] * 10_000, sweep="random")
 
 
 @pytest.mark.parametrize("sweep", ["auto", "shuffled"])

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ._algorithm.state import State
+from ._checks import number
 from ._engine import Engine
 from ._point import Evaluation
 from ._stepsizes import Stepsizes
@@ -38,7 +39,7 @@ def save(engine: Engine) -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, "spiral": content, "checksum": _checksum(content)}
 
 
-def verify(checkpoint: Any) -> dict[str, Any]:
+def _verified(checkpoint: Any) -> dict[str, Any]:
     """Return the content of a checkpoint that is whole and of a known format."""
     keys = ("state", "param_groups", "format_version", "spiral", "checksum")
     missing = [key for key in keys if not isinstance(checkpoint, dict) or key not in checkpoint]
@@ -60,9 +61,10 @@ def verify(checkpoint: Any) -> dict[str, Any]:
     return checkpoint["spiral"]
 
 
-def restore(engine: Engine, checkpoint: Any) -> tuple[State, Direction]:
+def restore(engine: Engine, checkpoint: Any, groups: int) -> tuple[State, Direction]:
     """Read a checkpoint for `engine`, without changing that."""
-    content, method = verify(checkpoint), engine.method
+    content, method = _verified(checkpoint), engine.method
+    _check_groups(checkpoint["param_groups"], groups)
     for name, own in _problem(engine).items():
         if content["problem"][name] != own:
             raise ValueError(
@@ -80,6 +82,15 @@ def restore(engine: Engine, checkpoint: Any) -> tuple[State, Direction]:
     direction = copy.deepcopy(method.blank)
     direction.load_state_dict(content["direction"])
     return state, direction
+
+
+def _check_groups(saved: Any, count: int) -> None:
+    needed = {"params", "lr", "weight_decay"}
+    whole = isinstance(saved, list) and all(isinstance(g, dict) and needed <= set(g) for g in saved)
+    if not whole or len(saved) != count:
+        raise ValueError(f"The checkpoint lacks the {count} groups of this optimizer. {_REMEDY}")
+    for group in saved:
+        number("The checkpoint's weight_decay", group["weight_decay"], 0, closed=True)
 
 
 def _problem(engine: Engine) -> dict[str, str]:

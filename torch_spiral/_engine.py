@@ -61,25 +61,29 @@ class Engine:
 
         return self._transact(body, True)
 
+    def is_close(self, tol: float | None) -> bool:
+        """A test that costs nothing, and that `has_converged` implies."""
+        return self.last is not None and self.last.residual <= self._tolerance(tol)
+
     def has_converged(self, tol: float | None) -> Ask[bool]:
         """Whether the residual is below `tol`, or below the default for the precision."""
-        assert self.state.here is not None
-        bound = stopping.default_tolerance(self.state.here.eps) if tol is None else tol
 
         def body(work: Iteration, x: Tensor) -> Ask[bool]:
             yield from work.locate(x)
-            return (yield from stopping.has_converged(work, bound))
+            return (yield from stopping.has_converged(work, self._tolerance(tol)))
 
-        return stopping.relative_residual(self.state) <= bound and (
-            yield from self._transact(body, True)
-        )
+        return self.is_close(tol) and (yield from self._transact(body, True))
+
+    def _tolerance(self, tol: float | None) -> float:
+        assert self.state.here is not None
+        return stopping.default_tolerance(self.state.here.eps) if tol is None else tol
 
     def _transact(self, body: Callable[[Iteration, Tensor], Ask[T]], trusted: bool) -> Ask[T]:
         method, oracle, old = self.method, self.oracle, self.state
         kind = AdaptiveIteration if method.adaptive else Iteration
         kind = TunedIteration if method.sweep == "auto" else kind
         work = kind(method, oracle, self.penalty, copy.copy(old), trusted=trusted)
-        home, spent = self.layout.read(old.here and old.here.z), oracle.spent
+        home, spent = self.layout.read(old.here.z if old.here else None), oracle.spent
         try:
             with oracle.engaged():
                 result = yield from body(work, home if old.here else oracle.agree_on(home))

@@ -1,11 +1,9 @@
 """`SPIRAL` and `AdaSPIRAL`: the `torch.optim.Optimizer` face of the engine."""
 
-import difflib
 import math
-import warnings
 import weakref
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -16,7 +14,6 @@ from . import _checkpoint
 from ._algorithm.oracle import Ask
 from ._checks import number
 from ._data.partition import Partition
-from ._diagnosis import NOT_REPEATABLE, WRONG_LIPSCHITZ
 from ._drivers.blockwise import BlockOracle
 from ._drivers.closure import BATCH_CONTRACT, PLAIN_CONTRACT, Exchange, responder
 from ._drivers.layout import Layout, describe
@@ -26,8 +23,9 @@ from ._engine import Engine
 from ._linear.model import LinearModel
 from ._linear.newton import WorkingSetNewton
 from ._linear.oracle import LinearOracle
-from ._options import Options
-from ._result import ConvergenceWarning, Record, Result
+from ._notices import Notices
+from ._options import Options, check_group_keys
+from ._result import Record, Result
 from ._solve import Callback, Solver
 from .directions import Direction, SubspaceLBFGS
 from .kernels import Kernel
@@ -107,9 +105,8 @@ class SPIRAL(Optimizer):
             seed,
             self._always_adapt,
         )
-        self._told: set[str] = set()
-        self._reported = self._options.lr or 1.0
-        defaults = {"lr": self._reported, "regularizer": regularizer, "weight_decay": weight_decay}
+        self._notices = Notices(self._options.lr or 1.0)
+        defaults = {"lr": self._notices.stepsize, "regularizer": regularizer, "weight_decay": weight_decay}
         super().__init__(params, defaults)
         self._attach(data, process_group)
 
@@ -129,12 +126,12 @@ class SPIRAL(Optimizer):
                 "batches() needs a DataLoader or a list of batches: SPIRAL(params, loader). "
                 "Otherwise call step() or solve()."
             )
-        self._abandon_loop()
+        self._prepare()
         batches = self._run_loop()
         self._batches = weakref.ref(batches)  # weak, so that `break` closes it at once
         return batches
 
-    def step(self, closure: Closure | None = None, *, loss: Tensor | None = None) -> Any:  # type: ignore[override]
+    def step(self, closure: Closure | None = None, *, loss: Tensor | None = None) -> Any:
         """Do one iteration, and return the mean loss at the new weights as a tensor.
 
         Within `batches()`, pass `loss` instead: that records the batch and returns `loss`.
@@ -243,16 +240,10 @@ class SPIRAL(Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters to the problem. The curvature learnt so far is dropped."""
-        settings = {field.name for field in fields(Options)} - {"lr"}
-        for key in param_group if isinstance(param_group, dict) else ():
-            if key in settings:
-                raise ValueError(f"{key!r} holds for all groups. Pass it to the optimizer itself.")
-            if key not in self.defaults and (
-                near := difflib.get_close_matches(str(key), self.defaults, 1, 0.8)
-            ):
-                raise ValueError(f"A group has the key {key!r}. Did you mean {near[0]!r}?")
+        if isinstance(param_group, dict):
+            check_group_keys(param_group, self.defaults)
         super().add_param_group(param_group)
-        self.param_groups[-1]["lr"] = self._reported
+        self.param_groups[-1]["lr"] = self._notices.stepsize
         if hasattr(self, "_engine"):
             try:
                 self._prepare()
@@ -273,32 +264,19 @@ class SPIRAL(Optimizer):
         return self._load(state_dict)
 
     def _load(self, state_dict: dict[str, Any]) -> None:
-        engine, loaded = self._prepare(), []
+        engine = self._prepare()
+        loaded: list[Any] = []
 
-        def read(_: Optimizer, checkpoint: dict[str, Any]) -> dict[str, Any]:
-            loaded.extend(_checkpoint.restore(engine, checkpoint))
-            groups = checkpoint["param_groups"]
-            if (
-                not isinstance(groups, list)
-                or len(groups) != len(self.param_groups)
-                or not all(
-                    isinstance(group, dict) and {"params", "lr", "weight_decay"} <= set(group)
-                    for group in groups
-                )
-            ):
-                raise ValueError(
-                    "The checkpoint's parameter groups are damaged, or not those of this optimizer."
-                )
-            for group in groups:
-                number("The checkpoint's weight_decay", group["weight_decay"], 0, closed=True)
-            return checkpoint
+        # Both are hooks, so that the user's hooks come before the first and after the second.
+        def read(_: Optimizer, checkpoint: dict[str, Any]) -> None:
+            loaded.extend(_checkpoint.restore(engine, checkpoint, len(self.param_groups)))
 
         def install(_: Optimizer) -> None:
             for group, regularizer in zip(self.param_groups, regularizers, strict=True):
                 group["regularizer"] = regularizer
             engine.state, engine.last = loaded[0], None
             engine.method = replace(engine.method, direction=loaded[1])
-            self._reported = self.param_groups[0]["lr"]
+            self._notices.stepsize = self.param_groups[0]["lr"]
 
         regularizers = [group["regularizer"] for group in self.param_groups]
         with (
@@ -309,7 +287,7 @@ class SPIRAL(Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         self._abandon_loop()
-        own = ("_options", "_told", "_reported", "_linear", "_partition", "_engine")
+        own = ("_options", "_notices", "_linear", "_partition", "_engine")
         return {**super().__getstate__(), **{name: getattr(self, name) for name in own}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -332,7 +310,7 @@ class SPIRAL(Optimizer):
         self._rebuild()
         method = self._engine.method
         if method.inverses is not None:
-            self._set_lr(1 / float(method.inverses.sum()))
+            self._notices.publish(1 / float(method.inverses.sum()), self.param_groups)
 
     def _rebuild(self) -> None:
         """Make a new engine if parameters were added, frozen, thawed, moved or converted."""
@@ -350,10 +328,8 @@ class SPIRAL(Optimizer):
         )
         engine = Engine(oracle, method, self.param_groups)
         if hasattr(self, "_engine"):
-            engine.state.iterations, engine.state.spent = (
-                self._engine.state.iterations,
-                self._engine.state.spent,
-            )
+            engine.state.iterations = self._engine.state.iterations
+            engine.state.spent = self._engine.state.spent
         self._engine: Engine = engine
         self._described = described
 
@@ -395,10 +371,9 @@ class SPIRAL(Optimizer):
                 p.grad = gradient
 
     def _run_loop(self) -> Generator[Any, None, None]:
-        self._batches, own = None, self._batches
-        engine = self._prepare()
+        engine = self._engine
         assert isinstance(engine.oracle, BlockOracle)
-        self._batches, self._loop = own, OpenLoop(Visits(engine.oracle))
+        self._loop = OpenLoop(Visits(engine.oracle))
         try:
             yield from self._loop.batches(Exchange(engine.iterate(), engine.layout.device))
         finally:
@@ -410,32 +385,7 @@ class SPIRAL(Optimizer):
             batches.close()
 
     def _report(self) -> None:
-        """Publish the stepsize, and tell the user what they would not notice otherwise."""
-        state, last = self._engine.state, self._engine.last
-        overwritten = any(
-            group["lr"] != self._reported or "initial_lr" in group for group in self.param_groups
-        )
-        if last is not None:
-            self._set_lr(last.stepsize)
-        if overwritten:
-            self._tell(
-                "SPIRAL sets its own stepsize, so a scheduler or a change to group['lr'] has no effect.",
-                UserWarning,
-            )
-        if state.repeatable is False and not self._solving:
-            self._tell(NOT_REPEATABLE, ConvergenceWarning)
-        elif state.trouble == "lipschitz" and not self._solving:
-            self._tell(WRONG_LIPSCHITZ, ConvergenceWarning)
-
-    def _set_lr(self, stepsize: float) -> None:
-        self._reported = stepsize
-        for group in self.param_groups:
-            group["lr"] = stepsize
-
-    def _tell(self, message: str, category: type[Warning]) -> None:
-        if message not in self._told:
-            self._told.add(message)
-            warnings.warn(message, category, stacklevel=5)
+        self._notices.after_iteration(self._engine.state, self.param_groups, solving=self._solving)
 
 
 class AdaSPIRAL(SPIRAL):

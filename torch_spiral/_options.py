@@ -1,9 +1,11 @@
 """The optimizer's arguments: checked, and resolved against the data."""
 
 import copy
+import difflib
 import math
 import os
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
 from typing import Any
 
 import torch
@@ -95,6 +97,15 @@ class Options:
             direction_bound=self.direction_bound,
             seed=self.seed,
         )
+
+
+def check_group_keys(group: dict[str, Any], known: Iterable[str]) -> None:
+    """Refuse keys that would be ignored in silence. Others, such as a name, are the user's own."""
+    for key in set(group) - set(known):
+        if key in {field.name for field in fields(Options)}:
+            raise ValueError(f"{key!r} holds for all groups. Pass it to the optimizer itself.")
+        if near := difflib.get_close_matches(str(key), known, 1, 0.8):
+            raise ValueError(f"A group has the key {key!r}. Did you mean {near[0]!r}?")
 
 
 def _require_memory(rows: int, layout: Layout) -> None:

@@ -17,14 +17,14 @@ class Slot(NamedTuple):
     start: int
     stop: int
     shape: torch.Size
+    strides: tuple[int, ...]
     is_complex: bool
 
     def view(self, flat: Tensor) -> Tensor:
         """The tensor's part of `flat`, in its own shape; writing to it writes to `flat`."""
-        part = flat[self.start : self.stop]
         if self.is_complex:
-            return torch.view_as_complex(part.view(*self.shape, 2))
-        return part.view(self.shape)
+            return torch.view_as_complex(flat[self.start : self.stop].view(*self.shape, 2))
+        return flat.as_strided(self.shape, self.strides, flat.storage_offset() + self.start)
 
 
 class Piece(NamedTuple):
@@ -101,7 +101,8 @@ class Penalty:
         """
         free, end = None, 0
         for slot, rule in self.regularized:
-            residual[end : slot.start] = gradient[end : slot.start]
+            if end < slot.start:
+                residual[end : slot.start] = gradient[end : slot.start]
             part, own = slot.view(residual), slot.view(gradient)
             inside, slope = rule._slope(slot.view(v), self._subgradient(slot, part - own, v))
             torch.where(inside, own + slope, part, out=part)
@@ -110,7 +111,7 @@ class Penalty:
             slot.view(free).copy_(inside)
             end = slot.stop
         residual[end:] = gradient[end:]
-        for (start, stop, _, _), decay in self.decayed:
+        for (start, stop, *_), decay in self.decayed:
             moving = v[start:stop] if free is None else v[start:stop] * free[start:stop]
             residual[start:stop].add_(moving, alpha=decay)
         return free
@@ -143,7 +144,7 @@ class Penalty:
         y = torch.where(free, y, v)
         for slot, rule in self.regularized:
             part = slot.view(y)
-            part.copy_(rule._clip(part, slot.view(v)))
+            _assign(part, rule._clip(part, slot.view(v)))
         return y
 
     def settle(self, y: Tensor, v: Tensor, free: Tensor | None) -> Tensor:
@@ -151,7 +152,7 @@ class Penalty:
         y = self.clip(y, v, free)
         for slot, rule in self.regularized:
             part = slot.view(y)
-            part.copy_(rule._retract(part))
+            _assign(part, rule._retract(part))
         return y
 
     def terms(self, x: Tensor) -> tuple[Tensor, list[tuple[int, int, float]]] | None:
@@ -182,6 +183,11 @@ class Penalty:
             if other is slot:
                 whole.sub_(slot.view(v), alpha=decay)
         return whole
+
+
+def _assign(part: Tensor, value: Tensor) -> None:
+    if value is not part:
+        part.copy_(value)
 
 
 def _allocated(hessian: Hessian, name: str, v: Tensor, dtype: torch.dtype | None = None) -> Tensor:

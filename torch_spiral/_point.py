@@ -55,20 +55,27 @@ class Point:
     ) -> None:
         self.z, self.loss, self.gradient = evaluation.z, evaluation.loss, evaluation.gradient
         self.stepsize = 1 / steps.total
-        self.v = steps.descend(self.z, self.gradient, penalty)
         self._evaluation, self._steps, self._penalty, self._known_g = evaluation, steps, penalty, g
-        # The residual in units of the gradient, which does not shrink with the stepsize.
-        self._pull = steps.kernel._change(self.z, self.v).mul_(steps.total)
         self._free = None  # where `g` is smooth at `v`; None is everywhere
-        if penalty.has_faces:
-            self._free = penalty.refine(self._pull, self.v, self.gradient)
-        residual = self.residual
-        self._gap = norm(residual)
-        self._g_at_v = penalty.value(self.v, feasible=True)
-        self._distance = steps.distance(self.v, self.z)
-        self._slope = -dot(self.gradient, residual)
+        # `_pull` is the residual in units of the gradient, which does not shrink with the stepsize.
+        if not penalty.pieces and steps.kernel._coefficients() == (0, 1):  # a gradient step
+            self._pull, self._gap = self.gradient, self.stepsize * evaluation.steepness
+            self._g_at_v, self._slope = 0.0, -self._gap * evaluation.steepness
+            self._distance = -self._slope / 2
+        else:
+            self._pull = steps.kernel._change(self.z, self.v).mul_(steps.total)
+            if penalty.has_faces:
+                self._free = penalty.refine(self._pull, self.v, self.gradient)
+            residual = self.residual
+            self._gap, self._slope = norm(residual), -dot(self.gradient, residual)
+            self._g_at_v = penalty.value(self.v, feasible=True)
+            self._distance = steps.distance(self.v, self.z)
         # The Lyapunov value is the loss plus this.
         self._model = self._slope + self._distance + self._g_at_v
+
+    @cached_property
+    def v(self) -> Tensor:
+        return self._steps.descend(self.z, self.gradient, self._penalty)
 
     @property
     def residual(self) -> Tensor:

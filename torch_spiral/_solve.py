@@ -94,7 +94,7 @@ class Solver:
         while not converged:
             self.step()
             try:
-                converged = self.run(engine.has_converged(tol))
+                converged = engine.is_close(tol) and self.run(engine.has_converged(tol))
             finally:
                 self.history.append(self._record())
             if bar is not None:

@@ -52,7 +52,7 @@ class Kernel(ABC):
     def _descend(self, x: Tensor, tilt: Tensor, step: float, penalty: Penalty) -> Tensor:
         """Minimise `g(w) + ⟨tilt, w⟩ + distance(w, x) / step`."""
         s = torch.add(self.gradient(x), tilt, alpha=-step)
-        return self.prox(s, step, lambda point, t: penalty.prox(point.clone(), t))
+        return self.prox(s, step, lambda point, t: penalty.prox(point.clone(), t)).contiguous()
 
     def _change(self, y: Tensor, x: Tensor) -> Tensor:
         """`∇h(y) − ∇h(x)`."""

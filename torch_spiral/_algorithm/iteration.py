@@ -55,9 +55,11 @@ class Iteration(Position):
     def search(self) -> Ask[Point | None]:
         """Steps 4 and 5. Return `None` if the stepsizes turn out too long."""
         d = yield from self.direction()  # step 4
-        tau, z, v = 1.0, self.z.z, self.z.v
-        for _ in range(0 if d is None else self.method.max_backtracks + 1):
-            x = z + d if tau == 1 else torch.lerp(v, z + d, tau)  # 5.a
+        if d is None:
+            return (yield from self.plain_step(failed=False))
+        tau, z, target = 1.0, self.z, d.add_(self.z.z)
+        for _ in range(self.method.max_backtracks + 1):
+            x = target if tau == 1 else torch.lerp(z.v, target, tau)  # 5.a
             move, u = yield from self.trial(x)  # 5.b and 5.c
             if move and u:
                 if not (yield from self.fits(u)):
@@ -66,7 +68,7 @@ class Iteration(Position):
                     return accepted
             if not (tau := tau * self.shortening(move, u)):  # 5.f
                 break
-        return (yield from self.plain_step(failed=d is not None))  # 5.e
+        return (yield from self.plain_step(failed=True))  # 5.e
 
     def direction(self) -> Ask[Tensor | None]:
         """Return `d`, no longer than the bound, or `None` for the plain step."""
@@ -79,10 +81,10 @@ class Iteration(Position):
                 f"A direction must propose None or a flat tensor of shape {tuple(z.z.shape)}, "
                 f"got {getattr(d, 'shape', d)}."
             )
-        d = d.detach().to(z.z)
+        d = d.detach().to(z.z)  # a user's direction may keep it, so it is copied below
         bound = self.method.direction_bound * max(z._gap, epsilon(d) * z._evaluation.size)
         length = norm(d)
-        return d * (bound / length) if length > bound else d
+        return d.mul(bound / length if length > bound else 1.0).contiguous()
 
     def trial(self, x: Tensor) -> Ask[tuple[Move | None, Point | None]]:
         """Evaluate `u = x` and compute `y`."""
@@ -90,7 +92,7 @@ class Iteration(Position):
         if torch.equal(x, self.z.z):
             return Move(self.z, self.z._evaluation, self.state.extent), self.z
         move = yield from self.measure(x)
-        return move, move and self.point(move.new)
+        return move, self.point(move.new) if move else None
 
     def fits(self, point: Point) -> Ask[bool]:
         """Whether the descent lemma holds from `point.z` to `point.v`."""
@@ -129,7 +131,7 @@ class Iteration(Position):
     def probe(self, x: Tensor) -> Ask[Point | None]:
         """Evaluate `x` for a direction."""
         move = yield from self.measure(x)
-        return move and self.point(move.new)
+        return self.point(move.new) if move else None
 
     def learn(self, old: Point, new: Point) -> None:
         """Note a step for the direction, which hears of it when the iteration is committed."""

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._penalty import Penalty
 from .._point import Evaluation, Point
-from .._scalars import norm
+from .._scalars import dot, norm
 from .._stepsizes import Stepsizes
 from .oracle import Ask, Oracle
 from .rounding import Move
@@ -68,12 +68,12 @@ class Position:
         elif outdated:  # as with resampled points: the old curvature is still the best guess
             state.sensitivity = None
             self.move_to(self.point(new))
-        state.volatile = changed and not self.trusted
+        state.volatile = (changed or (state.volatile and outdated)) and not self.trusted
         return outdated
 
     def measure(self, x: Tensor, *, gradient: bool = True) -> Ask[Move | None]:
         """Make a full pass at `x`. The answer is `None` unless all of it is finite."""
-        if not math.isfinite(norm(x)):
+        if not math.isfinite(dot(x, x)):
             return None
         new = yield from self.oracle.evaluate(x, gradient=gradient)
         move = Move(self.z, new, self.state.extent) if new.finite else None

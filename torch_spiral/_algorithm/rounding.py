@@ -78,8 +78,10 @@ class Move:
         """The `1 / γ̂` that this step shows the loss to need, if it is long enough to show any."""
         if not self.length > 64 * self.new.eps * self.extent:
             return None
-        steps = self.old._steps
-        ratio = self.turn / (norm(steps.kernel._change(self.new.z, self.old.z)) or math.inf)
+        kernel, stretched = self.old._steps.kernel, self.length
+        if kernel._coefficients() != (0, 1):
+            stretched = norm(kernel._change(self.new.z, self.old.z)) or math.inf
+        ratio = self.turn / stretched
         # Dividing by the cosine gives ‖y‖² / ⟨s, y⟩, the tighter bound of a convex loss.
         cosine = self.bend / self.turn / self.length if self.turn else 1.0
         return ratio / cosine if cosine > 0.02 else ratio

@@ -30,7 +30,8 @@ def relative_residual(state: State) -> float:
     here, value, scale = state.point._evaluation, state.point._optimality, state.scale
     # Both scales vanish if the start and the solution are zero; then only the loss offers one.
     spread = math.sqrt(state.peak * abs(here.loss))
-    if state.peak * max(here.size, state.extent) <= 8 * here.eps * spread:
+    at_zero = state.peak * max(here.size, state.extent) <= 8 * here.eps * spread
+    if at_zero and value <= 8 * here.eps * abs(here.loss):  # a kink makes any `peak` look right
         scale = max(scale, spread)
     return value / scale if scale else math.inf if value else 0.0
 

@@ -30,6 +30,7 @@ class TunedIteration(Iteration):
 
     move: Move  # to the point that was accepted last
     fall = 0.0  # of the Lyapunov value on that move
+    plain = False  # whether it was the plain step
 
     def advance(self) -> Ask[None]:
         state = self.state
@@ -42,7 +43,7 @@ class TunedIteration(Iteration):
 
     def direction(self) -> Ask[Tensor | None]:
         d = yield from super().direction()
-        return d if d is not None and d.any() else None  # without a sweep, `u = z` goes nowhere
+        return d if d is not None and dot(d, d) else None  # without a sweep, `u = z` goes nowhere
 
     def trial(self, x: Tensor) -> Ask[tuple[Move | None, Point | None]]:
         z = self.z
@@ -50,11 +51,14 @@ class TunedIteration(Iteration):
             return (yield from super().trial(x))
         x = self.guide._settle(x, z)
         g = self.penalty.value(x, feasible=True)
-        if not dot(z.gradient, x - z.z) + g - z._g < model_noise(z, z) or torch.equal(x, z.z):
-            return None, None  # uphill from the start, so not worth a pass
+        # Uphill even in the linear model is not worth a pass, unless the loss may bend down.
+        slope = dot(z.gradient, x - z.z)
+        uphill = not self.penalty.folded and not slope + g - z._g < model_noise(z, z)
+        if uphill or (not slope and torch.equal(x, z.z)):
+            return None, None
         self.trials += 1
         move = yield from self.measure(x)
-        return move, move and self.point(move.new, g)
+        return move, self.point(move.new, g) if move else None
 
     def accept(self, move: Move, u: Point) -> Ask[Point | None]:
         if self.penalty.has_faces:
@@ -91,7 +95,7 @@ class TunedIteration(Iteration):
         return min(max((-slope / (power * excess)) ** (1 / (power - 1)), 0.05), beta)
 
     def plain_step(self, *, failed: bool) -> Ask[Point]:
-        self.state.forget |= failed
+        self.state.forget, self.plain = self.state.forget or failed, True
         for _ in range(MAX_SHRINKS):
             z = self.z
             if torch.equal(z.v, z.z):
@@ -129,7 +133,7 @@ class TunedIteration(Iteration):
     def _finish(self, u: Point) -> None:
         """Move to `u`, and set the stepsize for the next iteration."""
         state, total, seen = self.state, u._steps.total, self.move.curvature()
-        plain = u.z is self.z.v or bool(self.lessons)
+        plain = self.plain or bool(self.lessons)
         self.learn(self.lessons[-1][1] if self.lessons else self.z, u)
         self.arrive(u)
         if not self.method.adaptive or seen is None or not math.isfinite(seen):

@@ -67,13 +67,14 @@ class BlockOracle(ShardOracle):
         self.modules.rewind()
         self.blocks.announce(range(len(self.blocks)))
         total = torch.zeros_like(x) if gradient else x.new_empty(0)
+        views = self.layout.views(total) if gradient else []
         losses, eps, reached = [], epsilon(x), not (gradient and len(self.blocks))
         for block, count in enumerate(self.blocks.counts.tolist()):
             answer = yield Request(block, x, gradient, True)
             losses.append(answer.loss * count)
             eps = max(eps, answer.eps)
             if gradient:
-                self.layout.accumulate(total, answer.gradients, count / self.samples)
+                _accumulate(views, answer.gradients, count / self.samples)
                 reached = reached or any(part is not None for part in answer.gradients)
             del answer  # its gradients, before the next batch makes its own
         loss = sum(losses) / self.samples
@@ -92,11 +93,18 @@ class BlockOracle(ShardOracle):
     ) -> Ask[Comparison]:
         old = earlier if isinstance(earlier, Tensor) else earlier.z
         change = torch.zeros_like(x)
+        views = self.layout.views(change)
         self.modules.rewind()
         before = yield Request(block, old, True, False)
-        self.layout.accumulate(change, before.gradients, -1.0)
+        _accumulate(views, before.gradients, -1.0)
         slope = dot(change, old - x)
         self.modules.rewind()
         after = yield Request(block, x, True, False)
-        self.layout.accumulate(change, after.gradients, 1.0)
+        _accumulate(views, after.gradients, 1.0)
         return Comparison(after.loss, before.loss, slope, change)
+
+
+def _accumulate(views: list[Tensor], gradients: Sequence[Tensor | None], weight: float) -> None:
+    for view, gradient in zip(views, gradients, strict=True):
+        if gradient is not None:  # a missing one is zero
+            view.add_(gradient.detach() if gradient.requires_grad else gradient, alpha=weight)

@@ -1,5 +1,6 @@
 """The trainable parameters as one flat vector."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -39,7 +40,8 @@ class Layout:
         self.size = 0
         for p in self.parameters:
             start, self.size = self.size, self.size + p.numel() * (1 + p.is_complex())
-            self.slots.append(Slot(start, self.size, p.shape, p.is_complex()))
+            strides = tuple(math.prod(p.shape[d + 1 :]) for d in range(p.ndim))
+            self.slots.append(Slot(start, self.size, p.shape, strides, p.is_complex()))
         self._loaded: Tensor | None = None
 
     def zeros(self) -> Tensor:
@@ -59,16 +61,13 @@ class Layout:
             return
         self._loaded = None
         with torch.no_grad():
-            for p, slot in zip(self.parameters, self.slots, strict=True):
-                p.copy_(slot.view(x))
+            torch._foreach_copy_(self.parameters, self.views(x))
         torch.clear_autocast_cache()  # it holds casts of the old values
         self._loaded = x
 
-    def accumulate(self, flat: Tensor, gradients: Sequence[Tensor | None], weight: float) -> None:
-        """Add a multiple of the parameters' gradients to `flat`. A missing one is zero."""
-        for slot, gradient in zip(self.slots, gradients, strict=True):
-            if gradient is not None:
-                slot.view(flat).add_(gradient.detach(), alpha=weight)
+    def views(self, flat: Tensor) -> list[Tensor]:
+        """`flat` in the shapes of the parameters."""
+        return [slot.view(flat) for slot in self.slots]
 
     def penalty(self, groups: Groups) -> Penalty:
         """The groups' regularizers, each checked against its tensors."""

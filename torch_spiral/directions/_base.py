@@ -50,7 +50,7 @@ class Direction(ABC):
 
     def _settle(self, x: Tensor, point: Point) -> Tensor:
         """Make a trial fit to be the next iterate: feasible, and with exact zeros."""
-        return point._penalty.settle(x, point.v, point._free)
+        return x if point._free is None else point._penalty.settle(x, point.v, point._free)
 
     def _identity(self) -> str:
         """Equal for two directions if one can load the state of the other."""

@@ -3,6 +3,9 @@
 The model's Hessian is `B = D − Wᵀ M⁻¹ W` with `W = [S D; Y]` (Byrd, Nocedal and Schnabel, 1994).
 With `E` for `D` plus the curvature of `g` on the free coordinates, the Woodbury identity leaves one
 small system, in `K = M − W E⁻¹ Wᵀ`.
+
+Masking the pairs to the free coordinates would cost a third as much, but takes about twice the
+passes: the masked pairs are no secants of the reduced Hessian while the support still moves.
 """
 
 import numpy as np

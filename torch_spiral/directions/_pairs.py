@@ -83,7 +83,7 @@ class Pairs:
         return self._refresh()
 
     def solve(self, q: Tensor, metric: float | Tensor) -> Tensor:
-        """`B⁻¹ q`, where BFGS builds `B` from `diag(metric)`: the two-loop recursion as products."""
+        """`B⁻¹ q`, where BFGS builds `B` from `diag(metric)`: the two-loop recursion, compact."""
         inverse = to_device(np.linalg.inv(self.cross * ~self.newer), q)
         steps, changes = self.steps, self.changes
         first = inverse @ (steps @ q)

@@ -77,10 +77,11 @@ class SubspaceLBFGS(Direction):
         """The diagonal of a BFGS update, scaled first (Gilbert and Lemaréchal, 1989)."""
         curvature = dot(s, y)
         diagonal = torch.ones_like(s) if self._diagonal is None else self._diagonal
-        diagonal.mul_(dot(y, y / diagonal) / curvature)
-        image = diagonal * s
-        diagonal.sub_(image.div_(math.sqrt(dot(image, s))).square_())
-        diagonal.add_(torch.div(y, math.sqrt(curvature), out=image).square_())
+        image = y / diagonal
+        diagonal.mul_(dot(y, image) / curvature)
+        torch.mul(diagonal, s, out=image)
+        image.div_(math.sqrt(dot(image, s)))
+        diagonal.addcmul_(image, image, value=-1).addcmul_(torch.div(y, curvature, out=image), y)
         top = diagonal.max().item()
         self._diagonal = diagonal.clamp_(min=1e-14 * top) if 0 < top < math.inf else None
 

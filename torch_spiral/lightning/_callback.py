@@ -149,7 +149,7 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         self._patience = Patience(**state_dict["patience"])
 
     def _batches(self) -> Iterator[Any] | None:
-        return self._epochs and self._epochs.batches()
+        return self._epochs.batches() if self._epochs else None
 
     def _take_over(self, trainer: Any, module: Any) -> None:
         old = trainer.optimizers[0] if trainer.optimizers else None

@@ -1,0 +1,42 @@
+"""Every example, in its quick mode."""
+
+import os
+import runpy
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib
+import matplotlib.pyplot as plt
+import pytest
+
+ROOT = Path(__file__).parent.parent
+SCRIPTS = sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"common", "distributed"})
+
+
+@pytest.mark.filterwarnings("ignore", "error::torch_spiral.ConvergenceWarning")
+@pytest.mark.parametrize("name", SCRIPTS)
+def test_an_example_runs_and_saves_its_plot(name, tmp_path, monkeypatch):
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setattr(sys, "argv", [name, "--quick"])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    plt.close("all")
+    assert plt.imread(tmp_path / f"{name}.png").std() > 0.01
+
+
+def test_the_torchrun_example(tmp_path):
+    loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+    launch = ["--nproc-per-node=2", "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    done = subprocess.run(
+        [sys.executable, "-m", "torch.distributed.run", *launch, ROOT / "examples/distributed.py", "--quick"],
+        cwd=tmp_path,
+        env={**os.environ, "PYTHONPATH": str(ROOT), "GLOO_SOCKET_IFNAME": loopback},
+        capture_output=True,
+        text=True,
+        timeout=120,
+    )
+    assert done.stdout.count("SPIRAL converged") == 2, done.stderr
+    assert (tmp_path / "distributed.png").exists()

@@ -1,0 +1,77 @@
+"""The package as users get it: the wheel, the manual, and the shape of the code."""
+
+import ast
+import inspect
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import torch_spiral
+from torch_spiral import directions, kernels, lightning, prox
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+USER_SCRIPT = """
+import sys, torch, torch_spiral as s
+assert s.__file__.startswith(sys.argv[1])
+print({"numba", "lightning", "matplotlib", "scipy"} & set(sys.modules))
+sys.modules["numba"] = None  # as if it were not installed
+w = torch.zeros(2, requires_grad=True)
+problem = s.LinearModel(torch.eye(2), torch.tensor([3.0, 0.5]), w, loss="squared")
+s.SPIRAL([w], problem, regularizer=s.prox.L1(0.5), sweep="cyclic").solve(progress=False)
+print(w.detach().round(decimals=4).tolist())
+"""
+
+
+def test_the_wheel_runs_outside_the_checkout_and_imports_no_extra(tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build"))
+    pip, offline = [sys.executable, "-m", "pip", "--quiet"], ["--no-deps", "--no-index"]
+    subprocess.run([*pip, "wheel", *offline, "--no-build-isolation", "-w", tmp_path, source], check=True)
+    subprocess.run([*pip, "install", *offline, "--target", site, *tmp_path.glob("*.whl")], check=True)
+    assert {path.name.partition("-")[0] for path in site.iterdir()} == {"torch_spiral"}
+    assert (site / "torch_spiral" / "py.typed").exists()
+    environment = {**os.environ, "PYTHONPATH": str(site)}
+    output = subprocess.check_output([sys.executable, "-c", USER_SCRIPT, site], cwd=tmp_path, env=environment, text=True)
+    assert output.splitlines() == ["set()", "[2.0, 0.0]"]
+
+
+@pytest.mark.filterwarnings("ignore", "error::torch_spiral.ConvergenceWarning")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_of_a_page_runs_and_its_links_resolve(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(encoding="utf-8"), {}
+    for block in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        exec(compile(block, page.name, "exec"), names)
+    for link in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+
+
+@pytest.mark.parametrize("module", [torch_spiral, directions, kernels, lightning, prox], ids=lambda m: m.__name__)
+def test_every_public_name_has_its_own_docstring(module):
+    for name in module.__all__:
+        item = getattr(module, name)
+        assert vars(item)["__doc__"] if inspect.isclass(item) else item.__doc__, name
+
+
+# From the bottom up. A layer imports from itself and from those below it.
+LAYERS = (
+    "_checks _scalars _result prox _penalty _bregman kernels _stepsizes _point directions _algorithm "
+    "_data _drivers _linear _diagnosis _engine _options _notices _checkpoint _solve _optimizer "
+    "lightning __init__"
+)
+
+
+def test_imports_run_one_way():
+    package, layers = ROOT / "torch_spiral", LAYERS.split()
+    for path in package.rglob("*.py"):
+        parts = path.relative_to(package).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                for target in [node.module] if node.module else [alias.name for alias in node.names]:
+                    assert layers.index(target.partition(".")[0]) <= layers.index(parts[0]), (path, target)
