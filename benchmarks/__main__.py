@@ -22,7 +22,12 @@ def plot(ratios: list, path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="benchmarks", description=__doc__)
-    parser.add_argument("sections", nargs="*", default=SECTIONS, help=f"of {', '.join(SECTIONS)} (the default: all these); or paper")
+    parser.add_argument(
+        "sections",
+        nargs="*",
+        default=SECTIONS,
+        help=f"of {', '.join(SECTIONS)} (the default: all these); or paper",
+    )
     parser.add_argument("--data", type=Path, required=True, help="a folder of LIBSVM files")
     parser.add_argument("--threads", type=int, default=os.cpu_count(), help="for every contender")
     parser.add_argument("--output", type=Path, default=Path(), help="the folder for plots")
@@ -31,7 +36,8 @@ def main() -> None:
         parser.error(f"no such section: {', '.join(unknown)}")
     if not options.data.is_dir():
         parser.error(f"--data: {options.data} is not a folder")
-    # Before any numerical library is imported. Idle BLAS threads that spin would slow the next solver.
+    # Before any numerical library is imported. Idle BLAS threads that spin would slow the next
+    # solver.
     for name in ("OMP", "MKL", "OPENBLAS", "NUMBA"):
         os.environ[f"{name}_NUM_THREADS"] = str(options.threads)
     os.environ["OPENBLAS_THREAD_TIMEOUT"] = "16"

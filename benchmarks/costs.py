@@ -1,11 +1,13 @@
 """What a pass, the optimizer itself, a sweep and a path cost, and how that grows."""
 
+import functools
 import math
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from unittest import mock
 
@@ -15,6 +17,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from torch_spiral import SPIRAL, LinearModel, directions, prox
+from torch_spiral._algorithm import iteration
 
 from . import linear, problems
 from .report import Ratio, heading, row, seconds
@@ -25,14 +28,23 @@ def zeros(*shape: int) -> torch.Tensor:
 
 
 def full_passes(folder: Path) -> None:
-    heading("LinearModel: a full pass against one read of the data", ["data", "loss", "pass, ms", "read, ms", "ratio"])
+    heading(
+        "LinearModel: a full pass against one read of the data",
+        ["data", "loss", "pass, ms", "read, ms", "ratio"],
+    )
     for name in linear.DATA[1:3]:
         for loss in ("squared", "logistic"):
             A, b = linear.dataset(folder, name, loss)
             w = zeros(A.shape[1])
-            oracle, x = SPIRAL([w], LinearModel(A, b, w, loss=loss))._engine.oracle, torch.randn_like(w) / 30
+            oracle, x = (
+                SPIRAL([w], LinearModel(A, b, w, loss=loss))._engine.oracle,
+                torch.randn_like(w) / 30,
+            )
             time.sleep(0.3)  # for NumPy's threads to stop spinning
-            ours, read = seconds(lambda: oracle._pass(x, True), 15), seconds(torch.from_numpy(A).sum, 15)  # noqa: B023
+            ours, read = (
+                seconds(functools.partial(oracle._pass, x, True), 15),
+                seconds(torch.from_numpy(A).sum, 15),
+            )
             row(name, loss, 1e3 * ours, 1e3 * read, ours / read)
 
 
@@ -41,22 +53,44 @@ def network(samples: int, hidden: int, regularizer: object) -> tuple[SPIRAL, obj
     X = torch.randn(samples, 784)
     y = (X @ torch.randn(784, 10) + 20 * torch.randn(samples, 10)).argmax(1)
     model = nn.Sequential(nn.Linear(784, hidden), nn.Tanh(), nn.Linear(hidden, 10))
-    opt = SPIRAL(model.parameters(), list(zip(X.split(1024), y.split(1024), strict=True)), regularizer=regularizer)
-    return opt, lambda b: F.cross_entropy(model(b[0]), b[1]), sum(p.numel() for p in model.parameters())
+    opt = SPIRAL(
+        model.parameters(),
+        list(zip(X.split(1024), y.split(1024), strict=True)),
+        regularizer=regularizer,
+    )
+    return (
+        opt,
+        lambda b: F.cross_entropy(model(b[0]), b[1]),
+        sum(p.numel() for p in model.parameters()),
+    )
 
 
 def peak_bytes(function: object) -> int:
     """The most that torch's allocator holds at once, of what `function` allocates."""
-    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU], profile_memory=True) as profile:
+    with torch.profiler.profile(
+        activities=[torch.profiler.ProfilerActivity.CPU], profile_memory=True
+    ) as profile:
         function()
-    events = [event for event in profile.profiler.kineto_results.events() if event.name() == "[memory]"]
-    return int(np.cumsum([event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]).max())
+    events = [
+        event for event in profile.profiler.kineto_results.events() if event.name() == "[memory]"
+    ]
+    return int(
+        np.cumsum(
+            [event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]
+        ).max()
+    )
 
 
 def overhead() -> None:
-    heading("A network in float32: the optimizer's own time, with a full memory", ["samples", "parameters", "penalty", "loss, ms a pass", "optimizer, ms a pass", "share"])
+    heading(
+        "A network in float32: the optimizer's own time, with a full memory",
+        ["samples", "parameters", "penalty", "loss, ms a pass", "optimizer, ms a pass", "share"],
+    )
     penalties = {"none": None, "L1": prox.L1(1e-5), "groups": prox.GroupL1(1e-4)}
-    cases = [(10_000, 128, name) for name in penalties] + [(100_000, 128, "L1"), (10_000, 1280, "L1")]
+    cases = [(10_000, 128, name) for name in penalties] + [
+        (100_000, 128, "L1"),
+        (10_000, 1280, "L1"),
+    ]
     grad = torch.autograd.grad
     for samples, hidden, name in cases:
         opt, loss, size = network(samples, hidden, penalties[name])
@@ -83,18 +117,35 @@ def overhead() -> None:
         inside[0], before = 0.0, opt.last.passes
         spent = seconds(lambda: iterate(10), 1)
         passes, own = opt.last.passes - before, spent - inside[0]
-        row(samples, size, name, 1e3 * inside[0] / passes, 1e3 * own / passes, f"{own / inside[0]:.0%}")
+        row(
+            samples,
+            size,
+            name,
+            1e3 * inside[0] / passes,
+            1e3 * own / passes,
+            f"{own / inside[0]:.0%}",
+        )
 
 
 def memory() -> None:
-    heading("Peak memory with 20 pairs, in parameter vectors, the gradient included", ["blocks", "parameters", "no penalty", "L1", "groups"])
+    heading(
+        "Peak memory with 20 pairs, in parameter vectors, the gradient included",
+        ["blocks", "parameters", "no penalty", "L1", "groups"],
+    )
     for blocks, size in ((2, 10**5), (20, 10**5), (2, 10**6)):
         scales, cells = torch.rand(size // 100, 100) + 0.01, []
         for regularizer in (None, prox.L1(0.01), prox.GroupL1(0.1)):
             w = torch.zeros_like(scales, requires_grad=True)
-            opt = SPIRAL([w], list(range(blocks)), regularizer=regularizer, direction=directions.SubspaceLBFGS(20))
+            opt = SPIRAL(
+                [w],
+                list(range(blocks)),
+                regularizer=regularizer,
+                direction=directions.SubspaceLBFGS(20),
+            )
 
-            def loss(block: int, w: torch.Tensor = w, scales: torch.Tensor = scales) -> torch.Tensor:
+            def loss(
+                block: int, w: torch.Tensor = w, scales: torch.Tensor = scales
+            ) -> torch.Tensor:
                 return F.mse_loss(scales * w, scales, reduction="sum")
 
             cells.append(peak_bytes(lambda: [opt.step(loss) for _ in range(25)]) / (4 * size))  # noqa: B023
@@ -102,23 +153,39 @@ def memory() -> None:
 
 
 def sweeps() -> None:
-    heading("The paper's method, one sample a block: seconds an iteration", ["data", "autograd", "compiled", "times faster"])
-    for samples, features in ((5000, 54), (5000, 784)):
+    heading(
+        "The paper's sweep, one sample a block: microseconds a sample",
+        ["data", "autograd", "compiled", "times faster"],
+    )
+    sweep, spans = iteration.sweep, []
+
+    def timed(*args: object, **kwargs: object) -> Iterator[object]:
+        start = time.perf_counter()
+        yield from sweep(*args, **kwargs)
+        spans.append(time.perf_counter() - start)
+
+    for samples, features in ((3000, 54), (3000, 784)):
         A = torch.tensor(problems.correlated(samples, features))
         b, times = torch.tensor(problems.planted(A.numpy(), "squared")), []
         for compiled in (False, True):
             w = zeros(features)
             problem = LinearModel(A, b, w, loss="squared")
             data = problem if compiled else list(zip(A.split(1), b.split(1), strict=True))
-            opt = SPIRAL([w], data, regularizer=prox.L1(0.01), lipschitz=problem.lipschitz, direction=directions.NoDirection(), sweep="shuffled")
-            closure = None if compiled else lambda batch, w=w: F.mse_loss(batch[0] @ w, batch[1]) / 2
-            opt.step(closure)
-            times.append(seconds(lambda: opt.step(closure), 5 if compiled else 1))  # noqa: B023
+            opt = SPIRAL(
+                [w], data, regularizer=prox.L1(0.01), lipschitz=problem.lipschitz, sweep="shuffled"
+            )
+            with mock.patch.object(iteration, "sweep", timed):
+                for _ in range(3):
+                    opt.step(None if compiled else lambda s, w=w: F.mse_loss(s[0] @ w, s[1]) / 2)
+            times.append(1e6 * min(spans[-3:]) / samples)
         row(f"{samples} x {features}", *times, times[0] / times[1])
 
 
 def paths(folder: Path) -> None:
-    heading("A path of 50 strengths, down to a hundredth of the critical one", ["problem", "path, s", "cold starts, s", "ratio", "ratio of passes"])
+    heading(
+        "A path of 50 strengths, down to a hundredth of the critical one",
+        ["problem", "path, s", "cold starts, s", "ratio", "ratio of passes"],
+    )
     for name, loss in (("mnist5k", "squared"), ("mnist5k", "logistic"), ("60000 x 784", "squared")):
         A, b = linear.dataset(folder, name, loss)
         w = zeros(A.shape[1])
@@ -131,14 +198,23 @@ def paths(folder: Path) -> None:
             w.detach().zero_()
             cold.append(SPIRAL([w], problem, regularizer=penalty).solve(progress=False))
         times = middle - start, time.perf_counter() - middle
-        assert all(math.isclose(a.objective, c.objective, rel_tol=1e-9) for a, c in zip(warm, cold, strict=True))
-        row(f"{loss}, {name}", *times, times[0] / times[1], sum(r.passes for r in warm) / sum(r.passes for r in cold))
+        assert all(
+            math.isclose(a.objective, c.objective, rel_tol=1e-9)
+            for a, c in zip(warm, cold, strict=True)
+        )
+        row(
+            f"{loss}, {name}",
+            *times,
+            times[0] / times[1],
+            sum(r.passes for r in warm) / sum(r.passes for r in cold),
+        )
 
 
 FIRST_CALL = """
 import time, torch, torch_spiral as s
 A, w = torch.randn(2000, 100).double(), torch.zeros(100).double().requires_grad_()
-opt = s.SPIRAL([w], s.LinearModel(A, A[:, 0], w, loss="squared"), regularizer=s.prox.L1(0.1), sweep="{}")
+problem = s.LinearModel(A, A[:, 0], w, loss="squared")
+opt = s.SPIRAL([w], problem, regularizer=s.prox.L1(0.1), sweep="{}")
 start = time.perf_counter()
 opt.step()
 print(time.perf_counter() - start)
@@ -146,11 +222,19 @@ print(time.perf_counter() - start)
 
 
 def compilation() -> None:
-    heading("The first step of a process with numba: seconds", ["sweep", "empty cache", "from the cache"])
+    heading(
+        "The first step of a process with numba: seconds",
+        ["sweep", "empty cache", "from the cache"],
+    )
     for sweep in ("auto", "shuffled"):
         with tempfile.TemporaryDirectory() as cache:
-            command, environment = [sys.executable, "-c", FIRST_CALL.format(sweep)], {**os.environ, "NUMBA_CACHE_DIR": cache}
-            row(sweep, *(float(subprocess.check_output(command, env=environment)) for _ in range(2)))
+            command, environment = (
+                [sys.executable, "-c", FIRST_CALL.format(sweep)],
+                {**os.environ, "NUMBA_CACHE_DIR": cache},
+            )
+            row(
+                sweep, *(float(subprocess.check_output(command, env=environment)) for _ in range(2))
+            )
 
 
 def run(folder: Path) -> list[Ratio]:

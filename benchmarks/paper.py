@@ -26,7 +26,14 @@ from .rivals import PCA, PHASE_RETRIEVAL, SQUARED
 
 KAPPAS = (5, 10, 50, 100)
 # Epochs to ‖z − v‖ ≤ 1e-10 in the authors' logs, for SPIRAL and adaSPIRAL.
-PUBLISHED = {"mg": (67, 66), "housing": (433, 411), "triazines": (142, 132), "10000 x 400": (175, 202), "300 x 600": (176, None), "mnist5k": (37, 31)}
+PUBLISHED = {
+    "mg": (67, 66),
+    "housing": (433, 411),
+    "triazines": (142, 132),
+    "10000 x 400": (175, 202),
+    "300 x 600": (176, None),
+    "mnist5k": (37, 31),
+}
 RIVALS = {
     "proxSGD": rivals.prox_sgd,
     "proxSVRG": rivals.prox_svrg,
@@ -35,7 +42,11 @@ RIVALS = {
     "Finito/MISO": rivals.finito,
     "low-memory Finito/MISO": rivals.low_memory_finito,
 }
-BREGMAN_RIVALS = {"SMD": rivals.smd, "Bregman Finito": rivals.finito, "low-memory Bregman Finito": rivals.low_memory_finito}
+BREGMAN_RIVALS = {
+    "SMD": rivals.smd,
+    "Bregman Finito": rivals.finito,
+    "low-memory Bregman Finito": rivals.low_memory_finito,
+}
 
 
 class Experiment(NamedTuple):
@@ -46,10 +57,17 @@ class Experiment(NamedTuple):
     beta: float = 0.1
 
 
-def spiral(e: Experiment, mode: str, seed: int = 0, kappa: float = 100) -> Iterator[tuple[float, np.ndarray, Record]]:
+def spiral(
+    e: Experiment, mode: str, seed: int = 0, kappa: float = 100
+) -> Iterator[tuple[float, np.ndarray, Record]]:
     """`mode` is "fixed", "adaptive", "euclidean" (adaptive) or "default"."""
     p, z = e.problem, torch.tensor(e.start, requires_grad=True)
-    model = LinearModel(p.A, p.b, z, loss={SQUARED: "squared", PHASE_RETRIEVAL: "phase_retrieval", PCA: "pca"}[p.loss])
+    model = LinearModel(
+        p.A,
+        p.b,
+        z,
+        loss={SQUARED: "squared", PHASE_RETRIEVAL: "phase_retrieval", PCA: "pca"}[p.loss],
+    )
     regularizer = prox.NonNegativeBall() if p.loss == PCA else prox.L1(p.strength)
     if mode == "default":
         opt = SPIRAL([z], model, regularizer=regularizer)
@@ -59,7 +77,9 @@ def spiral(e: Experiment, mode: str, seed: int = 0, kappa: float = 100) -> Itera
             model,
             regularizer=regularizer,
             kernel=kernels.Quartic() if p.loss == PHASE_RETRIEVAL and mode != "euclidean" else None,
-            lipschitz=model.lipschitz if mode == "fixed" else model.lipschitz[model.lipschitz > 0].min() / kappa,
+            lipschitz=model.lipschitz
+            if mode == "fixed"
+            else model.lipschitz[model.lipschitz > 0].min() / kappa,
             direction=directions.LBFGS(5),
             sweep="shuffled",
             beta=e.beta,
@@ -68,7 +88,11 @@ def spiral(e: Experiment, mode: str, seed: int = 0, kappa: float = 100) -> Itera
     while True:
         before = opt.last.passes if opt.last else 0
         opt.step()
-        yield opt.last.passes - before if mode == "default" else 3 + opt.last.backtracks, z.detach().numpy(), opt.last
+        yield (
+            opt.last.passes - before if mode == "default" else 3 + opt.last.backtracks,
+            z.detach().numpy(),
+            opt.last,
+        )
 
 
 def epochs_to_converge(e: Experiment, mode: str, kappa: float = 100) -> float:
@@ -94,24 +118,46 @@ def curve(e: Experiment, method: object) -> tuple[np.ndarray, np.ndarray]:
         start = time.perf_counter()
         epochs, z, *_ = next(run)
         seconds = time.perf_counter() - start
-        points.append((points[-1][0] + epochs, points[-1][1] + seconds, rivals.gap(e.problem, z, step)))
+        points.append(
+            (points[-1][0] + epochs, points[-1][1] + seconds, rivals.gap(e.problem, z, step))
+        )
     return np.array(points), z
 
 
-def draw(experiments: list[Experiment], kappas: dict[str, float], path: Path) -> dict[str, np.ndarray]:
+def draw(
+    experiments: list[Experiment], kappas: dict[str, float], path: Path
+) -> dict[str, np.ndarray]:
     """One column for each experiment. Returns the last iterates of the last one."""
     size = (3.4 * len(experiments) + 2.4, 6)
-    figure, grid = plt.subplots(2, len(experiments), figsize=size, squeeze=False, layout="constrained")
+    figure, grid = plt.subplots(
+        2, len(experiments), figsize=size, squeeze=False, layout="constrained"
+    )
     for e, (top, bottom) in zip(experiments, grid.T, strict=True):
         bregman = e.problem.loss == PHASE_RETRIEVAL
-        modes = {"SPIRAL": "fixed", "adaSPIRAL": "adaptive", **({"adaSPIRAL, Euclidean": "euclidean"} if bregman else {}), "our default": "default"}
-        methods = {name: functools.partial(spiral, e, mode, 0, kappas.get(e.name, 100)) for name, mode in modes.items()}
-        methods |= {name: functools.partial(rival, e.problem, e.start) for name, rival in (BREGMAN_RIVALS if bregman else RIVALS).items()}
+        modes = {
+            "SPIRAL": "fixed",
+            "adaSPIRAL": "adaptive",
+            **({"adaSPIRAL, Euclidean": "euclidean"} if bregman else {}),
+            "our default": "default",
+        }
+        methods = {
+            name: functools.partial(spiral, e, mode, 0, kappas.get(e.name, 100))
+            for name, mode in modes.items()
+        }
+        methods |= {
+            name: functools.partial(rival, e.problem, e.start)
+            for name, rival in (BREGMAN_RIVALS if bregman else RIVALS).items()
+        }
         finals = {}
         for name, method in methods.items():
             points, finals[name] = curve(e, method)
             for axes, column in ((top, 0), (bottom, 1)):
-                axes.semilogy(points[:, column], points[:, 2].clip(1e-15, 1e3), "-" if name in modes else "--", label=name)
+                axes.semilogy(
+                    points[:, column],
+                    points[:, 2].clip(1e-15, 1e3),
+                    "-" if name in modes else "--",
+                    label=name,
+                )
         top.set(title=e.name, xlabel="epochs")
         bottom.set(xlabel="seconds")
     for axes in grid[:, 0]:
@@ -126,7 +172,14 @@ def read_experiments(folder: Path) -> tuple[list[Experiment], list[Experiment]]:
     lasso, pca = [], []
     for samples, features in ((10000, 400), (300, 600)):
         A, b, _ = problems.nesterov(samples, features)
-        lasso.append(Experiment(f"{samples} x {features}", rivals.Problem(A, b, SQUARED, 1 / samples), np.zeros(features), 250))
+        lasso.append(
+            Experiment(
+                f"{samples} x {features}",
+                rivals.Problem(A, b, SQUARED, 1 / samples),
+                np.zeros(features),
+                250,
+            )
+        )
     for path in sorted(folder.iterdir()):
         if path.suffix in (".md", ".csv", ".txt") or not path.is_file():
             continue
@@ -134,19 +187,36 @@ def read_experiments(folder: Path) -> tuple[list[Experiment], list[Experiment]]:
         A, b = problems.load(folder, name)
         if (b == b.round()).all() and len(set(b)) <= len(b) / 20:
             p = rivals.Problem(A / abs(A).max(), b, PCA, 0.0)
-            _, start = next(itertools.islice(rivals.prox_sgd(p, np.full(A.shape[1], A.shape[1] ** -0.5)), 9, None))
+            _, start = next(
+                itertools.islice(
+                    rivals.prox_sgd(p, np.full(A.shape[1], A.shape[1] ** -0.5)), 9, None
+                )
+            )
             pca.append(Experiment(name, p, start, 50, 0.02 if name.startswith("mnist") else 0.1))
         else:
             A = A / 100 if name == "triazines" else problems.unit_columns(A)
-            lasso.append(Experiment(name, rivals.Problem(A, b / 100, SQUARED, 0.5 / len(b) ** 2), np.zeros(A.shape[1]), 500))
+            lasso.append(
+                Experiment(
+                    name,
+                    rivals.Problem(A, b / 100, SQUARED, 0.5 / len(b) ** 2),
+                    np.zeros(A.shape[1]),
+                    500,
+                )
+            )
     return lasso, pca
 
 
 def recover_digit(folder: Path, output: Path) -> None:
     path = folder / "usps_six.txt"
-    signal = -np.loadtxt(path).ravel() if path.exists() else np.kron(load_digits().images[6] / 8 - 1, np.ones((2, 2))).ravel()
+    signal = (
+        -np.loadtxt(path).ravel()
+        if path.exists()
+        else np.kron(load_digits().images[6] / 8 - 1, np.ones((2, 2))).ravel()
+    )
     A, b, start = problems.phase_retrieval(signal)
-    e = Experiment("phase retrieval", rivals.Problem(A, b, PHASE_RETRIEVAL, 0.5 / len(b)), start, 100)
+    e = Experiment(
+        "phase retrieval", rivals.Problem(A, b, PHASE_RETRIEVAL, 0.5 / len(b)), start, 100
+    )
     finals = {"start": start, **draw([e], {}, output / "paper_phase_retrieval.png")}
     heading("Phase retrieval: error relative to the digit after 100 epochs", ["method", "error"])
     figure, panels = plt.subplots(1, 6, figsize=(11, 2.2), layout="constrained")
@@ -160,12 +230,24 @@ def recover_digit(folder: Path, output: Path) -> None:
 
 def run(folder: Path, output: Path) -> None:
     (lasso, pca), kappas = read_experiments(folder), {}
-    heading("Epochs to ‖z − v‖ ≤ 1e-10, median of five seeds", ["problem", "SPIRAL", "published", "adaSPIRAL", "κ", "published"])
+    heading(
+        "Epochs to ‖z − v‖ ≤ 1e-10, median of five seeds",
+        ["problem", "SPIRAL", "published", "adaSPIRAL", "κ", "published"],
+    )
     for e in lasso + pca:
         if e.name in PUBLISHED:
-            adaptive, kappas[e.name] = min((epochs_to_converge(e, "adaptive", kappa), kappa) for kappa in KAPPAS)
+            adaptive, kappas[e.name] = min(
+                (epochs_to_converge(e, "adaptive", kappa), kappa) for kappa in KAPPAS
+            )
             theirs = [epochs or "not reached" for epochs in PUBLISHED[e.name]]
-            row(e.name, epochs_to_converge(e, "fixed"), theirs[0], adaptive, kappas[e.name], theirs[1])
+            row(
+                e.name,
+                epochs_to_converge(e, "fixed"),
+                theirs[0],
+                adaptive,
+                kappas[e.name],
+                theirs[1],
+            )
     recover_digit(folder, output)
     draw(lasso, kappas, output / "paper_lasso.png")
     if pca:

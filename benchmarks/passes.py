@@ -74,7 +74,11 @@ class Problem:
 
 def spiral(p: Problem) -> float:
     w = torch.zeros(p.shape, dtype=torch.float64, requires_grad=True)
-    regularizer = {"groups": prox.GroupL1(p.l1, dim=0), "bounds": prox.Box(-p.limit, p.limit), "L1": prox.L1(p.l1)}
+    regularizer = {
+        "groups": prox.GroupL1(p.l1, dim=0),
+        "bounds": prox.Box(-p.limit, p.limit),
+        "L1": prox.L1(p.l1),
+    }
     batches = list(zip(p.X.split(1024), p.y.split(1024), strict=True))
     opt = SPIRAL([w], batches, regularizer=regularizer.get(p.penalty, prox.ElasticNet(p.l1, p.l2)))
     while opt.last is None or opt.last.passes < MOST:
@@ -107,13 +111,23 @@ def lbfgsb(p: Problem, memory: int) -> tuple[int, bool]:
         if p.is_solved(w, gradient):
             solved.append(passes)
             raise StopIteration
-        loss, gradient = loss + p.l1 * x.sum() + p.l2 / 2 * np.vdot(w, w), (gradient + p.l2 * w).ravel()
+        loss, gradient = (
+            loss + p.l1 * x.sum() + p.l2 / 2 * np.vdot(w, w),
+            (gradient + p.l2 * w).ravel(),
+        )
         return loss, np.concatenate([p.l1 + gradient, p.l1 - gradient]) if split else gradient
 
     bounds = scipy.optimize.Bounds(0 if split else -p.limit, p.limit)
     options = {"maxcor": memory, "ftol": 0, "gtol": 0, "maxfun": MOST, "maxiter": MOST}
     with contextlib.suppress(StopIteration):
-        scipy.optimize.minimize(objective, np.zeros(n * (1 + split)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        scipy.optimize.minimize(
+            objective,
+            np.zeros(n * (1 + split)),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=bounds,
+            options=options,
+        )
     return next(counter) - 1, bool(solved)
 
 
@@ -123,7 +137,10 @@ def collection(folder: Path) -> list[Problem]:
         return problems.unit_columns(A), b
 
     a1a, (pixels, digits) = problems.load(folder, "a1a"), problems.load(folder, "mnist5k")
-    cancer, wine, small = (load(return_X_y=True) for load in (datasets.load_breast_cancer, datasets.load_wine, datasets.load_digits))
+    cancer, wine, small = (
+        load(return_X_y=True)
+        for load in (datasets.load_breast_cancer, datasets.load_wine, datasets.load_digits)
+    )
     cancer, wine = ((problems.standardised(A), b) for A, b in (cancer, wine))
     small = small[0] / 16, small[1]
     return [
@@ -146,19 +163,34 @@ def collection(folder: Path) -> list[Problem]:
 
 
 def run(folder: Path) -> list[Ratio]:
-    heading("Closures: passes to 1e-8", ["problem", "penalty", "SPIRAL", "its ceiling", "L-BFGS-B", "FISTA"])
+    heading(
+        "Closures: passes to 1e-8",
+        ["problem", "penalty", "SPIRAL", "its ceiling", "L-BFGS-B", "FISTA"],
+    )
     to_lbfgsb, to_fista = [], []
     for p in collection(folder):
         ours, accelerated, shown = spiral(p), fista(p), ""
         if p.penalty != "groups":
-            theirs, solved = min((lbfgsb(p, memory) for memory in (10, 20, 50)), key=lambda r: (not r[1], r[0]))
+            theirs, solved = min(
+                (lbfgsb(p, memory) for memory in (10, 20, 50)), key=lambda r: (not r[1], r[0])
+            )
             to_lbfgsb.append(ours / theirs)
             shown = theirs if solved else f"gave up at {theirs}"
         to_fista.append(ours / min(accelerated, MOST))
-        row(f"{p.loss}, {p.name}", p.penalty, ours, p.ceiling or "", shown, accelerated if accelerated <= MOST else f"> {MOST}")
+        row(
+            f"{p.loss}, {p.name}",
+            p.penalty,
+            ours,
+            p.ceiling or "",
+            shown,
+            accelerated if accelerated <= MOST else f"> {MOST}",
+        )
         if p.ceiling and ours > p.ceiling:
             raise SystemExit(f"{p.name} took {ours} passes, above its ceiling of {p.ceiling}.")
-    ratios = [Ratio("closures, passes: L-BFGS-B", geometric_mean(to_lbfgsb)), Ratio("closures, passes: FISTA", geometric_mean(to_fista))]
+    ratios = [
+        Ratio("closures, passes: L-BFGS-B", geometric_mean(to_lbfgsb)),
+        Ratio("closures, passes: FISTA", geometric_mean(to_fista)),
+    ]
     row("geometric mean of our ratio", "", "", "", *(ratio.value for ratio in ratios))
     row("our worst ratio", "", "", "", max(to_lbfgsb), max(to_fista))
     return ratios

@@ -55,7 +55,7 @@ def nesterov(
 
 
 def phase_retrieval(signal: np.ndarray, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Five blocks of Hadamard measurements, their intensities with 2% zeroed, and a spectral start."""
+    """Five Hadamard blocks, their intensities with 2% zeroed, and a spectral start."""
     rng, n = np.random.default_rng(seed), len(signal)
     A = np.vstack([scipy.linalg.hadamard(n) / n**0.5 * rng.choice([-1, 1], n) for _ in range(5)])
     b = (A @ signal) ** 2 * (rng.uniform(size=len(A)) > 0.02)

@@ -23,18 +23,29 @@ def work(rank: int, world: int, folder: str) -> None:
     y = (X @ torch.randn(256, 10) + 10 * torch.randn(len(X), 10)).argmax(1)
     model = nn.Sequential(nn.Linear(256, 256), nn.Tanh(), nn.Linear(256, 10))
     batches = list(zip(X.split(2048), y.split(2048), strict=True))[rank::world]
-    opt = SPIRAL(model.parameters(), batches, regularizer=prox.L1(1e-5), process_group=dist.group.WORLD if world > 1 else None)
+    opt = SPIRAL(
+        model.parameters(),
+        batches,
+        regularizer=prox.L1(1e-5),
+        process_group=dist.group.WORLD if world > 1 else None,
+    )
     opt.step(lambda b: F.cross_entropy(model(b[0]), b[1]))
     start, before = time.perf_counter(), opt.last.passes
     for _ in range(25):
         opt.step(lambda b: F.cross_entropy(model(b[0]), b[1]))
     if rank == 0:
-        torch.save((time.perf_counter() - start, opt.last.passes - before, opt.last.objective), f"{folder}/result")
+        torch.save(
+            (time.perf_counter() - start, opt.last.passes - before, opt.last.objective),
+            f"{folder}/result",
+        )
     dist.destroy_process_group()
 
 
 def run(folder: Path) -> list[Ratio]:
-    heading("Data parallelism: 25 iterations, 40960 samples, 68362 parameters", ["processes", "seconds", "passes", "objective", "times faster"])
+    heading(
+        "Data parallelism: 25 iterations, 40960 samples, 68362 parameters",
+        ["processes", "seconds", "passes", "objective", "times faster"],
+    )
     results = []
     for world in (1, 2):
         with tempfile.TemporaryDirectory() as scratch:

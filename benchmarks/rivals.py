@@ -63,7 +63,9 @@ def backward(p: Problem, s: np.ndarray, step: float) -> np.ndarray:
 
 def gap(p: Problem, z: np.ndarray, step: float) -> float:
     """The paper's measure `‖z − v‖`."""
-    return float(np.linalg.norm(z - backward(p, mirror(p, z) - step * slopes(p, z) @ p.A / len(p.A), step)))
+    return float(
+        np.linalg.norm(z - backward(p, mirror(p, z) - step * slopes(p, z) @ p.A / len(p.A), step))
+    )
 
 
 @numba.njit(cache=True)
@@ -93,7 +95,9 @@ def smd(p: Problem, z: np.ndarray, seed: int = 0) -> Run:
 
 
 @numba.njit(cache=True)
-def _corrected_epoch(p: Problem, z: np.ndarray, step: float, draws: np.ndarray, stored: np.ndarray, renew: bool) -> np.ndarray:
+def _corrected_epoch(
+    p: Problem, z: np.ndarray, step: float, draws: np.ndarray, stored: np.ndarray, renew: bool
+) -> np.ndarray:
     mean = stored @ p.A / len(p.A)
     for i in draws:
         change = slope(p, i, z) - stored[i]
@@ -113,14 +117,19 @@ def prox_svrg(p: Problem, z: np.ndarray, seed: int = 0) -> Run:
 
 def prox_saga(p: Problem, z: np.ndarray, seed: int = 0) -> Run:
     """The stepsize is `1 / (3 L)` for a convex loss, and `1 / (5 L N)` otherwise."""
-    step, stored = 1 / p.constants().max() / (3 if p.loss == SQUARED else 5 * len(p.A)), slopes(p, z)
+    step, stored = (
+        1 / p.constants().max() / (3 if p.loss == SQUARED else 5 * len(p.A)),
+        slopes(p, z),
+    )
     yield 1, z
     for draws in _draws(p, seed):
         yield 1, (z := _corrected_epoch(p, z, step, draws, stored, True))
 
 
 @numba.njit(cache=True)
-def _sarah_epoch(p: Problem, z: np.ndarray, step: float, weight: float, draws: np.ndarray) -> np.ndarray:
+def _sarah_epoch(
+    p: Problem, z: np.ndarray, step: float, weight: float, draws: np.ndarray
+) -> np.ndarray:
     estimate = slopes(p, z) @ p.A / len(p.A)
     for i in draws:
         previous, z = z, z + weight * (backward(p, z - step * estimate, step) - z)
@@ -137,7 +146,9 @@ def prox_sarah(p: Problem, z: np.ndarray, seed: int = 0) -> Run:
 
 
 @numba.njit(cache=True)
-def _finito_epoch(p: Problem, inverses: np.ndarray, table: np.ndarray, draws: np.ndarray) -> np.ndarray:
+def _finito_epoch(
+    p: Problem, inverses: np.ndarray, table: np.ndarray, draws: np.ndarray
+) -> np.ndarray:
     s, step = table.sum(0), 1 / inverses.sum()
     for i in draws:
         z = backward(p, step * s, step)
@@ -162,5 +173,5 @@ def finito(p: Problem, z: np.ndarray, seed: int = 0) -> Run:
 
 
 def low_memory_finito(p: Problem, z: np.ndarray, seed: int = 0) -> Run:
-    """The same with a full update before each shuffled sweep. The table is here for brevity only."""
+    """The same with a full update before each shuffled sweep. It could drop the table."""
     return _finito(p, z, seed, True)

@@ -31,14 +31,22 @@ def classifier(X: Tensor, y: Tensor, hidden: int) -> Task:
     def build() -> tuple[nn.Module, Callable[[], Tensor]]:
         layers = [nn.Linear(X.shape[1], hidden), nn.Tanh()] if hidden else []
         model = nn.Sequential(*layers, nn.Linear(hidden or X.shape[1], 10)).double()
-        return model, lambda: F.cross_entropy(model(X), y) + 5e-5 * sum(p.square().sum() for p in model.parameters())
+        return (
+            model,
+            lambda: (
+                F.cross_entropy(model(X), y)
+                + 5e-5 * sum(p.square().sum() for p in model.parameters())
+            ),
+        )
 
     return build
 
 
 def poisson() -> tuple[nn.Module, Callable[[], Tensor]]:
     """`u'' = −(2π)² sin(2πt)` with `u(±1) = 0`."""
-    model = nn.Sequential(nn.Linear(1, 20), nn.Tanh(), nn.Linear(20, 20), nn.Tanh(), nn.Linear(20, 1)).double()
+    model = nn.Sequential(
+        nn.Linear(1, 20), nn.Tanh(), nn.Linear(20, 20), nn.Tanh(), nn.Linear(20, 1)
+    ).double()
     t = torch.linspace(-1, 1, 256, dtype=torch.float64).unsqueeze(1).requires_grad_()
 
     def loss() -> Tensor:
@@ -51,7 +59,9 @@ def poisson() -> tuple[nn.Module, Callable[[], Tensor]]:
     return model, loss
 
 
-def trace(task: Task, seed: int, history: int | None, evaluations: int, level: float = -math.inf) -> Trace:
+def trace(
+    task: Task, seed: int, history: int | None, evaluations: int, level: float = -math.inf
+) -> Trace:
     """Run `torch.optim.LBFGS` with some history, or else SPIRAL."""
     torch.manual_seed(seed)
     (model, loss), points = task(), []
@@ -70,7 +80,9 @@ def trace(task: Task, seed: int, history: int | None, evaluations: int, level: f
         if history is None:
             SPIRAL(model.parameters()).solve(closure, tol=0, max_passes=evaluations, progress=False)
         else:
-            torch.optim.LBFGS(model.parameters(), 1, evaluations, evaluations, 0, 0, history, "strong_wolfe").step(closure)
+            torch.optim.LBFGS(
+                model.parameters(), 1, evaluations, evaluations, 0, 0, history, "strong_wolfe"
+            ).step(closure)
     return points
 
 
@@ -80,7 +92,10 @@ def time_to(points: Trace, level: float) -> float:
 
 def smooth(tasks: dict[str, tuple[Task, int, int]]) -> list[Ratio]:
     """The level is the best loss of any history within a number of evaluations."""
-    heading("Smooth losses: seconds to the same loss", ["problem", "seeds", "SPIRAL", "torch.optim.LBFGS", "ratio"])
+    heading(
+        "Smooth losses: seconds to the same loss",
+        ["problem", "seeds", "SPIRAL", "torch.optim.LBFGS", "ratio"],
+    )
     ratios = []
     for name, (task, evaluations, seeds) in tasks.items():
         ours, theirs = [], []
@@ -89,7 +104,9 @@ def smooth(tasks: dict[str, tuple[Task, int, int]]) -> list[Ratio]:
             runs = [trace(task, seed, history, evaluations) for history in HISTORIES]
             level = min(loss for points in runs for _, loss in points) * (1 + 1e-6)
             # A shorter history may get there sooner in time, with more evaluations.
-            runs += [trace(task, seed, history, 3 * evaluations, level) for history in HISTORIES[:2]]
+            runs += [
+                trace(task, seed, history, 3 * evaluations, level) for history in HISTORIES[:2]
+            ]
             theirs.append(min(time_to(points, level) for points in runs))
             ours.append(time_to(trace(task, seed, None, 10 * evaluations, level), level))
         ratio = statistics.median(a / b for a, b in zip(ours, theirs, strict=True))
@@ -109,16 +126,28 @@ class SparseSoftmax:
         self.X, self.y = X[order].float(), y[order]
         w = torch.zeros(10, X.shape[1], dtype=torch.float64, requires_grad=True)
         opt = SPIRAL([w], [(self.X.double(), self.y)], regularizer=prox.L1(self.STRENGTH))
-        best = opt.solve(lambda b: F.cross_entropy(b[0] @ w.T, b[1]), tol=1e-7, progress=False).objective
+        best = opt.solve(
+            lambda b: F.cross_entropy(b[0] @ w.T, b[1]), tol=1e-7, progress=False
+        ).objective
         # Weak duality, with the scaled residual as the dual point, vouches for that value.
-        probabilities, onehot = (self.X.double() @ w.detach().T).softmax(1), F.one_hot(self.y).double()
+        probabilities, onehot = (
+            (self.X.double() @ w.detach().T).softmax(1),
+            F.one_hot(self.y).double(),
+        )
         pull = ((probabilities - onehot).T @ self.X.double()).abs().max() / len(y)
-        bound = torch.special.entr(onehot.lerp(probabilities, min(self.STRENGTH / pull.item(), 1))).sum(1).mean()
+        bound = (
+            torch.special.entr(onehot.lerp(probabilities, min(self.STRENGTH / pull.item(), 1)))
+            .sum(1)
+            .mean()
+        )
         assert best - bound < 1e-5 * best
         self.level = best * (1 + 1e-4)
 
     def is_solved(self, w: Tensor) -> bool:
-        return F.cross_entropy(self.X @ w.detach().T, self.y) + self.STRENGTH * w.detach().abs().sum() <= self.level
+        return (
+            F.cross_entropy(self.X @ w.detach().T, self.y) + self.STRENGTH * w.detach().abs().sum()
+            <= self.level
+        )
 
     def spiral(self) -> float:
         w = torch.zeros(10, self.X.shape[1], requires_grad=True)
@@ -133,7 +162,7 @@ class SparseSoftmax:
         return math.inf
 
     def first_order(self, name: str, lr: float, size: int, seconds: float) -> float:
-        """Adam on the subgradient, or proximal SGD with momentum; `lr` falls to zero over `seconds`."""
+        """Adam on the subgradient, or proximal SGD with momentum; `lr` fades over `seconds`."""
         w = torch.zeros(10, self.X.shape[1], requires_grad=True)
         adam, previous, spent = torch.optim.Adam([w], lr, fused=True), torch.zeros_like(w), 0.0
         x = previous
@@ -143,7 +172,10 @@ class SparseSoftmax:
                 (gradient,) = torch.autograd.grad(F.cross_entropy(inputs @ w.T, labels), w)
                 with torch.no_grad():
                     if name == "Adam":
-                        w.grad, adam.param_groups[0]["lr"] = gradient.add_(w.sign(), alpha=self.STRENGTH), rate
+                        w.grad, adam.param_groups[0]["lr"] = (
+                            gradient.add_(w.sign(), alpha=self.STRENGTH),
+                            rate,
+                        )
                         adam.step()
                     else:
                         x, previous = F.softshrink(w - rate * gradient, rate * self.STRENGTH), x
@@ -157,28 +189,45 @@ class SparseSoftmax:
         """The best of a grid, with a schedule of 1, 2, 4 and 8 times our time."""
         rates = (0.01, 0.03, 0.1, 0.3) if name == "Adam" else (0.1, 0.3, 1.0, 3.0)
         for factor in (1, 2, 4, 8):
-            best = min(self.first_order(name, lr, size, factor * ours) for lr in rates for size in (256, len(self.y)))
+            best = min(
+                self.first_order(name, lr, size, factor * ours)
+                for lr in rates
+                for size in (256, len(self.y))
+            )
             if best < math.inf:
                 return best
         return math.inf
 
 
 def sparse(data: dict[str, tuple[Tensor, Tensor]]) -> list[Ratio]:
-    heading("L1 softmax: seconds to within 1e-4 of the optimum", ["problem", "SPIRAL", "Adam", "proximal SGD", "ratio to the faster"])
+    heading(
+        "L1 softmax: seconds to within 1e-4 of the optimum",
+        ["problem", "SPIRAL", "Adam", "proximal SGD", "ratio to the faster"],
+    )
     ratios = []
     for name, (X, y) in data.items():
         problem = SparseSoftmax(X, y)
         ours = min(problem.spiral() for _ in range(3))
         theirs = [problem.tuned(peer, ours) for peer in ("Adam", "proximal SGD")]
-        ratios.append(Ratio(f"L1 softmax, {name}: Adam, proximal SGD", ours / min(*theirs, 8 * ours)))
-        row(name, ours, *(t if t < math.inf else f"> {8 * ours:.2g}" for t in theirs), ratios[-1].value)
+        ratios.append(
+            Ratio(f"L1 softmax, {name}: Adam, proximal SGD", ours / min(*theirs, 8 * ours))
+        )
+        row(
+            name,
+            ours,
+            *(t if t < math.inf else f"> {8 * ours:.2g}" for t in theirs),
+            ratios[-1].value,
+        )
     return ratios
 
 
 def run(folder: Path) -> list[Ratio]:
     warnings.simplefilter("ignore", ConvergenceWarning)
     (A, b), (X, y) = problems.load(folder, "mnist5k"), load_digits(return_X_y=True)
-    data = {"digits": (torch.tensor(X / 16), torch.tensor(y)), "mnist5k": (torch.tensor(A / 255), torch.tensor(b).long())}
+    data = {
+        "digits": (torch.tensor(X / 16), torch.tensor(y)),
+        "mnist5k": (torch.tensor(A / 255), torch.tensor(b).long()),
+    }
     tasks = {
         "softmax, digits": (classifier(*data["digits"], 0), 200, 3),
         "softmax, mnist5k": (classifier(*data["mnist5k"], 0), 200, 1),

@@ -1,4 +1,4 @@
-"""A sparse model of diabetes progression, on the data of Efron, Hastie, Johnstone and Tibshirani."""
+"""A sparse model of diabetes progression, on the data of Efron and others (2004)."""
 
 import common
 import torch

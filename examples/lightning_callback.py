@@ -54,7 +54,8 @@ trainer = L.Trainer(
 )
 trainer.fit(Classifier(), loader)
 print(
-    f"After {trainer.current_epoch} epochs, {history.rows[-1]['spiral/sparsity']:.0%} of the weights are zero."
+    f"After {trainer.current_epoch} epochs, {history.rows[-1]['spiral/sparsity']:.0%} of the "
+    "weights are zero."
 )
 
 for axes, name, kind in zip(

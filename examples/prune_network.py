@@ -42,7 +42,8 @@ for _ in range(20 if options.quick else 600):
 
 pixels = first.weight.detach().norm(dim=0)
 print(
-    f"Kept {units[-1]} of 64 units and {int(pixels.count_nonzero())} of 64 pixels; test accuracy {accuracies[-1]:.1%}."
+    f"Kept {units[-1]} of 64 units and {int(pixels.count_nonzero())} of 64 pixels; test accuracy "
+    f"{accuracies[-1]:.1%}."
 )
 
 left, middle, right = common.panels(3)

@@ -108,6 +108,16 @@ def test_deepcopy_and_pickle(duplicate):
     assert_identical(twin_opt.state_dict(), opt.state_dict())
 
 
+def test_pickle_needs_no_more_of_the_model_than_its_parameters():
+    class Local(torch.nn.BatchNorm1d):
+        pass
+
+    model = Local(2)
+    opt = SPIRAL(model.parameters(), [torch.randn(5, 2)])
+    opt.step(lambda x: model(x).square().mean())
+    assert_identical(pickle.loads(pickle.dumps(opt)).state_dict(), opt.state_dict())
+
+
 def test_state_dict_hooks_see_the_whole_checkpoint():
     opt = Fit().optimizer()
     opt.register_state_dict_post_hook(lambda _, state: {"wrapped": state})
@@ -161,7 +171,7 @@ FIXTURES = {name: SETUPS[name] for name in ("default", "adaptive", "broyden")}
 @pytest.mark.parametrize("version", range(1, _checkpoint.FORMAT_VERSION + 1))
 @pytest.mark.parametrize("setup", FIXTURES)
 def test_checkpoints_of_every_format_load_whole(version, setup):
-    """Each file holds, for each set-up, the state after four iterations and the weights after five."""
+    """Each set-up has its state after four iterations and the weights after five."""
     saved = torch.load(Path(__file__).with_name("checkpoints") / f"format_{version}.pt")[setup]
     fit = Fit()
     opt = fit.optimizer(**FIXTURES[setup])
@@ -170,3 +180,20 @@ def test_checkpoints_of_every_format_load_whole(version, setup):
     fit.iterate(opt)
     assert opt.last.iteration == 5
     torch.testing.assert_close(fit.weights(), saved["next"])
+
+
+if __name__ == "__main__":  # write the fixture of a new format
+    content = {}
+    for name, options in FIXTURES.items():
+        fit = Fit()
+        opt = fit.optimizer(**options)
+        fit.iterate(opt, times=4)
+        content[name] = {
+            "model": copy.deepcopy(fit.model.state_dict()),
+            "optimizer": opt.state_dict(),
+        }
+        fit.iterate(opt)
+        content[name]["next"] = fit.weights()
+    folder = Path(__file__).with_name("checkpoints")
+    with (folder / f"format_{_checkpoint.FORMAT_VERSION}.pt").open("xb") as file:
+        torch.save(content, file)

@@ -199,3 +199,18 @@ def test_the_block_sampler_keeps_its_blocks_and_changes_their_order():
     sampler.set_epoch(0)
     assert [batch.tolist() for batch in DataLoader(range(50), batch_sampler=sampler)] == first
     assert list(BlockSampler(5, 2, shuffle=False)) == [[0, 1], [2, 3], [4]]
+
+
+def test_data_may_change_its_values_but_not_its_size():
+    fit = Fit()
+    batches, dataset = split(fit.X, -fit.y), TensorDataset(fit.X, -fit.y)
+    for data in (batches, DataLoader(dataset, 32)):
+        opt = SPIRAL(fit.groups(), data)
+        opt.solve(fit.loss, progress=False)
+        batches[:], dataset.tensors = split(fit.X, fit.y), (fit.X, fit.y)
+        fit.iterate(opt, times=25)
+        fit.assert_solved()
+        batches[-1], dataset.tensors = batches[0], (fit.X[:50], fit.y[:50])
+        with pytest.raises(ValueError, match="changed its size"):
+            opt.step(fit.loss)
+        dataset.tensors = fit.X, -fit.y

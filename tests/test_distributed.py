@@ -1,4 +1,4 @@
-"""Real gloo processes on the loopback interface. Each world is started once and runs every scenario."""
+"""Real gloo processes on the loopback interface. Each world runs every scenario."""
 
 import datetime
 import os

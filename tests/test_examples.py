@@ -12,7 +12,9 @@ import matplotlib.pyplot as plt
 import pytest
 
 ROOT = Path(__file__).parent.parent
-SCRIPTS = sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"common", "distributed"})
+SCRIPTS = sorted(
+    {path.stem for path in (ROOT / "examples").glob("*.py")} - {"common", "distributed"}
+)
 
 
 @pytest.mark.filterwarnings("ignore", "error::torch_spiral.ConvergenceWarning")
@@ -29,9 +31,21 @@ def test_an_example_runs_and_saves_its_plot(name, tmp_path, monkeypatch):
 
 def test_the_torchrun_example(tmp_path):
     loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
-    launch = ["--nproc-per-node=2", "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    launch = [
+        "--nproc-per-node=2",
+        "--rdzv-backend=c10d",
+        "--rdzv-endpoint=127.0.0.1:0",
+        "--local-addr=127.0.0.1",
+    ]
     done = subprocess.run(
-        [sys.executable, "-m", "torch.distributed.run", *launch, ROOT / "examples/distributed.py", "--quick"],
+        [
+            sys.executable,
+            "-m",
+            "torch.distributed.run",
+            *launch,
+            ROOT / "examples/distributed.py",
+            "--quick",
+        ],
         cwd=tmp_path,
         env={**os.environ, "PYTHONPATH": str(ROOT), "GLOO_SOCKET_IFNAME": loopback},
         capture_output=True,

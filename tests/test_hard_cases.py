@@ -80,7 +80,9 @@ def test_huber_in_its_linear_zone_and_a_batch_of_zeros(options):
     np.testing.assert_allclose(w.detach(), expected.x, atol=1e-5)
 
 
-@pytest.mark.parametrize(("way", "options"), [("loop", {}), ("plain", {}), ("closure", PAPER)])
+@pytest.mark.parametrize(
+    ("way", "options"), [("loop", {}), ("plain", {"lipschitz": 5.0}), ("closure", PAPER)]
+)
 @pytest.mark.parametrize(
     ("dtype", "offset"), [(torch.float32, 0), (torch.float32, 1e6), (torch.float64, 1e6)]
 )

@@ -1,4 +1,3 @@
-
 import numpy as np
 import pytest
 import scipy.sparse
@@ -324,3 +323,12 @@ def test_newton_steps_on_sampled_rows_are_few_and_the_same_without_numba(loss, s
     assert (
         torch.where(w != 0, (gradient + 0.03 * w.sign()).abs(), gradient.abs() - 0.03).max() < 1e-6
     )
+
+
+def test_compiled_passes_leave_torchs_threads_alone():
+    A, w = (
+        torch.randn(2000, 100, dtype=torch.float64),
+        torch.zeros(100, dtype=torch.float64, requires_grad=True),
+    )
+    SPIRAL([w], LinearModel(A, A[:, 0], w, loss="squared")).solve(progress=False)
+    assert torch.get_num_threads() == 1  # as conftest.py set it

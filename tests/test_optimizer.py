@@ -80,8 +80,14 @@ def test_long_sweeps_cut_the_passes_on_many_blocks():
     for size in (256, 32768):
         w = torch.zeros(100, dtype=torch.float64, requires_grad=True)
         opt = SPIRAL([w], list(zip(X.split(size), y.split(size), strict=True)))
-        result = opt.solve(lambda b, w=w: F.binary_cross_entropy_with_logits(b[0] @ w, b[1]), tol=1e-4, progress=False)
-        passes.append(next(r.passes for r in result.history if r.objective < 1.01 * result.objective))
+        result = opt.solve(
+            lambda b, w=w: F.binary_cross_entropy_with_logits(b[0] @ w, b[1]),
+            tol=1e-4,
+            progress=False,
+        )
+        passes.append(
+            next(r.passes for r in result.history if r.objective < 1.01 * result.objective)
+        )
     assert passes[0] < 0.8 * passes[1]
 
 

@@ -30,14 +30,22 @@ print(w.detach().round(decimals=4).tolist())
 
 def test_the_wheel_runs_outside_the_checkout_and_imports_no_extra(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
-    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build"))
+    shutil.copytree(
+        ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build")
+    )
     pip, offline = [sys.executable, "-m", "pip", "--quiet"], ["--no-deps", "--no-index"]
-    subprocess.run([*pip, "wheel", *offline, "--no-build-isolation", "-w", tmp_path, source], check=True)
-    subprocess.run([*pip, "install", *offline, "--target", site, *tmp_path.glob("*.whl")], check=True)
+    subprocess.run(
+        [*pip, "wheel", *offline, "--no-build-isolation", "-w", tmp_path, source], check=True
+    )
+    subprocess.run(
+        [*pip, "install", *offline, "--target", site, *tmp_path.glob("*.whl")], check=True
+    )
     assert {path.name.partition("-")[0] for path in site.iterdir()} == {"torch_spiral"}
     assert (site / "torch_spiral" / "py.typed").exists()
     environment = {**os.environ, "PYTHONPATH": str(site)}
-    output = subprocess.check_output([sys.executable, "-c", USER_SCRIPT, site], cwd=tmp_path, env=environment, text=True)
+    output = subprocess.check_output(
+        [sys.executable, "-c", USER_SCRIPT, site], cwd=tmp_path, env=environment, text=True
+    )
     assert output.splitlines() == ["set()", "[2.0, 0.0]"]
 
 
@@ -52,7 +60,9 @@ def test_the_code_of_a_page_runs_and_its_links_resolve(page, tmp_path, monkeypat
         assert (page.parent / link).exists(), link
 
 
-@pytest.mark.parametrize("module", [torch_spiral, directions, kernels, lightning, prox], ids=lambda m: m.__name__)
+@pytest.mark.parametrize(
+    "module", [torch_spiral, directions, kernels, lightning, prox], ids=lambda m: m.__name__
+)
 def test_every_public_name_has_its_own_docstring(module):
     for name in module.__all__:
         item = getattr(module, name)
@@ -61,9 +71,9 @@ def test_every_public_name_has_its_own_docstring(module):
 
 # From the bottom up. A layer imports from itself and from those below it.
 LAYERS = (
-    "_checks _scalars _result prox _penalty _bregman kernels _stepsizes _point directions _algorithm "
-    "_data _drivers _linear _diagnosis _engine _options _notices _checkpoint _solve _optimizer "
-    "lightning __init__"
+    "_checks _scalars _result prox _penalty _bregman kernels _stepsizes _point directions "
+    "_algorithm _data _drivers _linear _diagnosis _engine _options _notices _checkpoint _solve "
+    "_optimizer lightning __init__"
 )
 
 
@@ -73,5 +83,10 @@ def test_imports_run_one_way():
         parts = path.relative_to(package).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                for target in [node.module] if node.module else [alias.name for alias in node.names]:
-                    assert layers.index(target.partition(".")[0]) <= layers.index(parts[0]), (path, target)
+                for target in (
+                    [node.module] if node.module else [alias.name for alias in node.names]
+                ):
+                    assert layers.index(target.partition(".")[0]) <= layers.index(parts[0]), (
+                        path,
+                        target,
+                    )

@@ -18,23 +18,38 @@ def after(run, iterations):
 @pytest.mark.parametrize("name", METHODS)
 def test_each_rival_solves_the_lasso_and_nonnegative_pca(name):
     rng, method = np.random.default_rng(0), getattr(rivals, name)
-    A, b, atol = rng.standard_normal((30, 4)), rng.standard_normal(30), 0.02 if name == "prox_sgd" else 1e-6
+    A, b, atol = (
+        rng.standard_normal((30, 4)),
+        rng.standard_normal(30),
+        0.02 if name == "prox_sgd" else 1e-6,
+    )
     found = after(method(rivals.Problem(A, b, rivals.SQUARED, 0.05), np.zeros(4)), 3000)
-    np.testing.assert_allclose(found, Lasso(0.05, fit_intercept=False, tol=1e-12).fit(A, b).coef_, atol=atol)
+    np.testing.assert_allclose(
+        found, Lasso(0.05, fit_intercept=False, tol=1e-12).fit(A, b).coef_, atol=atol
+    )
     A = abs(A) * [1, 2, 0.5, 1]
     found = after(method(rivals.Problem(A, b, rivals.PCA, 0.0), np.full(4, 0.5)), 3000)
     np.testing.assert_allclose(found, abs(np.linalg.eigh(A.T @ A)[1][:, -1]), atol=atol)
 
 
-@pytest.mark.parametrize(("name", "share"), [("smd", 0.2), ("finito", 1e-6), ("low_memory_finito", 1e-6)])
+@pytest.mark.parametrize(
+    ("name", "share"), [("smd", 0.2), ("finito", 1e-6), ("low_memory_finito", 1e-6)]
+)
 def test_each_bregman_rival_recovers_a_signal(name, share):
     rng = np.random.default_rng(0)
     A = problems.unit_columns(rng.standard_normal((3, 60))).T
     signal = np.array([1.0, -0.5, 0.3])
-    found = after(getattr(rivals, name)(rivals.Problem(A, (A @ signal) ** 2, rivals.PHASE_RETRIEVAL, 0.0), signal + 0.2), 2000)
+    found = after(
+        getattr(rivals, name)(
+            rivals.Problem(A, (A @ signal) ** 2, rivals.PHASE_RETRIEVAL, 0.0), signal + 0.2
+        ),
+        2000,
+    )
     assert abs(found - signal).max() < 0.2 * share
 
 
 def test_nesterovs_generator_knows_its_solution():
     A, b, solution = problems.nesterov(60, 30, nonzeros=5)
-    np.testing.assert_allclose(Lasso(1 / 60, fit_intercept=False, tol=1e-14).fit(A, b).coef_, solution, atol=1e-9)
+    np.testing.assert_allclose(
+        Lasso(1 / 60, fit_intercept=False, tol=1e-14).fit(A, b).coef_, solution, atol=1e-9
+    )

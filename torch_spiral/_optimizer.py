@@ -106,7 +106,11 @@ class SPIRAL(Optimizer):
             self._always_adapt,
         )
         self._notices = Notices(self._options.lr or 1.0)
-        defaults = {"lr": self._notices.stepsize, "regularizer": regularizer, "weight_decay": weight_decay}
+        defaults = {
+            "lr": self._notices.stepsize,
+            "regularizer": regularizer,
+            "weight_decay": weight_decay,
+        }
         super().__init__(params, defaults)
         self._attach(data, process_group)
 
@@ -141,7 +145,8 @@ class SPIRAL(Optimizer):
         if loss is not None:
             if closure is not None or self._loop is None:
                 raise RuntimeError(
-                    f"step(loss=...) belongs in a loop over batches(), with no closure. {LOOP_CONTRACT}"
+                    "step(loss=...) belongs in a loop over batches(), with no closure. "
+                    f"{LOOP_CONTRACT}"
                 )
             self._loop.take(loss)
             return loss
@@ -192,7 +197,8 @@ class SPIRAL(Optimizer):
         groups = [group for group in self.param_groups if group["regularizer"] is not None]
         if not groups:
             raise ValueError(
-                "path replaces the groups' regularizers, but none has one. Build the optimizer with the first."
+                "path replaces the groups' regularizers, but none has one. Build the optimizer "
+                "with the first."
             )
         for index, regularizer in enumerate(regularizers):
             replaced, iterations = (
@@ -286,7 +292,7 @@ class SPIRAL(Optimizer):
             return super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        self._abandon_loop()
+        self._prepare()
         own = ("_options", "_notices", "_linear", "_partition", "_engine")
         return {**super().__getstate__(), **{name: getattr(self, name) for name in own}}
 

@@ -42,8 +42,8 @@ class Options:
         self.kernel = [Euclidean()] if self.kernel is None else list(kernels)
         if not all(isinstance(kernel, Kernel) for kernel in self.kernel):
             raise TypeError(
-                f"kernel must be a kernels.Kernel such as kernels.Quartic(), or a list with one for "
-                f"each block; got {kernels!r}."
+                "kernel must be a kernels.Kernel such as kernels.Quartic(), or a list with one "
+                f"for each block; got {kernels!r}."
             )
         if not isinstance(self.direction, Direction | None):
             raise TypeError(
@@ -73,7 +73,8 @@ class Options:
         blocks, inverses = len(partition.counts), None
         if len(self.kernel) not in (1, blocks):
             raise ValueError(
-                f"kernel lists {len(self.kernel)} kernels for {blocks} blocks. Pass one, or one each."
+                f"kernel lists {len(self.kernel)} kernels for {blocks} blocks. Pass one, or one "
+                "each."
             )
         if (sums := partition.constants) is not None:
             if not sums.any():
@@ -82,6 +83,7 @@ class Options:
         if self.sweep == "random":
             _require_memory(min(blocks, self.sweep_length or blocks), layout)
         blank = copy.deepcopy(self.direction or default)
+        blank._prepare(layout.size)
         blank.reset()
         return Method(
             direction=copy.deepcopy(blank),

@@ -65,7 +65,7 @@ class Penalty:
         return " and ".join(dict.fromkeys(names + ["weight_decay"] * bool(self.decayed)))
 
     def value(self, x: Tensor, *, feasible: bool = False) -> float:
-        """`g(x)`. If `x` is known to be `feasible`, a constraint that says otherwise is rounding."""
+        """`g(x)`. If `x` is known `feasible`, a constraint that says otherwise is rounding."""
         result = 0.0
         for slot, rule in self.regularized:
             value = float(rule.value(slot.view(x)))
@@ -156,7 +156,7 @@ class Penalty:
         return y
 
     def terms(self, x: Tensor) -> tuple[Tensor, list[tuple[int, int, float]]] | None:
-        """`g` as rows of l1, l2, low and high, and balls (start, stop, radius), if it has that form."""
+        """`g` as rows l1, l2, low and high, and balls (start, stop, radius), if it can be."""
         table = x.new_tensor(Terms()[:4]).unsqueeze(1).repeat(1, len(x))
         balls = []
         for slot, rule in self.regularized:

@@ -32,6 +32,9 @@ class Evaluation:
         """`‖z‖`."""
         return norm(self.z)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "memo": None}
+
     @property
     def finite(self) -> bool:
         """Whether the point can be used."""
@@ -94,13 +97,14 @@ class Point:
 
     @cached_property
     def _optimality(self) -> float:
-        """The distance from stationarity, safe from stepsizes that are far too short or too long."""
+        """The distance from stationarity, safe from stepsizes far too short or too long."""
         size = self._evaluation.size
         value = norm(self._pull)
         if not self._penalty.has_faces:  # `v` rounds to `z` when the step is short enough
             value = max(value, epsilon(self.z) * self._stiffness * size / 2)
         if self._free is not None or not self._penalty.has_faces:
-            # A constraint caps `z − v` however long the step is, so judge a step no longer than `z`.
+            # A constraint caps `z − v` however long the step is, so judge a step no longer than
+            # `z`.
             reach = max(size, norm(self.v))
             if self._stiffness * reach < self._evaluation.steepness and self._gap:
                 value = max(value, self._gap / reach * self._evaluation.steepness)

@@ -60,7 +60,8 @@ class Solver:
             if bar is not None:
                 bar.close()
         verb = {"converged": "converged", "stalled": "stalled", "budget": "stopped"}[status]
-        message = f"SPIRAL {verb} at a residual of {end.residual:.1e} after {end.passes:g} passes. {cause}".strip()
+        summary = f"SPIRAL {verb} at a residual of {end.residual:.1e} after {end.passes:g} passes."
+        message = f"{summary} {cause}".strip()
         if status != "converged" and cause != STOPPED:
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
         return Result(
@@ -78,7 +79,8 @@ class Solver:
         except BudgetSpentError:
             outcome = (
                 "budget",
-                f"max_passes={max_passes:g} ran out: raise it or tol, or call solve again to go on.",
+                f"max_passes={max_passes:g} ran out: raise it or tol, or call solve again to go "
+                "on.",
             )
         self.engine.oracle.leave(Signal.STOPPING)
         return outcome

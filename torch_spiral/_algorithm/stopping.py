@@ -45,7 +45,11 @@ def calibrate(position: Position) -> Ask[None]:
 def has_converged(position: Position, tol: float) -> Ask[bool]:
     """Whether the residual is below `tol`. Confirming a yes costs a pass."""
     state, z = position.state, position.z
-    if not relative_residual(state) <= tol or not _is_settled(z, state):
+    if (
+        not relative_residual(state) <= tol
+        or state.repeatable is False
+        or not _is_settled(z, state)
+    ):
         return False
     if z._optimality and (local := (yield from _local_scale(position))) is not None:
         state.scale = min(state.scale, local)

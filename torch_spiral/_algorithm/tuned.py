@@ -90,7 +90,8 @@ class TunedIteration(Iteration):
         slope, excess = move.before + u._g - self.z._g, move.change - move.before
         if not slope < 0 < excess:
             return beta
-        # Fit `slope t + excess t^power`. A parabola would cut the step far too short on a steep wall.
+        # Fit `slope t + excess t^power`. A parabola would cut the step far too short on a steep
+        # wall.
         power = min(max(move.bend / excess, 2.0), 4.0)
         return min(max((-slope / (power * excess)) ** (1 / (power - 1)), 0.05), beta)
 
@@ -105,13 +106,15 @@ class TunedIteration(Iteration):
                 self.move, self.fall = move, -lyapunov_change(move, z, u)
                 return u
             if not self.method.adaptive:
-                raise StuckError("lipschitz")
+                raise StuckError(
+                    "rounding" if move and not move.breaks(z._distance) else "lipschitz"
+                )
             needed = (move.change - move.before) / z._distance if move and z._distance else 10.0
             self.rescale(z._steps.total * min(max(needed, 2.0), 1e3))
         raise StuckError("descent")
 
     def _descends(self, move: Move, u: Point) -> bool:
-        """Whether the objective fell enough. It is what bounds a stepsize that no pass has tested."""
+        """Whether the objective fell enough. This guards a stepsize that no pass has tested."""
         z = self.z
         promise = max(z._g - z._model, 0.0)
         return move.change + u._g - z._g <= model_noise(z, u) - SUFFICIENT * promise
@@ -158,7 +161,7 @@ class TunedIteration(Iteration):
         return state.iterations >= state.sweep_due and state.gain > 0
 
     def _try_long_sweep(self) -> Ask[bool]:
-        """Sweep with variance-reduced steps anchored at `z`; keep the result if it passes the test."""
+        """Sweep with variance-reduced steps anchored at `z`; keep the result if it passes."""
         state, oracle, z = self.state, self.oracle, self.z
         steps = z._steps.at(z._steps.total / min(state.sweep_reach, 1))
         momentum = 1 - 1 / max(state.sweep_reach, 1)  # a longer step would be unstable

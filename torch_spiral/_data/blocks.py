@@ -14,6 +14,8 @@ from torch.utils.data import DataLoader, Dataset, Subset, TensorDataset, default
 from .randomness import base_seed, seeded_all
 from .sampler import freeze
 
+RESIZED = "The data has changed its size, but blocks are fixed. Build a new optimizer for it."
+
 
 class Blocks:
     """Blocks that are runs of consecutive samples, and have no batch to load."""
@@ -51,12 +53,12 @@ class Listed(Blocks):
                 "data looks like the tensors of one batch, but is read as a list of batches. Pass "
                 "[(x, y)], or DataLoader(TensorDataset(x, y), batch_size=...)."
             )
-        super().__init__(
-            [next((n for n in _lengths(batch) if n is not None), 1) for batch in batches]
-        )
+        super().__init__([_size(batch) for batch in batches])
         self.batches = batches
 
     def load(self, block: int) -> Any:
+        if len(self.batches) != len(self) or _size(self.batches[block]) != self.counts[block]:
+            raise ValueError(RESIZED)
         return self.batches[block]
 
 
@@ -66,8 +68,8 @@ class Loaded(Blocks):
     def __init__(self, loader: DataLoader[Any], seed: int, rank: int) -> None:
         if type(loader).__iter__ is not DataLoader.__iter__:
             raise TypeError(
-                f"{type(loader).__name__} overrides __iter__, which fixed blocks would bypass. Move "
-                f"that code into collate_fn or the closure, or pass list(loader)."
+                f"{type(loader).__name__} overrides __iter__, which fixed blocks would bypass. "
+                "Move that code into collate_fn or the closure, or pass list(loader)."
             )
         self.loader, self.keys = loader, freeze(loader, seed)
         self.reader = _Reader(loader, self.keys, base_seed(seed, rank, "data"))
@@ -96,6 +98,8 @@ class Loaded(Blocks):
         return next(self._stream)
 
     def announce(self, order: Sequence[int]) -> None:
+        if self._indexed and len(self.reader.dataset) != self.population:
+            raise ValueError(RESIZED)
         if self._rows is None and (self.loader.num_workers or self.loader.pin_memory):
             self._order[:], self._coming, self._stream = order, deque(order), None
 
@@ -155,7 +159,7 @@ class Loaded(Blocks):
 
 
 class _Reader(Dataset[Any]):
-    """Item `b` is the collated batch of block `b`, with any augmentation drawn from its own seed."""
+    """Item `b` is the batch of block `b`, with any augmentation drawn from its own seed."""
 
     def __init__(self, loader: DataLoader[Any], keys: list[Any], seed: int) -> None:
         self.dataset: Any = loader.dataset
@@ -183,8 +187,9 @@ def as_blocks(data: Any, seed: int, rank: int) -> Blocks:
     if isinstance(data, list | tuple):
         return Listed(data)
     raise TypeError(
-        f"data must be a DataLoader, a list of batches or a LinearModel, got {type(data).__name__}. "
-        f"Wrap a data set in a DataLoader, and an iterator in list(); pass a learning rate as lr=."
+        "data must be a DataLoader, a list of batches or a LinearModel, got "
+        f"{type(data).__name__}. Wrap a data set in a DataLoader, and an iterator in list(); pass "
+        "a learning rate as lr=."
     )
 
 
@@ -207,6 +212,10 @@ def _plain_rows(loader: DataLoader[Any], keys: list[Any]) -> tuple[Any, list[Ten
 
 def _select(tensor: Tensor, rows: Tensor) -> Tensor:
     return tensor.index_select(0, rows.to(tensor.device))
+
+
+def _size(batch: Any) -> int:
+    return next((length for length in _lengths(batch) if length is not None), 1)
 
 
 def _lengths(batch: Any) -> Iterator[int | None]:

@@ -35,7 +35,7 @@ def seeded_torch(seed: int, device: torch.device = CPU) -> Iterator[None]:
 
 @contextmanager
 def seeded_all(seed: int) -> Iterator[None]:
-    """As `seeded_torch`, and also the global generators of NumPy and Python, which data sets use."""
+    """As `seeded_torch`, and also for NumPy and Python, whose generators data sets use."""
     saved = np.random.get_state(legacy=False), random.getstate()
     np.random.seed(seed)
     random.seed(seed)

@@ -93,8 +93,8 @@ def freeze(loader: DataLoader[Any], seed: int) -> list[Any]:
 def _draw(sampler: Any) -> list[Any]:
     if getattr(sampler, "replacement", False):
         raise ValueError(
-            f"{type(sampler).__name__} draws with replacement, and fixed blocks would keep one draw "
-            f"for ever. Use a plain sampler, and put any sample weights into the loss."
+            f"{type(sampler).__name__} draws with replacement, and fixed blocks would keep one "
+            "draw for ever. Use a plain sampler, and put any sample weights into the loss."
         )
     sampler = copy.copy(sampler)
     if isinstance(getattr(sampler, "generator", None), torch.Generator):

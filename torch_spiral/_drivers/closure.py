@@ -18,8 +18,8 @@ BATCH_CONTRACT = (
     "one loss per sample as a tensor. It does not call backward."
 )
 PLAIN_CONTRACT = (
-    "Without data=, the closure takes no argument, runs the forward pass, calls loss.backward() and "
-    "returns the loss as a tensor, as for torch.optim.LBFGS."
+    "Without data=, the closure takes no argument, runs the forward pass, calls loss.backward() "
+    "and returns the loss as a tensor, as for torch.optim.LBFGS."
 )
 
 
@@ -106,7 +106,8 @@ def responder(closure: Callable[..., Any], oracle: BlockOracle) -> Responder:
         except RuntimeError as error:
             if "graph a second time" in str(error):
                 raise RuntimeError(
-                    f"The loss reuses a graph: is part of the forward pass outside the closure? {contract}"
+                    "The loss reuses a graph: is part of the forward pass outside the closure? "
+                    f"{contract}"
                 ) from error
             raise
 

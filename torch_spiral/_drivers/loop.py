@@ -17,8 +17,8 @@ LOOP_CONTRACT = (
 class Visits:
     """Lends the model to a request for one batch only.
 
-    The code around a batch (logging, validation, a checkpoint, a `break`) then sees accepted weights
-    and buffers, never a trial's.
+    The code around a batch (logging, validation, a checkpoint, a `break`) then sees accepted
+    weights and buffers, never a trial's.
     """
 
     def __init__(self, oracle: BlockOracle) -> None:

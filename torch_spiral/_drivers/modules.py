@@ -20,7 +20,7 @@ Buffers = dict[tuple[nn.Module, str], Tensor]
 class Modules:
     """Rewinds buffers such as BatchNorm's, and keeps DDP from averaging gradients by itself."""
 
-    def __init__(self, *, distributed: bool) -> None:
+    def __init__(self, distributed: bool) -> None:
         self.known: list[nn.Module] = []  # those that a framework runs without calling them
         self._distributed = distributed
         self._searching = True
@@ -74,6 +74,10 @@ class Modules:
             key: value for key, value in {**self._start, **values}.items() if key in self._live
         }
         self._searching = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy searches anew, so pickling an optimizer does not pickle the modules."""
+        return Modules, (self._distributed,)
 
     def _notice(self, root: nn.Module, inputs: Any) -> None:
         if torch.compiler.is_compiling() or root in self._seen:

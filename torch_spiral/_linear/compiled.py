@@ -3,11 +3,14 @@
 `problem` is always (matrix arrays, loss code, targets, sample weights or an empty array).
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
+import torch
 from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -29,12 +32,30 @@ OPTIONS: dict[str, Any] = {
 }
 jit = numba.njit(**OPTIONS)
 inlined = numba.njit(inline="always", **OPTIONS)
-threaded = numba.njit(parallel=True, **OPTIONS)
 
 cubic_root = jit(_bregman.cubic_root)
 loss_noise, loss_change, exceeds = map(
     jit, (rounding.loss_noise, rounding.loss_change, rounding.exceeds)
 )
+
+
+def threaded(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a parallel loop that runs on as many threads as torch does."""
+    kernel = numba.njit(parallel=True, **OPTIONS)(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        threads = torch.get_num_threads()
+        before = numba.get_num_threads()
+        numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
+        try:
+            return kernel(*arguments)
+        finally:
+            numba.set_num_threads(before)
+            if torch.get_num_threads() != threads:  # numba's start resets the OpenMP they share
+                torch.set_num_threads(threads)
+
+    return call
 
 
 @intrinsic
@@ -70,7 +91,7 @@ def scalar_loss(code: int, t: float, b: float) -> tuple[float, float]:
 
 @inlined
 def sample_loss(problem: Any, i: int, t: Array, slopes: Array) -> float:
-    """Return the loss of sample `i` at the predictions `t`, and write its derivative to `slopes`."""
+    """Return the loss of sample `i` at predictions `t`, and write its derivative to `slopes`."""
     _, code, targets, shares = problem
     share, value = shares[i] if len(shares) else 1.0, 0.0
     if code == MULTINOMIAL:
@@ -118,7 +139,7 @@ def row_add(matrix: Any, i: int, factor: float, x: Array) -> None:
 def pass_over(
     problem: Any, weight: Array, bias: Array, t: Array, first: int, last: int, total: Array
 ) -> float:
-    """The pass over some rows. `total` has a row per output: the weight's gradient, then the bias's."""
+    """The pass over some rows. A row of `total` is the weight's gradient, then the bias's."""
     matrix, features = problem[0], weight.shape[1]
     slopes, loss = np.empty(len(weight)), 0.0
     for i in range(first, last):
@@ -135,7 +156,7 @@ def pass_over(
 def quick_pass_over(
     problem: Any, weight: Array, bias: Array, t: Array, first: int, last: int, total: Array
 ) -> float:
-    """`pass_over` for one output, eight rows at a time: enough loads in flight to match the memory."""
+    """`pass_over` for one output, eight rows at a time, which keeps up with the memory."""
     matrix, code, targets, shares = problem
     dense, w, g, real = matrix[0], weight[0], total[0], weight.dtype.type
     sparse, features, end = len(matrix[1]) > 0, len(w), last - (last - first) % 8
@@ -268,7 +289,7 @@ def full_pass(
 def gather(
     dense: Array, first: int, stride: int, columns: Array, roots: Array, part: Array
 ) -> None:
-    """Copy some columns of some rows into `part`, each row times its root. Column −1 is all ones."""
+    """Copy some columns of some rows into `part`, each row times its root. Column −1 is ones."""
     for r in numba.prange(len(part)):
         row = dense[first + np.int64(r) * stride]
         for j in range(len(columns)):

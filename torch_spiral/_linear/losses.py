@@ -21,7 +21,7 @@ class Loss(ABC):
         """The loss of each row, and its derivative in `t`."""
 
     def curvature(self, t: Tensor, b: Tensor) -> Tensor:
-        """`ℓ''` of a convex loss with one output."""
+        """`ℓ''` of a convex loss with one output, for Newton steps."""
         return torch.ones_like(t)
 
     def baseline(self, b: Tensor, shares: Tensor, outputs: int) -> Tensor:
@@ -63,8 +63,9 @@ class Logistic(Loss):
         return values, margin.neg_().sigmoid_().mul_(b).neg_()
 
     def curvature(self, t: Tensor, b: Tensor) -> Tensor:
-        small = t.abs().neg_().sigmoid_()
-        return small.mul_(1 - small)
+        # Far on the wrong side the loss is linear, and a floor keeps the Newton step finite.
+        margin = t * b
+        return margin.sigmoid().clamp_(min=0.01).mul_(margin.neg_().sigmoid_())
 
     def baseline(self, b: Tensor, shares: Tensor, outputs: int) -> Tensor:
         return 2 * (shares @ b).clamp(-1, 1).atanh()
@@ -95,8 +96,8 @@ class Multinomial(Loss):
     def encode(self, b: Tensor, outputs: int) -> Tensor:
         if outputs < 2 or b.shape[1] != 1 or ((b != b.round()) | (b < 0) | (b >= outputs)).any():
             raise ValueError(
-                f"loss='multinomial' needs a weight with a row for each class, and one label from 0 "
-                f"to classes - 1 for each sample. The weight has {outputs} row(s); b has shape "
+                "loss='multinomial' needs a weight with a row for each class, and one label from "
+                f"0 to classes - 1 for each sample. The weight has {outputs} row(s); b has shape "
                 f"{tuple(b.shape)} and runs from {float(b.min()):g} to {float(b.max()):g}."
             )
         return b

@@ -79,7 +79,7 @@ class LinearModel:
 
     @cached_property
     def lipschitz(self) -> Tensor:
-        """The constant `L_i` of each sample; for phase retrieval, relative to `kernels.Quartic()`."""
+        """The constant `L_i` of each sample; for phase retrieval, relative to `Quartic()`."""
         squares = self._matrix.row_squares() + (self.bias is not None)
         constants = self._loss.constants(squares, self._targets)
         return constants if self._shares is None else constants * self._shares
@@ -87,11 +87,13 @@ class LinearModel:
     def critical_strength(self) -> float:
         """The smallest strength of `prox.L1` on the weight at which all of it is zero.
 
-        A bias counts as fitted, with no penalty, if it requires a gradient. The loss must be convex.
+        A bias counts as fitted, with no penalty, if it requires a gradient. The loss must be
+        convex.
         """
         if not self._loss.convex:
             raise ValueError(
-                "A weight of zero is stationary at every strength for this loss, so none is critical."
+                "A weight of zero is stationary at every strength for this loss, so none is "
+                "critical."
             )
         like, bias, rows = self._targets, self.bias, slice(None)
         if bias is not None and bias.requires_grad:

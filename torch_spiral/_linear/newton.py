@@ -90,7 +90,7 @@ class WorkingSetNewton(SubspaceLBFGS):
         return point._penalty.prox(x.clone(), 0.0)  # the step has chosen its own face
 
     def _identity(self) -> str:
-        return "WorkingSetNewton"
+        return f"WorkingSetNewton({self._pairs.memory})"
 
     def _model_at(self, point: Point) -> _Model | None:
         return self._used[1] if self._used and self._used[0] is point.z else None
@@ -111,7 +111,8 @@ class WorkingSetNewton(SubspaceLBFGS):
         size = min(count + min(3 * count // 4, wanting + count // 8) + SPARE, len(pull))
         urge = (point.gradient.abs() - l1).masked_fill_(support, torch.inf)
         members = urge.topk(size, sorted=False).indices.sort().values
-        # Enough samples for the cost of about one pass; more once they are what holds progress back.
+        # Enough samples for the cost of about one pass; more once they are what holds progress
+        # back.
         samples, entries = oracle.samples, oracle.matrix.entries
         affordable = 12 * entries.numel() // size**2 if entries.ndim == 2 else samples // 4
         stride = max(samples // min(max(affordable, 8 * size), 300 * size), 1)

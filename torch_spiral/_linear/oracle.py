@@ -83,7 +83,7 @@ class LinearOracle(ShardOracle):
         return model._loss.convex and model._outputs == 1 and not self.ranks
 
     def hessian(self, at: Evaluation, members: Tensor, stride: int) -> Tensor:
-        """The loss's Hessian on some coordinates, in ascending order, from every `stride`-th sample."""
+        """The loss's Hessian on some coordinates, from every `stride`-th sample."""
         model, rows = self.model, slice(None, None, stride)
         weights = model._loss.curvature(self.predictions(at, rows), model._targets[rows])
         if model._shares is not None:

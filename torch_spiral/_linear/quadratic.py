@@ -31,11 +31,12 @@ class Quadratic:
         self.solves = 0
 
     def minimise(self, accuracy: float) -> Tensor | None:
-        """A point below `z` whose residual is `accuracy` times that of `z`, or the best one found."""
+        """A point below `z` whose residual is `accuracy` times that of `z`, or the best found."""
         x, goal = self.z, None
         while self.solves < SOLVES:
             slope = torch.addmv(self.gradient, self.hessian, x - self.z)
-            # The subgradient of least norm says which coordinates want to move, and into which piece.
+            # The subgradient of least norm says which coordinates want to move, and into which
+            # piece.
             pull = torch.where(
                 x != 0, slope + self.l1 * x.sign(), slope - slope.clamp(-self.l1, self.l1)
             )

@@ -116,8 +116,8 @@ class Pairs:
         """The multiples of the stored pairs to subtract, so that the new pair is conjugate to them.
 
         BFGS keeps the secant equation of an old pair only if later steps are conjugate to it, which
-        takes an exact linesearch. Where the loss is quadratic, a combination of pairs is a pair too,
-        so the conjugate step comes for free. `⟨s, y_j⟩ = ⟨s_j, y⟩` is the sign that it is.
+        takes an exact linesearch. Where the loss is quadratic, a combination of pairs is a pair
+        too, so the conjugate step comes for free. `⟨s, y_j⟩ = ⟨s_j, y⟩` is the sign that it is.
         """
         cross, mix = self.cross, np.zeros((2, len(self)))
         row, column, curvature = row.copy(), column.copy(), 1.0

@@ -21,13 +21,14 @@ class SubspaceLBFGS(Direction):
     The pairs model the loss alone, so they outlive changes of the stepsize and of the support. The
     regularizer adds its exact curvature, and a coordinate that would cross a kink stops there. With
     a regularizer that has no such structure (`Nuclear`, `Rank`, your own) this is `LBFGS(memory)`.
+
+    By default `memory` is 50 for up to 10000 parameters, where pairs are cheap, and 20 beyond.
     """
 
-    def __init__(self, memory: int = 20) -> None:
-        self.memory = integer("memory", memory, 1)
-        self._pairs = Pairs(self.memory)
+    def __init__(self, memory: int | None = None) -> None:
+        self.memory = None if memory is None else integer("memory", memory, 1)
         self._diagonal: Tensor | None = None  # an estimate of the Hessian's, up to a factor
-        self._unstructured = LBFGS(self.memory)
+        self._prepare(0)
 
     def propose(self, point: Point) -> Tensor | None:
         if not point._penalty.has_faces:
@@ -71,7 +72,11 @@ class SubspaceLBFGS(Direction):
         self._unstructured.load_state_dict(state["unstructured"])
 
     def _identity(self) -> str:
-        return f"SubspaceLBFGS({self.memory})"
+        return f"SubspaceLBFGS({self._pairs.memory})"
+
+    def _prepare(self, size: int) -> None:
+        memory = self.memory or (50 if size <= 10_000 else 20)
+        self._pairs, self._unstructured = Pairs(memory), LBFGS(memory)
 
     def _learn_diagonal(self, s: Tensor, y: Tensor) -> None:
         """The diagonal of a BFGS update, scaled first (Gilbert and Lemaréchal, 1989)."""

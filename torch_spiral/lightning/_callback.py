@@ -97,7 +97,8 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         own = bool(trainer.optimizers) and isinstance(trainer.optimizers[0], SPIRAL)
         if own and self._start_epoch:
             raise ValueError(
-                "start_epoch needs configure_optimizers to return the optimizer for the epochs before it, not SPIRAL."
+                "start_epoch needs configure_optimizers to return the optimizer for the epochs "
+                "before it, not SPIRAL."
             )
         if checkpoint is None:
             due = not self._start_epoch
@@ -195,7 +196,8 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         for pattern in patterns:
             if not fnmatch.filter(names.values(), pattern):
                 raise ValueError(
-                    f"The pattern {pattern!r} matches none of the parameters {list(names.values())}."
+                    f"The pattern {pattern!r} matches none of the parameters "
+                    f"{list(names.values())}."
                 )
         regrouped: dict[int, dict[str, Any]] = {}
         for group in groups:

@@ -39,7 +39,7 @@ class Epochs:
             self.load_state_dict(self._pending)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Lightning restores optimizers before it has the data, so the checkpoint may have to wait."""
+        """Lightning restores optimizers before it has data, so a checkpoint may have to wait."""
         self._pending = None if self.attached else state
         if self.attached:
             self.optimizer._load(state)

@@ -106,8 +106,8 @@ class Regularizer(ABC):
         for name, value in vars(self).items():
             if isinstance(value, Tensor) and not _broadcasts(value.shape, self._shape_of(name, x)):
                 raise ValueError(
-                    f"{type(self).__name__}'s {name} has shape {tuple(value.shape)}, which does not "
-                    f"broadcast to {tuple(self._shape_of(name, x))} for a parameter of shape "
+                    f"{type(self).__name__}'s {name} has shape {tuple(value.shape)}, which does "
+                    f"not broadcast to {tuple(self._shape_of(name, x))} for a parameter of shape "
                     f"{tuple(x.shape)}. Reshape it, or give that parameter a group of its own."
                 )
 
