@@ -1,6 +1,6 @@
 """Losses `ℓ(t, b)` of predictions `t` and targets `b`, both with a row per sample.
 
-`compiled.py` has the same formulas for one sample, under the same `code`.
+`compiled/rows.py` has the same formulas for one sample, under the same `code`.
 """
 
 from abc import ABC, abstractmethod

@@ -1,0 +1,72 @@
+"""How the loops are compiled, cached and run."""
+
+import functools
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import torch
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from ... import _bregman
+from ..._algorithm import rounding, sweep
+from .. import losses
+
+Array = Any
+Function = Callable[..., Any]
+
+# Sums may be reordered, which lets them vectorise. NaN and inf keep their meaning.
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+borrowed = numba.njit(**OPTIONS)  # for functions that also run as plain Python
+inlined = numba.njit(inline="always", **OPTIONS)
+
+SOURCES = [
+    *sorted(Path(__file__).parent.glob("*.py")),
+    *(Path(str(module.__file__)) for module in (_bregman, rounding, sweep, losses)),
+]
+DIGEST = zlib.crc32(b"".join(path.read_bytes() for path in SOURCES))
+
+
+def jit(function: Function, **options: Any) -> Any:
+    """Compile on first call, and cache on disk."""
+    # Numba watches only a function's own file for edits, but names the cache after the function.
+    function.__qualname__ += f"_{DIGEST:x}"
+    return numba.njit(cache=True, **OPTIONS, **options)(function)
+
+
+def threaded(function: Function) -> Function:
+    """Compile a parallel loop that runs on as many threads as torch does."""
+    kernel = jit(function, parallel=True)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        threads = torch.get_num_threads()
+        before = numba.get_num_threads()
+        numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
+        try:
+            return kernel(*arguments)
+        finally:
+            numba.set_num_threads(before)
+            if torch.get_num_threads() != threads:  # numba's start resets the OpenMP they share
+                torch.set_num_threads(threads)
+
+    return call
+
+
+@intrinsic
+def prefetch(context: Any, address: Any) -> Any:
+    """Ask the processor to start loading the cache line at an address, which need not be valid."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer, integer = cgutils.voidptr_t, cgutils.int32_t
+        kind = ir.FunctionType(ir.VoidType(), [pointer, integer, integer, integer])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(
+            function, [builder.inttoptr(arguments[0], pointer), integer(0), integer(2), integer(1)]
+        )
+
+    return numba.void(numba.intp), generate
