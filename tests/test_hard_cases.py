@@ -249,6 +249,18 @@ def test_a_nonsmooth_loss_is_named():
     assert hinge(stall(hinge, np.zeros(10), "nonsmooth")) < 1.01 * best.fun
 
 
+def test_a_budget_spent_along_a_kink_names_it_too():
+    X, y = torch.randn(200, 40).double(), torch.randn(200).double()
+    with pytest.warns(ConvergenceWarning, match="max_passes=400 ran out.*nonsmooth"):
+        minimise(lambda w: (X @ w - y).abs().mean(), np.zeros(40), max_passes=400)
+
+
+def test_a_narrow_but_smooth_bend_is_no_kink():
+    X, y = torch.randn(60, 4).double(), torch.randn(60).double()
+    _, result = minimise(lambda w: ((X @ w - y).square() + 1e-10).sqrt().mean(), np.zeros(4))
+    assert result.status == "converged"
+
+
 def test_a_kink_at_a_start_of_zero_is_no_convergence():
     stall(lambda x: (5 + torch.maximum(x, -2 * x) + 0.1 * x.flip(0)).sum(), [0.0, 0.0], "nonsmooth")
 

@@ -1,7 +1,7 @@
 """Says in words why a run cannot go on."""
 
 from ._algorithm.state import State
-from ._algorithm.stopping import has_diverged, relative_residual
+from ._algorithm.stopping import Patience, has_diverged, relative_residual
 
 NOT_REPEATABLE = (
     "The loss is not repeatable: two passes at the same weights disagree. SPIRAL needs each batch "
@@ -12,6 +12,16 @@ WRONG_LIPSCHITZ = (
     "The objective rose under the fixed stepsizes, so lipschitz is too small for this loss and "
     "kernel. Raise it, or leave it out so that the stepsizes adapt."
 )
+NONSMOOTH = (
+    "The loss may be nonsmooth here (ReLU, hinge, abs): use a smooth version, and move penalties "
+    "into regularizer=."
+)
+
+
+def explain_budget(max_passes: float, patience: Patience) -> str:
+    """The remedy for a run that was still making progress."""
+    remedy = f"max_passes={max_passes:g} ran out: raise it or tol, or call solve again to go on."
+    return f"{remedy} {NONSMOOTH}" if patience.suspects_a_kink else remedy
 
 
 def explain_stall(state: State) -> str:
@@ -34,7 +44,6 @@ def explain_stall(state: State) -> str:
     if residual < 1000 * eps:
         return f"That is the limit of the floating-point precision. {precision}"
     return (
-        f"The loss may be nonsmooth here (ReLU, hinge, abs): use a smooth version, and move "
-        f"penalties into regularizer=. Or its gradient is inexact, a given lipschitz is far too "
-        f"large, or the problem is too badly scaled for the precision. {precision}"
+        f"{NONSMOOTH} Or its gradient is inexact, a given lipschitz is far too large, or the "
+        f"problem is too badly scaled for the precision. {precision}"
     )

@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 from ._algorithm.oracle import Ask, BudgetSpentError
 from ._algorithm.stopping import Patience
 from ._data.ranks import PeerStoppedError, Signal
-from ._diagnosis import explain_stall
+from ._diagnosis import explain_budget, explain_stall
 from ._engine import Engine
 from ._result import ConvergenceWarning, Record, Result, Status
 
@@ -29,6 +29,7 @@ class Solver:
         self.warm = warm  # the loss is that of the last solve, so its last pass still holds
         self.first_spent, self.first_iteration = engine.oracle.spent, engine.state.iterations
         self.history: list[Record] = []
+        self.patience = Patience()
 
     def solve(
         self, tol: float | None, max_passes: float, progress: bool, callback: Callback | None
@@ -77,18 +78,14 @@ class Solver:
         except PeerStoppedError:
             return "budget", STOPPED
         except BudgetSpentError:
-            outcome = (
-                "budget",
-                f"max_passes={max_passes:g} ran out: raise it or tol, or call solve again to go "
-                "on.",
-            )
+            outcome = "budget", explain_budget(max_passes, self.patience)
         self.engine.oracle.leave(Signal.STOPPING)
         return outcome
 
     def _iterate(
         self, tol: float | None, bar: Any, callback: Callback | None
     ) -> tuple[Status, str]:
-        engine, patience = self.engine, Patience()
+        engine = self.engine
         if not self.warm:
             self.run(engine.refresh())
         self.run(engine.calibrate())
@@ -103,7 +100,7 @@ class Solver:
                 self._show(bar, self.history[-1])
             if callback is not None and self._asks_to_stop(callback) and not converged:
                 return "budget", STOPPED
-            if not converged and patience.is_exhausted(engine.state):
+            if not converged and self.patience.is_exhausted(engine.state):
                 return "stalled", explain_stall(engine.state)
         return "converged", ""
 

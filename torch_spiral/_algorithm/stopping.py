@@ -98,15 +98,29 @@ class Patience:
     residual: float = math.inf
     idle: int = 0  # iterations in which neither of the two set a record
     stuck: int = 0  # iterations in a row that did not move
+    # Of the last tenfold fall of the residual: it, the objective and the stepsize.
+    milestone: tuple[float, float, float] = (math.inf, math.inf, math.inf)
+    shrinkage: float = 1.0  # the most that the stepsize has shrunk since
+
+    @property
+    def suspects_a_kink(self) -> bool:
+        """Whether the gradient seems to jump: steps shrink and shrink, but the residual stays."""
+        return self.shrinkage > 1e4
 
     def is_exhausted(self, state: State) -> bool:
         """Take note of one more iteration, and return whether to give up."""
         z = state.point
         assert z is not None
         objective, residual = z.loss + z._g, z._optimality
+        if residual < 0.1 * self.milestone[0]:
+            self.milestone, self.shrinkage = (residual, objective, z.stepsize), 1.0
+        self.shrinkage = max(self.shrinkage, self.milestone[2] / z.stepsize)
         self.stuck = self.stuck + 1 if state.trouble else 0
         self.idle += 1 + state.backtracks // 3
-        if objective < self.objective - 8 * z._evaluation.eps * (abs(z.loss) + abs(z._g)):
+        least = 8 * z._evaluation.eps * (abs(z.loss) + abs(z._g))
+        if self.shrinkage > 1e6:  # along a kink the objective can creep down for ever
+            least = max(least, 1e-4 * (self.milestone[1] - objective))
+        if objective < self.objective - least:
             self.objective, self.idle = objective, 0
         if residual < 0.9 * self.residual:
             self.residual, self.idle = residual, 0
