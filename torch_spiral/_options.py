@@ -83,7 +83,6 @@ class Options:
         if self.sweep == "random":
             _require_memory(min(blocks, self.sweep_length or blocks), layout)
         blank = copy.deepcopy(self.direction or default)
-        blank._prepare(layout.size)
         blank.reset()
         return Method(
             direction=copy.deepcopy(blank),

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .prox._base import Coefficient, Regularizer, Terms, differs, like, total
+from .prox._base import Coefficient, Deferred, Regularizer, Terms, differs, like, total
+
+SCRATCH = 1 << 17  # entries
 
 
 class Slot(NamedTuple):
@@ -36,14 +38,44 @@ class Piece(NamedTuple):
 
 
 @dataclass
+class Groups:
+    """The rank-one parts of the curvature. A flat tensor's groups are numbered span by span."""
+
+    bend: Tensor
+    spans: list[tuple[Slot, tuple[int, ...], bool]]  # the dimensions of a group, and if it is rigid
+
+    def give(self) -> Tensor:
+        """Of each group: 0 if rigid, else 1."""
+        sizes = ((math.prod(_reduced(slot, dims)), rigid) for slot, dims, rigid in self.spans)
+        return torch.cat([self.bend.new_full((size,), float(not rigid)) for size, rigid in sizes])
+
+    def sums(self, rows: Tensor, factor: Tensor) -> Tensor:
+        """The sum of `rows * factor` over each group, with little scratch space."""
+        columns = []
+        for slot, dims, _ in self.spans:
+            own, axes = slot.view(factor)[..., None], [*(d + 1 for d in dims), -1]
+            parts = rows[:, slot.start : slot.stop].unflatten(1, own.shape)
+            parts = parts.split(max(SCRATCH // own.numel(), 1))
+            columns.append(
+                torch.cat([(part * own).sum(axes).view(len(part), -1) for part in parts])
+            )
+        return torch.cat(columns, 1)
+
+    def push(self, x: Tensor, loads: Tensor) -> None:
+        """Add to `x` each group's `bend` times its load."""
+        shapes = [_reduced(slot, dims) for slot, dims, _ in self.spans]
+        parts = loads.split([math.prod(shape) for shape in shapes])
+        for (slot, _, _), shape, load in zip(self.spans, shapes, parts, strict=True):
+            slot.view(x).addcmul_(slot.view(self.bend), load.view(shape))
+
+
+@dataclass
 class Hessian:
     """The `Curvature` of all pieces, on the flat vector. A part that is zero is `None`."""
 
     diagonal: Tensor | None = None
     tension: Tensor | None = None  # the diagonal of folded pieces
-    bend: Tensor | None = None
-    group: Tensor | None = None  # of each coordinate; group 0 holds those with no bend
-    give: Tensor | None = None  # of each group: 0 if rigid, else 1
+    groups: Groups | None = None
 
 
 class Penalty:
@@ -57,12 +89,20 @@ class Penalty:
         self.convex = all(rule.convex for rule in rules)
         self.separable = all(rule.separable for rule in rules)
         self.homogeneous = not self.decayed and all(rule.homogeneous for rule in rules)
-        self.folded = any(rule._folded for rule in rules)
+        # With no face to solve on, weight decay is simplest as a part of the loss.
+        self.folded = any(rule._folded for rule in rules) if rules else bool(self.decayed)
         self.has_faces = all(r._has_faces and not slot.is_complex for slot, r in self.regularized)
 
     def __str__(self) -> str:
         names = [repr(rule) for _, rule in self.regularized]
         return " and ".join(dict.fromkeys(names + ["weight_decay"] * bool(self.decayed)))
+
+    def settings(self) -> list[dict[str, Any]] | None:
+        """A snapshot that shows any edit to a regularizer, or `None` if one could go unseen."""
+        snapshot = [dict(vars(rule)) for _, rule in self.regularized]
+        plain = int | float | tuple | None
+        watched = all(isinstance(value, plain) for own in snapshot for value in own.values())
+        return snapshot if watched else None
 
     def value(self, x: Tensor, *, feasible: bool = False) -> float:
         """`g(x)`. If `x` is known `feasible`, a constraint that says otherwise is rounding."""
@@ -104,8 +144,9 @@ class Penalty:
             if end < slot.start:
                 residual[end : slot.start] = gradient[end : slot.start]
             part, own = slot.view(residual), slot.view(gradient)
-            inside, slope = rule._slope(slot.view(v), self._subgradient(slot, part - own, v))
-            torch.where(inside, own + slope, part, out=part)
+            subgradient = self._subgradient(slot, v, residual, gradient)
+            inside, slope = rule._slope(slot.view(v), subgradient)
+            torch.where(inside, slope.add_(own), part, out=part)
             if free is None:
                 free = torch.ones_like(v, dtype=torch.bool)
             slot.view(free).copy_(inside)
@@ -118,38 +159,31 @@ class Penalty:
 
     def hessian(self, v: Tensor, residual: Tensor, gradient: Tensor) -> Hessian:
         """The curvature of `g` on the face of `v`."""
-        result, give = Hessian(), [v.new_ones(1)]
+        result = Hessian()
         for slot, rule in self.regularized:
-            x = slot.view(v)
-            subgradient = self._subgradient(slot, slot.view(residual) - slot.view(gradient), v)
-            diagonal, bend, dims, rigid = rule._curvature(x, subgradient)
+            subgradient = self._subgradient(slot, v, residual, gradient)
+            diagonal, bend, dims, rigid = rule._curvature(slot.view(v), subgradient)
             if differs(diagonal, 0):
                 name = "tension" if rule._folded else "diagonal"
                 slot.view(_allocated(result, name, v)).add_(diagonal)
             if bend is not None:
-                slot.view(_allocated(result, "bend", v)).copy_(bend)
-                shape = [1 if d in dims else size for d, size in enumerate(x.shape)]
-                labels = torch.arange(math.prod(shape), device=v.device) + sum(map(len, give))
-                slot.view(_allocated(result, "group", v, torch.long)).copy_(labels.view(shape))
-                give.append(v.new_full(labels.shape, 0.0 if rigid else 1.0))
-                result.give = torch.cat(give)
+                result.groups = result.groups or Groups(torch.zeros_like(v), [])
+                slot.view(result.groups.bend).copy_(bend)
+                result.groups.spans.append((slot, dims, rigid))
         for slot, decay in self.decayed:
-            _allocated(result, "diagonal", v)[slot.start : slot.stop] += decay
+            name = "diagonal" if self.regularized else "tension"
+            _allocated(result, name, v)[slot.start : slot.stop] += decay
         return result
 
-    def clip(self, y: Tensor, v: Tensor, free: Tensor | None) -> Tensor:
-        """A copy of `y` that leaves the pinned coordinates of `v` alone and crosses no kink."""
-        if free is None:
-            return y
-        y = torch.where(free, y, v)
+    def clip(self, y: Tensor, v: Tensor) -> None:
+        """Stop at its kink each coordinate that crosses one between `v` and `y`, in place."""
         for slot, rule in self.regularized:
-            part = slot.view(y)
-            _assign(part, rule._clip(part, slot.view(v)))
-        return y
+            rule._clip(slot.view(y), slot.view(v))
 
-    def settle(self, y: Tensor, v: Tensor, free: Tensor | None) -> Tensor:
+    def settle(self, y: Tensor, v: Tensor, free: Tensor) -> Tensor:
         """A feasible point near `y` on the face of `v`, with exact zeros."""
-        y = self.clip(y, v, free)
+        y = torch.where(free, y, v)
+        self.clip(y, v)
         for slot, rule in self.regularized:
             part = slot.view(y)
             _assign(part, rule._retract(part))
@@ -177,12 +211,21 @@ class Penalty:
             if (price := rule._price()) is not None:
                 yield slot, price
 
-    def _subgradient(self, slot: Slot, whole: Tensor, v: Tensor) -> Tensor:
-        """Take weight decay out of a piece's subgradient, which leaves the regularizer's."""
-        for other, decay in self.decayed:
-            if other is slot:
-                whole.sub_(slot.view(v), alpha=decay)
-        return whole
+    def _subgradient(self, slot: Slot, v: Tensor, residual: Tensor, gradient: Tensor) -> Deferred:
+        """What the prox implies for a regularizer, without its piece's weight decay."""
+
+        def compute() -> Tensor:
+            whole = slot.view(residual) - slot.view(gradient)
+            for other, decay in self.decayed:
+                if other is slot:
+                    whole.sub_(slot.view(v), alpha=decay)
+            return whole
+
+        return compute
+
+
+def _reduced(slot: Slot, dims: tuple[int, ...]) -> list[int]:
+    return [1 if d in dims else size for d, size in enumerate(slot.shape)]
 
 
 def _assign(part: Tensor, value: Tensor) -> None:
@@ -190,7 +233,7 @@ def _assign(part: Tensor, value: Tensor) -> None:
         part.copy_(value)
 
 
-def _allocated(hessian: Hessian, name: str, v: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+def _allocated(hessian: Hessian, name: str, v: Tensor) -> Tensor:
     if getattr(hessian, name) is None:
-        setattr(hessian, name, torch.zeros_like(v, dtype=dtype))
+        setattr(hessian, name, torch.zeros_like(v))
     return getattr(hessian, name)

@@ -11,6 +11,8 @@ from ._penalty import Hessian, Penalty
 from ._scalars import dot, epsilon, norm
 from ._stepsizes import Stepsizes
 
+LONG = 1 << 15  # entries, from which a vector's memory matters more than a few calls
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -59,20 +61,17 @@ class Point:
         self.z, self.loss, self.gradient = evaluation.z, evaluation.loss, evaluation.gradient
         self.stepsize = 1 / steps.total
         self._evaluation, self._steps, self._penalty, self._known_g = evaluation, steps, penalty, g
-        self._free = None  # where `g` is smooth at `v`; None is everywhere
-        # `_pull` is the residual in units of the gradient, which does not shrink with the stepsize.
-        if not penalty.pieces and steps.kernel._coefficients() == (0, 1):  # a gradient step
-            self._pull, self._gap = self.gradient, self.stepsize * evaluation.steepness
+        self._settings = penalty.settings()
+        self._plain = not penalty.pieces and steps.kernel._coefficients() == (0, 1)
+        if self._plain:  # a gradient step
+            self._gap = self.stepsize * evaluation.steepness
             self._g_at_v, self._slope = 0.0, -self._gap * evaluation.steepness
             self._distance = -self._slope / 2
         else:
-            self._pull = steps.kernel._change(self.z, self.v).mul_(steps.total)
-            if penalty.has_faces:
-                self._free = penalty.refine(self._pull, self.v, self.gradient)
-            residual = self.residual
-            self._gap, self._slope = norm(residual), -dot(self.gradient, residual)
             self._g_at_v = penalty.value(self.v, feasible=True)
             self._distance = steps.distance(self.v, self.z)
+            residual = self.residual
+            self._gap, self._slope = norm(residual), -dot(self.gradient, residual)
         # The Lyapunov value is the loss plus this.
         self._model = self._slope + self._distance + self._g_at_v
 
@@ -83,6 +82,30 @@ class Point:
     @property
     def residual(self) -> Tensor:
         return self.z - self.v
+
+    @cached_property
+    def _face(self) -> tuple[Tensor, Tensor | None]:
+        if self._plain:
+            return self.gradient, None
+        penalty, steps = self._penalty, self._steps
+        pull = steps.kernel._change(self.z, self.v).mul_(steps.total)
+        return pull, penalty.refine(pull, self.v, self.gradient) if penalty.has_faces else None
+
+    @property
+    def _pull(self) -> Tensor:
+        """The residual in units of the gradient, which does not shrink with the stepsize."""
+        return self._face[0]
+
+    @property
+    def _free(self) -> Tensor | None:
+        """Where `g` is smooth at `v`; `None` is everywhere."""
+        return self._face[1]
+
+    def _shed(self) -> None:
+        """Free the long vectors that are cheap to compute again, should they be needed."""
+        if self._penalty.has_faces and len(self.z) >= LONG:
+            vars(self).pop("v", None)
+            vars(self).pop("_face", None)
 
     @cached_property
     def _g(self) -> float:
@@ -109,6 +132,10 @@ class Point:
             if self._stiffness * reach < self._evaluation.steepness and self._gap:
                 value = max(value, self._gap / reach * self._evaluation.steepness)
         return value
+
+    def _is_current(self) -> bool:
+        """Whether `g` is sure to be what it was."""
+        return self._settings is not None and self._settings == self._penalty.settings()
 
     def _hessian(self) -> Hessian:
         return self._penalty.hessian(self.v, self._pull, self.gradient)

@@ -10,7 +10,9 @@ def dot(a: Tensor, b: Tensor) -> float:
     """⟨a, b⟩, without the overflow and underflow of float32."""
     value = torch.dot(a, b).item()
     if a.dtype == torch.float32 and not 1e-25 < abs(value) < math.inf:
-        return torch.dot(a.double(), b.double()).item()
+        size = max(len(a) // 8, 4096)  # the copies in float64 stay below one vector
+        parts = zip(a.split(size), b.split(size), strict=True)
+        return torch.stack([torch.dot(x.double(), y.double()) for x, y in parts]).sum().item()
     return value
 
 

@@ -43,10 +43,13 @@ class Position:
         if same and self.trusted and state.point is not None:
             self.z, state.volatile = state.point, False
             return
-        if self.method.sweep == "auto" and self._is_infeasible(x, same):
+        known = state.point if same and state.point and state.point._is_current() else None
+        if known is None and self.method.sweep == "auto" and self._is_infeasible(x, same):
             x, same = self.penalty.prox(x.clone(), torch.finfo(x.dtype).tiny), False
         if same and here is not None and state.steps is not None:
-            self.move_to(Point(here, state.steps, self.penalty))
+            if state.point and not known:
+                state.point._shed()
+            self.move_to(known or Point(here, state.steps, self.penalty))
             if verify or state.volatile:
                 yield from self.verify()
         else:
@@ -96,6 +99,7 @@ class Position:
 
     def rescale(self, total: float) -> None:
         """Set `1 / γ̂`."""
+        self.z._shed()
         self.move_to(Point(self.z._evaluation, self.z._steps.at(total), self.penalty))
 
     def _is_infeasible(self, x: Tensor, same: bool) -> bool:

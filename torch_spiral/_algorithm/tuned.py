@@ -138,6 +138,7 @@ class TunedIteration(Iteration):
         state, total, seen = self.state, u._steps.total, self.move.curvature()
         plain = self.plain or bool(self.lessons)
         self.learn(self.lessons[-1][1] if self.lessons else self.z, u)
+        self.z._shed()
         self.arrive(u)
         if not self.method.adaptive or seen is None or not math.isfinite(seen):
             return

@@ -1,7 +1,7 @@
 """The oracle for a user's loss: it breaks every question down into requests for one batch."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -33,7 +33,7 @@ class Answer(NamedTuple):
 
     loss: float
     eps: float
-    gradients: Sequence[Tensor | None]  # empty unless asked for
+    gradients: list[Tensor | None]  # empty unless asked for
 
 
 class BlockOracle(ShardOracle):
@@ -74,9 +74,8 @@ class BlockOracle(ShardOracle):
             losses.append(answer.loss * count)
             eps = max(eps, answer.eps)
             if gradient:
-                _accumulate(views, answer.gradients, count / self.samples)
                 reached = reached or any(part is not None for part in answer.gradients)
-            del answer  # its gradients, before the next batch makes its own
+                _accumulate(views, answer.gradients, count / self.samples)
         loss = sum(losses) / self.samples
         if not math.isfinite(loss):
             return Evaluation(x, loss, total, eps)
@@ -104,7 +103,8 @@ class BlockOracle(ShardOracle):
         return Comparison(after.loss, before.loss, slope, change)
 
 
-def _accumulate(views: list[Tensor], gradients: Sequence[Tensor | None], weight: float) -> None:
+def _accumulate(views: list[Tensor], gradients: list[Tensor | None], weight: float) -> None:
     for view, gradient in zip(views, gradients, strict=True):
         if gradient is not None:  # a missing one is zero
             view.add_(gradient.detach() if gradient.requires_grad else gradient, alpha=weight)
+    gradients.clear()  # the driver holds its answer for as long as the algorithm works on it

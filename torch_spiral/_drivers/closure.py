@@ -89,7 +89,7 @@ def responder(closure: Callable[..., Any], oracle: BlockOracle) -> Responder:
         if not (request.gradient and loss.requires_grad):
             return Answer(value, eps, [None] * len(parameters))
         mean = loss.mean() if loss.ndim else loss
-        return Answer(value, eps, torch.autograd.grad(mean, parameters, allow_unused=True))
+        return Answer(value, eps, [*torch.autograd.grad(mean, parameters, allow_unused=True)])
 
     def respond(request: Request) -> Answer:
         batch = (oracle.blocks.load(request.block),) if has_batches else ()

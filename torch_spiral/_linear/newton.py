@@ -90,7 +90,7 @@ class WorkingSetNewton(SubspaceLBFGS):
         return point._penalty.prox(x.clone(), 0.0)  # the step has chosen its own face
 
     def _identity(self) -> str:
-        return f"WorkingSetNewton({self._pairs.memory})"
+        return "WorkingSetNewton"
 
     def _model_at(self, point: Point) -> _Model | None:
         return self._used[1] if self._used and self._used[0] is point.z else None

@@ -43,9 +43,6 @@ class Direction(ABC):
     def load_state_dict(self, state: dict[str, Any]) -> None:  # noqa: B027
         """Take back the result of `state_dict`."""
 
-    def _prepare(self, size: int) -> None:  # noqa: B027
-        """Take note of the number of coordinates, before anything else."""
-
     def _search(self, point: Point, context: Context) -> Generator[Any, Any, Tensor | None]:
         """`propose`, for directions that spend passes of their own."""
         yield from ()

@@ -2,138 +2,143 @@
 
 The model's Hessian is `B = D − Wᵀ M⁻¹ W` with `W = [S D; Y]` (Byrd, Nocedal and Schnabel, 1994).
 With `E` for `D` plus the curvature of `g` on the free coordinates, the Woodbury identity leaves one
-small system, in `K = M − W E⁻¹ Wᵀ`.
+small system, in `K = M − W E⁻¹ Wᵀ`. Pinning more coordinates changes it by their columns of `W`.
 
-Masking the pairs to the free coordinates would cost a third as much, but takes about twice the
-passes: the masked pairs are no secants of the reduced Hessian while the support still moves.
+Masking the pairs to the free coordinates would cost less, but takes about twice the passes: the
+masked pairs are no secants of the reduced Hessian while the support still moves.
 """
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from .._penalty import Groups
 from .._point import Point
 from .._scalars import dot, epsilon
-from ._pairs import Pairs, to_device, to_host
+from ._pairs import Pairs
 
 ROUNDS = 4  # of pinning what crosses a kink and solving again for the rest
-CHUNK = 8192  # columns at a time, so that no copy of the whole memory is made
+# Another round is not worth its time if clipping costs less than this share of the step's gain,
+HARMLESS = 0.02
+# or if more coordinates than this cross: a few pairs say too little about so many.
+CROWD = 1000
 
 
-def minimise_on_face(point: Point, pairs: Pairs, metric: Tensor) -> Tensor | None:
-    """Return the direction from `point.z`."""
-    if not point._penalty.pieces:
-        return pairs.solve(point._pull, metric).neg_()
-    system, free = _System(point, pairs, metric), point._free
-    first = target = point.v
-    for attempt in range(ROUNDS):
-        try:
-            solved = system.solve(target, free)
-        except np.linalg.LinAlgError:
+def minimise_on_face(point: Point, pairs: Pairs, diagonal: Tensor, scale: float) -> Tensor | None:
+    """Return the direction from `point.z`, for `D = scale diagonal`."""
+    system = _System(point, pairs, diagonal, scale)
+    direction = system.solve()
+    if direction is None or point._free is None or not system.pin_crossers(direction):
+        return direction  # unclipped, so that a shorter trial is clipped less
+    for more in reversed(range(ROUNDS - 1)):
+        if (direction := system.solve()) is None:
             return None
-        first = first if attempt else solved
-        if free is None:
-            return solved.sub_(point.z)
-        target = point._penalty.clip(solved, point.v, point._free)
-        crossed = (target != solved).nonzero().squeeze(1)
-        if not len(crossed) or attempt == ROUNDS - 1:
+        if not (more and system.pin_crossers(direction)):
             break
-        free = free.index_fill(0, crossed, False)
-        system.pin(crossed)
-    direction = target.sub_(point.z)
+    point._penalty.clip(direction.add_(point.z), point.v)
+    if dot(point._pull, direction.sub_(point.z)) < 0:
+        return direction
     # Pinning many at once can turn it uphill. The first solution, shortened and clipped, descends.
-    return direction if dot(point._pull, direction) < 0 else first.sub_(point.z)
+    del system, direction
+    return _System(point, pairs, diagonal, scale).solve()
 
 
 class _System:
-    """`K`, and what is needed to go from its solution to a point."""
+    """`K` and its right-hand side, in float64 on the host, and the way from there to a step."""
 
-    def __init__(self, point: Point, pairs: Pairs, metric: Tensor) -> None:
-        self.point, self.metric = point, metric
-        self.steps, self.changes = pairs.steps, pairs.changes
-        self.hessian = point._hessian()
-        if self.hessian.diagonal is None:
-            self.inverse = metric.reciprocal()
-        else:
-            self.inverse = self.hessian.diagonal.add_(metric).reciprocal_()
+    def __init__(self, point: Point, pairs: Pairs, diagonal: Tensor, scale: float) -> None:
+        self.point, self.pairs, self.diagonal, self.scale = point, pairs, diagonal, scale
+        hessian, metric = point._hessian(), diagonal * scale
+        self.groups, curvature = hessian.groups, hessian.diagonal
+        self.inverse = (metric.clone() if curvature is None else curvature.add_(metric)).pow_(-1)
         if point._free is not None:
             self.inverse.mul_(point._free)
-        k = len(pairs)
-        grams = metric.new_zeros(3, k, k)
-        for start in range(0, len(metric), CHUNK):
-            part = slice(start, start + CHUNK)
-            s, y, d, inverse = (
-                self.steps[:, part],
-                self.changes[:, part],
-                metric[part],
-                self.inverse[part],
-            )
-            rest = d * (1 - d * inverse)
-            if self.hessian.diagonal is None and point._free is not None:
-                rest.mul_(inverse == 0)  # exactly zero on free coordinates, not rounding
-            grams[0].addmm_(s * rest, s.T)
-            scaled = y * inverse
-            grams[2].addmm_(scaled, y.T)
-            grams[1].addmm_(s, scaled.mul_(d).T)
-        ss, sy, yy = to_host(grams)
-        self.matrix = np.empty((2 * k, 2 * k))
-        self.matrix[:k, :k], self.matrix[k:, k:] = ss, -yy - np.eye(k)
-        self.matrix[:k, k:] = pairs.cross * pairs.newer - sy
-        self.matrix[k:, :k] = self.matrix[:k, k:].T
+        self.matrix = self._matrix(metric, curved=curvature is not None)
+        if hessian.tension is not None:  # the pairs hold this curvature, and they act from z
+            metric.sub_(hessian.tension)
+        # `move` is the direction if there were no pairs and no groups.
+        residual = point.residual
+        self.move = metric.mul_(residual).sub_(point._pull).mul_(self.inverse).sub_(residual)
+        upper = pairs.steps @ torch.mul(self.move, diagonal, out=residual).mul_(scale)
+        self.products = _on_host(torch.cat([upper, pairs.changes @ self.move]))
 
-    def pin(self, indices: Tensor) -> None:
-        """Take coordinates out of the free set."""
-        for part in indices.split(CHUNK):
-            rows = self._columns(part)
-            self.matrix += to_host((rows * self.inverse[part]) @ rows.T)
+    def pin_crossers(self, direction: Tensor) -> bool:
+        """Pin what crosses a kink along `direction`, and return true, if that is worth a round."""
+        point, target = self.point, direction + self.point.z
+        point._penalty.clip(target, point.v)
+        excess = torch.add(direction, point.z).sub_(target).mul_(self.inverse)
+        indices = excess.bool().nonzero().squeeze(1)
+        if not 0 < len(indices) <= CROWD:
+            return False
+        moves = target[indices] - point.z[indices]
+        excess = direction[indices] - moves
+        harm = self.scale * dot(excess, excess * self.diagonal[indices])
+        if harm <= -HARMLESS * dot(point._pull, direction):
+            return False
+        self._pin(indices, moves)
+        return True
+
+    def _pin(self, indices: Tensor, moves: Tensor) -> None:
+        """Take coordinates out of the free set, after they have made `moves`."""
+        columns = self.pairs.rows[..., indices]
+        columns[0].mul_(self.diagonal[indices] * self.scale)
+        columns = columns.flatten(0, 1)
+        self.products += _on_host(columns @ (moves - self.move[indices]))
+        self.matrix += _on_host((columns * self.inverse[indices]) @ columns.T)
         self.inverse.index_fill_(0, indices, 0)
+        self.move.index_copy_(0, indices, moves)
 
-    def solve(self, held: Tensor, free: Tensor | None) -> Tensor:
-        """The minimiser whose pinned coordinates are those of `held`."""
-        point, k = self.point, len(self.steps)
-        matrix, slack = self._with_groups()
-        force = point.residual.mul_(self.metric).sub_(point._pull)
-        if self.hessian.tension is not None:  # the pairs hold this curvature, and they act from z
-            force.addcmul_(self.hessian.tension, point.residual, value=-1)
-        offset = held - point.v
-        if free is not None:
-            offset.masked_fill_(free, 0)
-        offset = self._respond(force, offset, slack)
-        move = torch.sub(offset, point.residual, out=force)
-        lower = self.changes @ move
-        products = to_host(torch.cat([self.steps @ move.mul_(self.metric), lower]))
-        mix = to_device(np.linalg.solve(matrix, products), held)
-        force = torch.mv(self.steps.T, mix[:k], out=move).mul_(self.metric)
-        offset += self._respond(force.addmv_(self.changes.T, mix[k:]), None, slack)
-        solved = offset.add_(point.v)
-        return solved if free is None else torch.where(free, solved, held, out=solved)
+    def solve(self) -> Tensor | None:
+        """The direction to the minimiser, or `None` if there is none."""
+        matrix, products, k = self.matrix, self.products, len(self.pairs)
+        if self.groups is not None:
+            sums, totals, slack = self._group_terms(self.groups)
+            matrix = matrix - _on_host((sums * slack) @ sums.T)
+            products = products + _on_host(sums @ (totals * slack))
+        mix, failure = torch.linalg.solve_ex(matrix, products)
+        if failure:
+            return None
+        mix = mix.to(self.move)
+        force = torch.mv(self.pairs.steps.T, mix[:k] * self.scale).mul_(self.diagonal)
+        force.addmv_(self.pairs.changes.T, mix[k:])
+        if self.groups is not None:
+            self.groups.push(force, totals.addmv_(sums.T, mix).mul_(slack))
+        return torch.addcmul(self.move, force, self.inverse, out=force)
 
-    def _columns(self, part: Tensor | slice) -> Tensor:
-        """Columns of `W`."""
-        return torch.cat([self.steps[:, part] * self.metric[part], self.changes[:, part]])
+    def _group_terms(self, groups: Groups) -> tuple[Tensor, Tensor, Tensor]:
+        """The Sherman-Morrison terms of each group's rank-one curvature.
 
-    def _with_groups(self) -> tuple[np.ndarray, Tensor | None]:
-        """`K` with the rank-one term of each group, and the Sherman-Morrison factors of those."""
-        bend, group, give = self.hessian.bend, self.hessian.group, self.hessian.give
-        if bend is None or group is None or give is None:
-            return self.matrix, None
-        bent = bend * self.inverse
-        rest = give.index_add(0, group, bend * bent, alpha=-1)
+        They are `W E⁻¹ bend`, `⟨bend, z + move − v⟩` and `1 / (give − ⟨bend, E⁻¹ bend⟩)`.
+        """
+        totals = groups.sums(self.point.residual.add_(self.move)[None], groups.bend)[0]
+        bent, give = groups.bend * self.inverse, groups.give()
+        rest = give - groups.sums(bent[None], groups.bend)[0]
         rest = torch.where(give > 0, rest.clamp(min=16 * epsilon(rest)), rest)
-        slack = torch.where(rest != 0, 1 / rest, 0)
-        sums = bent.new_zeros(len(self.matrix), len(give))
-        for start in range(0, len(bent), CHUNK):
-            part = slice(start, start + CHUNK)
-            sums.index_add_(1, group[part], self._columns(part).mul_(bent[part]))
-        return self.matrix - to_host((sums * slack) @ sums.T), slack
+        lower = groups.sums(self.pairs.changes, bent)
+        upper = groups.sums(self.pairs.steps, bent.mul_(self.diagonal).mul_(self.scale))
+        return torch.cat([upper, lower]), totals, torch.where(rest != 0, 1 / rest, 0)
 
-    def _respond(self, force: Tensor, offset: Tensor | None, slack: Tensor | None) -> Tensor:
-        """`E⁻¹ force` on the free coordinates while the pinned ones move by `offset`; in place."""
-        result = (
-            force.mul_(self.inverse) if offset is None else offset.addcmul_(force, self.inverse)
-        )
-        bend, group = self.hessian.bend, self.hessian.group
-        if slack is not None and bend is not None and group is not None:
-            load = torch.zeros_like(slack).index_add_(0, group, bend * result).mul_(slack)
-            result.addcmul_(load[group].mul_(bend), self.inverse)
-        return result
+    def _matrix(self, metric: Tensor, *, curved: bool) -> Tensor:
+        """`K` without the groups."""
+        pairs, k = self.pairs, len(self.pairs)
+        # With no curvature the share is exactly 0 or 1, not its rounding.
+        share = metric * self.inverse if curved else self.inverse.sign()
+        rest = torch.addcmul(metric, metric, share, value=-1)
+        grams = metric.new_zeros(3, k, k)
+        ss, sy, yy = grams
+        factors = pairs.steps, pairs.changes, rest, share, self.inverse
+        width = max(len(metric) // k, 8192)  # so a large problem's scratch is about one vector
+        for s, y, held, free, inverse in zip(*(x.split(width, -1) for x in factors), strict=True):
+            scaled = s * held
+            ss.addmm_(scaled, s.T)
+            sy.addmm_(torch.mul(s, free, out=scaled), y.T, alpha=-1)
+            yy.addmm_(torch.mul(y, inverse, out=scaled), y.T, alpha=-1)
+            del scaled
+        ss, sy, yy = _on_host(grams)
+        sy += torch.from_numpy(pairs.cross * pairs.newer)
+        yy.diagonal().sub_(1)
+        return torch.cat([torch.cat([ss, sy], 1), torch.cat([sy.T, yy], 1)])
+
+
+def _on_host(x: Tensor) -> Tensor:
+    # As a tensor: NumPy's BLAS has threads of its own, which would spin against those of torch.
+    return x.cpu().double()

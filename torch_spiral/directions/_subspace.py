@@ -22,23 +22,32 @@ class SubspaceLBFGS(Direction):
     regularizer adds its exact curvature, and a coordinate that would cross a kink stops there. With
     a regularizer that has no such structure (`Nuclear`, `Rank`, your own) this is `LBFGS(memory)`.
 
-    By default `memory` is 50 for up to 10000 parameters, where pairs are cheap, and 20 beyond.
+    By default `memory` is 20 for 100000 parameters or more. For fewer, where pairs are cheap, it
+    rises to 50, or to 100 if there is no regularizer.
     """
+
+    _pairs: Pairs
+    _unstructured: LBFGS
+    _diagonal: Tensor | None  # an estimate of the Hessian's, up to a factor
 
     def __init__(self, memory: int | None = None) -> None:
         self.memory = None if memory is None else integer("memory", memory, 1)
-        self._diagonal: Tensor | None = None  # an estimate of the Hessian's, up to a factor
-        self._prepare(0)
+        self.reset()
 
     def propose(self, point: Point) -> Tensor | None:
         if not point._penalty.has_faces:
             return self._unstructured.propose(point)
         if not self._pairs or self._diagonal is None:
             return None
-        return minimise_on_face(point, self._pairs, self._metric(self._diagonal, point._free))
+        scale = self._scale(self._diagonal, point._free)
+        if point._penalty.regularized:
+            return minimise_on_face(point, self._pairs, self._diagonal, scale)
+        return self._pairs.solve(_whole_gradient(point), self._diagonal * scale).neg_()
 
     def update(self, old: Point, new: Point) -> None:
         if not new._penalty.has_faces:
+            if not self._unstructured._pairs:
+                self._unstructured = LBFGS(self._memory_for(new))
             return self._unstructured.update(old, new)
         s, y = new.z - old.z, new.gradient - old.gradient
         if (tension := new._tension()) is not None:
@@ -51,13 +60,14 @@ class SubspaceLBFGS(Direction):
             y.add_(old._pull, alpha=dot(s, y) / promised - 0.2)
             if not has_curvature(s, y):
                 return None
+        if not self._pairs:
+            self._pairs = Pairs(self._memory_for(new))
         self._learn_diagonal(s, y)
         return self._pairs.add(s, y, conjugate=True)
 
     def reset(self) -> None:
-        self._pairs.clear()
-        self._diagonal = None
-        self._unstructured.reset()
+        # The first pair settles the size of the memory.
+        self._pairs, self._unstructured, self._diagonal = Pairs(1), LBFGS(1), None
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -72,11 +82,12 @@ class SubspaceLBFGS(Direction):
         self._unstructured.load_state_dict(state["unstructured"])
 
     def _identity(self) -> str:
-        return f"SubspaceLBFGS({self._pairs.memory})"
+        return f"SubspaceLBFGS({self.memory or ''})"
 
-    def _prepare(self, size: int) -> None:
-        memory = self.memory or (50 if size <= 10_000 else 20)
-        self._pairs, self._unstructured = Pairs(memory), LBFGS(memory)
+    def _memory_for(self, point: Point) -> int:
+        # On a face the work grows with the square of the memory.
+        most, entries = (50, 500_000) if point._penalty.regularized else (100, 2_000_000)
+        return self.memory or min(max(entries // len(point.z), 20), most)
 
     def _learn_diagonal(self, s: Tensor, y: Tensor) -> None:
         """The diagonal of a BFGS update, scaled first (Gilbert and Lemaréchal, 1989)."""
@@ -90,11 +101,19 @@ class SubspaceLBFGS(Direction):
         top = diagonal.max().item()
         self._diagonal = diagonal.clamp_(min=1e-14 * top) if 0 < top < math.inf else None
 
-    def _metric(self, diagonal: Tensor, free: Tensor | None) -> Tensor:
-        """Scale the diagonal to the curvature that the newest pair shows."""
+    def _scale(self, diagonal: Tensor, free: Tensor | None) -> float:
+        """The factor on the diagonal, from the curvature that the newest pair shows."""
         s, y = self._pairs.newest
         scaled = y / diagonal
         steep = dot(y, scaled if free is None else scaled.mul_(free))
         flat = 1 / dot(s, torch.mul(s, diagonal, out=scaled))
-        # The usual choice is `steep` alone, which errs on the short side.
-        return torch.mul(diagonal, max(steep, flat) ** 0.8 * flat**0.2, out=scaled)
+        # The usual choice is `steep` alone, which errs on the short side. A step that is too long
+        # teaches more, and the longer the memory, the more that is worth.
+        return flat * max(steep / flat, 1.0) ** (0.87 - 0.35 * min(len(self._pairs) / 100, 1))
+
+
+def _whole_gradient(point: Point) -> Tensor:
+    """The gradient at `z` of the loss and any weight decay."""
+    if (tension := point._tension()) is None:
+        return point.gradient
+    return torch.addcmul(point.gradient, tension, point.z, out=tension)

@@ -2,13 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 Coefficient = float | Tensor
+Deferred = Callable[[], Tensor]
 Dims = int | Sequence[int] | None
 
 
@@ -72,20 +73,19 @@ class Regularizer(ABC):
     _folded = False
     _takes_complex = False
 
-    def _slope(self, x: Tensor, subgradient: Tensor) -> tuple[Tensor, Tensor]:
-        """Return which coordinates of `x` are free, and the gradient of `g` in those.
+    def _slope(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
+        """Return which coordinates of `x` are free, and a new tensor with `∇g` in those.
 
-        `subgradient` is the one that the prox implies; it carries the rounding of `x`.
+        `subgradient()` is the one that the prox implies; it carries the rounding of `x`.
         """
         raise NotImplementedError
 
-    def _curvature(self, x: Tensor, subgradient: Tensor) -> Curvature:
+    def _curvature(self, x: Tensor, subgradient: Deferred) -> Curvature:
         """Return the Hessian on the face of `x`."""
         return Curvature()
 
-    def _clip(self, y: Tensor, x: Tensor) -> Tensor:
-        """Stop at its kink each coordinate that crosses one on the way from `x` to `y`."""
-        return y
+    def _clip(self, y: Tensor, x: Tensor) -> None:  # noqa: B027
+        """Stop at its kink each coordinate that crosses one between `x` and `y`, in place."""
 
     def _retract(self, y: Tensor) -> Tensor:
         """Pull a clipped point back onto a constraint that couples its coordinates."""
@@ -163,6 +163,9 @@ def differs(coefficient: Coefficient, neutral: float) -> bool:
 
 def total(x: Tensor) -> float:
     """Sum in float64."""
+    if x.dtype == torch.float32 and (whole := x.numel() // 4096 * 4096):
+        # Converting it all would take a copy. The errors of these short sums average out.
+        x = torch.cat([x.reshape(-1)[:whole].view(16, -1).sum(0), x.reshape(-1)[whole:]])
     return x.sum(dtype=torch.float64).item()
 
 
@@ -171,15 +174,15 @@ def shrink(x: Tensor, amount: Coefficient) -> Tensor:
     if x.is_complex():
         return x.sgn() * (x.abs() - amount).clamp_(min=0)
     bound: Any = amount if isinstance(amount, Tensor) else min(amount, torch.finfo(x.dtype).max)
-    return x - x.clamp(-bound, bound)
+    return x.clamp(-bound, bound).neg_().add_(x)
 
 
-def keep_signs(y: Tensor, x: Tensor, kinked: Any = True) -> Tensor:
+def keep_signs(y: Tensor, x: Tensor, kinked: bool | Tensor) -> None:
     """Zero the entries of `y` whose sign is opposite to that in `x`, where `kinked`."""
-    if kinked is False:
-        return y
-    crossed = x.sign().mul_(y) < 0
-    return y.masked_fill(crossed if kinked is True else crossed & kinked, 0)
+    if kinked is not False:
+        # In arithmetic, which on a CPU is several times faster than masks of booleans.
+        crossed = x.sign().mul_(y).clamp_(max=0).sign_()
+        y.addcmul_(y, crossed if kinked is True else crossed.mul_(kinked))
 
 
 def spanned(dim: Dims, x: Tensor, owner: Regularizer) -> tuple[int, ...]:

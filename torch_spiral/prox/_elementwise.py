@@ -11,6 +11,7 @@ from .._checks import nonnegative, number_or_tensor
 from ._base import (
     Coefficient,
     Curvature,
+    Deferred,
     Regularizer,
     Terms,
     differs,
@@ -49,25 +50,27 @@ class _Elementwise(Regularizer):
             x = x / (1 + step * l2)
         return _clamp(x, low, high)
 
-    def _slope(self, x: Tensor, subgradient: Tensor) -> tuple[Tensor, Tensor]:
+    def _slope(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
         l1, l2, low, high = self._cast(x)
         free = x.bool() if differs(l1, 0) else torch.ones_like(x, dtype=torch.bool)
         if isinstance(l1, Tensor):
             free |= l1 == 0
         # A step below the rounding of a bound leaves `x` on it; the sign tells if it is held there.
         if differs(low, -math.inf):
-            free &= (x > low) | (subgradient > 0)
+            free &= (x > low) | (subgradient() > 0)
         if differs(high, math.inf):
-            free &= (x < high) | (subgradient < 0)
+            free &= (x < high) | (subgradient() < 0)
         slope = x.sign().mul_(l1)
         return free, slope.add_(l2 * x) if differs(l2, 0) else slope
 
-    def _curvature(self, x: Tensor, subgradient: Tensor) -> Curvature:
+    def _curvature(self, x: Tensor, subgradient: Deferred) -> Curvature:
         return Curvature(self._cast(x)[1])
 
-    def _clip(self, y: Tensor, x: Tensor) -> Tensor:
+    def _clip(self, y: Tensor, x: Tensor) -> None:
         l1, _, low, high = self._cast(x)
-        return _clamp(keep_signs(y, x, l1 > 0), low, high)
+        keep_signs(y, x, l1 > 0)
+        if _bounded(low, high):
+            y.copy_(_clamp(y, low, high))
 
     def _cast(self, x: Tensor) -> list[Any]:
         return [like(term, x) for term in self._terms()[:4]]

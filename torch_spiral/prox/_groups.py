@@ -10,6 +10,7 @@ from .._checks import nonnegative, number
 from ._base import (
     Coefficient,
     Curvature,
+    Deferred,
     Dims,
     Regularizer,
     keep_signs,
@@ -42,23 +43,23 @@ class SparseGroupL1(Regularizer):
         kept = norms - step * like(self.strength, x)
         return x * torch.where(kept > 0, kept / norms, 0)
 
-    def _slope(self, x: Tensor, subgradient: Tensor) -> tuple[Tensor, Tensor]:
+    def _slope(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
         norms, strength = self._norms(x), like(self.strength, x)
         slope = x * torch.where(norms > 0, strength / norms, 0)
         if self.l1:
             return x.bool(), slope.add_(x.sign(), alpha=self.l1)
         return ((norms > 0) | (strength == 0)).expand_as(x), slope
 
-    def _curvature(self, x: Tensor, subgradient: Tensor) -> Curvature:
+    def _curvature(self, x: Tensor, subgradient: Deferred) -> Curvature:
         norms = self._norms(x)
         inverse = torch.where(norms > 0, 1 / norms, 0)
         tension = like(self.strength, x) * inverse
         return Curvature(tension, (x * inverse).mul_(tension.sqrt()), spanned(self.dim, x, self))
 
-    def _clip(self, y: Tensor, x: Tensor) -> Tensor:
-        y = keep_signs(y, x, self.l1 > 0)
+    def _clip(self, y: Tensor, x: Tensor) -> None:
+        keep_signs(y, x, self.l1 > 0)
         turned = (y * x).sum(spanned(self.dim, x, self), keepdim=True) < 0
-        return y.masked_fill(turned & (like(self.strength, x) > 0), 0)
+        y.addcmul_(y, (turned & (like(self.strength, x) > 0)).to(y.dtype), value=-1)
 
     def _norms(self, x: Tensor) -> Tensor:
         # Several times faster than `vector_norm` along any but the last dimension.

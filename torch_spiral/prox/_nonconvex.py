@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks import integer, number
-from ._base import Curvature, Regularizer, keep_signs, total
+from ._base import Curvature, Deferred, Regularizer, keep_signs, total
 
 
 class _Support(Regularizer):
@@ -17,7 +17,7 @@ class _Support(Regularizer):
     separable = True
     _has_faces = _takes_complex = True
 
-    def _slope(self, x: Tensor, subgradient: Tensor) -> tuple[Tensor, Tensor]:
+    def _slope(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
         return x.bool(), torch.zeros_like(x)
 
 
@@ -86,15 +86,15 @@ class _Concave(Regularizer):
         gain = (second - first) * (size - (first + second) / 2)
         return torch.where(rise < gain, second, first)
 
-    def _slope(self, x: Tensor, subgradient: Tensor) -> tuple[Tensor, Tensor]:
+    def _slope(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
         free = x.bool()
         return free, torch.where(free, x.sign() * self._derivatives(x.abs())[0], 0)
 
-    def _curvature(self, x: Tensor, subgradient: Tensor) -> Curvature:
+    def _curvature(self, x: Tensor, subgradient: Deferred) -> Curvature:
         return Curvature(torch.where(x.bool(), self._derivatives(x.abs())[1], 0))
 
-    def _clip(self, y: Tensor, x: Tensor) -> Tensor:
-        return keep_signs(y, x, self.strength > 0)
+    def _clip(self, y: Tensor, x: Tensor) -> None:
+        keep_signs(y, x, self.strength > 0)
 
 
 class Lp(_Concave):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._checks import number
 from .._scalars import epsilon
-from ._base import Curvature, Regularizer, Terms, keep_signs, spanned, total
+from ._base import Curvature, Deferred, Regularizer, Terms, keep_signs, spanned, total
 
 
 class _Ball(Regularizer):
@@ -26,11 +26,11 @@ class _Ball(Regularizer):
     def _norm(self, x: Tensor) -> float:
         return math.sqrt(total(x.abs().double().square_()))
 
-    def _pressure(self, x: Tensor, subgradient: Tensor) -> float:
+    def _pressure(self, x: Tensor, subgradient: Deferred) -> float:
         """`⟨subgradient, x⟩ / radius`: the multiplier of the constraint, zero unless it binds."""
         if self._norm(x) < self.radius * (1 - _slack(x)):
             return 0.0
-        return max(total(subgradient * x) / self.radius, 0.0)
+        return max(total(subgradient() * x) / self.radius, 0.0)
 
     def _retract(self, y: Tensor) -> Tensor:
         size = self._norm(y)
@@ -45,11 +45,11 @@ class L2Ball(_Ball):
     def prox(self, x: Tensor, step: Any) -> Tensor:
         return self._retract(x)
 
-    def _slope(self, x: Tensor, subgradient: Tensor) -> tuple[Tensor, Tensor]:
+    def _slope(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
         free = torch.ones_like(x, dtype=torch.bool)
         return free, x * (self._pressure(x, subgradient) / self.radius)
 
-    def _curvature(self, x: Tensor, subgradient: Tensor) -> Curvature:
+    def _curvature(self, x: Tensor, subgradient: Deferred) -> Curvature:
         tension = self._pressure(x, subgradient) / self.radius
         if not tension:
             return Curvature()
@@ -70,11 +70,11 @@ class NonNegativeBall(L2Ball):
     def prox(self, x: Tensor, step: Any) -> Tensor:
         return self._retract(x.clamp(min=0))
 
-    def _slope(self, x: Tensor, subgradient: Tensor) -> tuple[Tensor, Tensor]:
+    def _slope(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
         return x > 0, super()._slope(x, subgradient)[1]
 
-    def _clip(self, y: Tensor, x: Tensor) -> Tensor:
-        return y.clamp(min=0)
+    def _clip(self, y: Tensor, x: Tensor) -> None:
+        y.clamp_(min=0)
 
     def _terms(self) -> Terms:
         return Terms(low=0.0, radius=self.radius)
@@ -91,17 +91,17 @@ class L1Ball(_Ball):
     def _norm(self, x: Tensor) -> float:
         return total(x.abs())
 
-    def _slope(self, x: Tensor, subgradient: Tensor) -> tuple[Tensor, Tensor]:
+    def _slope(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
         pressure = self._pressure(x, subgradient)
         return x.bool() | (pressure == 0), x.sign().mul_(pressure)
 
-    def _curvature(self, x: Tensor, subgradient: Tensor) -> Curvature:
+    def _curvature(self, x: Tensor, subgradient: Deferred) -> Curvature:
         if not self._pressure(x, subgradient):
             return Curvature()
         return Curvature(0.0, x.sign(), spanned(None, x, self), rigid=True)
 
-    def _clip(self, y: Tensor, x: Tensor) -> Tensor:
-        return keep_signs(y, x, self._norm(x) >= self.radius * (1 - _slack(x)))
+    def _clip(self, y: Tensor, x: Tensor) -> None:
+        keep_signs(y, x, self._norm(x) >= self.radius * (1 - _slack(x)))
 
 
 class Simplex(Regularizer):
@@ -123,14 +123,14 @@ class Simplex(Regularizer):
             return _onto_simplex(x.reshape(-1), self.total).view(x.shape)
         return _onto_simplex(x.movedim(self.dim, -1), self.total).movedim(-1, self.dim)
 
-    def _slope(self, x: Tensor, subgradient: Tensor) -> tuple[Tensor, Tensor]:
-        return x > 0, (self._sum(subgradient * x) / self.total).expand_as(x)
+    def _slope(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
+        return x > 0, (self._sum(subgradient() * x) / self.total).expand_as(x).clone()
 
-    def _curvature(self, x: Tensor, subgradient: Tensor) -> Curvature:
+    def _curvature(self, x: Tensor, subgradient: Deferred) -> Curvature:
         return Curvature(0.0, x.sign(), spanned(self.dim, x, self), rigid=True)
 
-    def _clip(self, y: Tensor, x: Tensor) -> Tensor:
-        return y.clamp(min=0)
+    def _clip(self, y: Tensor, x: Tensor) -> None:
+        y.clamp_(min=0)
 
     def _retract(self, y: Tensor) -> Tensor:
         sums = self._sum(y)

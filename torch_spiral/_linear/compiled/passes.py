@@ -9,7 +9,7 @@ import numpy as np
 from .compiler import Array, inlined, jit, prefetch, threaded
 from .rows import LOGISTIC, row_add, row_dot, sample_loss, scalar_loss
 
-# Rows whose losses are summed in a row. One long sum would round by more than the linesearch allows.
+# Rows whose losses are summed at a time. One long sum rounds by more than the linesearch allows.
 RUN = 256
 
 
