@@ -247,7 +247,7 @@ def test_the_critical_strength_is_the_least_that_zeroes_the_weight(loss, bias):
         {"params": [model.bias] * bias},
     ]
     path = SPIRAL(groups, problem).path(
-        prox.L1(share * problem.critical_strength()) for share in (1.001, 0.999)
+        prox.L1(share * problem.critical_strength()) for share in (1, 0.99999)
     )
     assert [int(model.weight.count_nonzero()) for _ in path] == [0, 1]
 

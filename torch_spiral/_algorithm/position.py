@@ -135,7 +135,8 @@ class Position:
     def _start(self, here: Evaluation) -> Ask[None]:
         """Begin anew at `here`: nothing learnt elsewhere or on another loss is kept."""
         state = self.state
-        state.started, state.forget, state.trouble, state.sensitivity = False, True, None, None
+        state.started, state.trouble, state.sensitivity = False, None, None
+        state.forget = state.here is not None
         state.extent, state.peak, state.gain = here.size, 0.0, 0.0
         state.sweep_due = state.sweep_wait = 0
         self.move_to(Point(here, (yield from self._first_stepsizes(here)), self.penalty))

@@ -9,16 +9,19 @@ from .matrix import PIECE, Dense, Sparse
 
 
 def gram(
-    matrix: Dense | Sparse, columns: Tensor, weights: Tensor, stride: int, routines: Any
+    matrix: Dense | Sparse, columns: Tensor, weights: Tensor, stride: int, skipped: int, routines: Any
 ) -> Tensor:
-    """`Σ weights[i] aᵢ aᵢᵀ` over every `stride`-th row. Column −1 is all ones, for the bias."""
+    """`Σ weights[i] aᵢ aᵢᵀ` over every `stride`-th row. Column −1 is all ones, for the bias.
+
+    The corner of the first `skipped` columns may be left out.
+    """
     size = len(columns)
     if routines and isinstance(matrix, Sparse):
         arguments = matrix.arrays(), matrix.shape[1], columns.numpy(), weights.numpy(), stride
         return torch.from_numpy(routines.sparse_gram(*arguments, torch.get_num_threads()))
     # The error of sampling dwarfs that of float32, which is twice as fast.
     total = weights.new_zeros(size, size, dtype=torch.float32 if stride > 1 else None)
-    half, height = size // 2 if size > 100 else 0, max(PIECE // size, 256)
+    half, height = skipped or (size // 2 if size > 100 else 0), max(PIECE // size, 256)
     ones, scratch = (columns < 0).nonzero().squeeze(1), total.new_empty(height, size)
     for index, roots in enumerate(weights.sqrt().split(height)):
         rows = slice(index * height * stride, (index + 1) * height * stride, stride)
@@ -38,7 +41,8 @@ def gram(
                 * roots.unsqueeze(1)
             )
         # One corner of a symmetric matrix need not be computed.
-        total[:half, :half].addmm_(part[:, :half].T, part[:, :half])
+        if half and not skipped:
+            total[:half, :half].addmm_(part[:, :half].T, part[:, :half])
         total[half:].addmm_(part[:, half:].T, part)
     total[:half, half:] = total[half:, :half].T
     return total.to(weights.dtype)

@@ -7,8 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._algorithm.stopping import default_tolerance
 from .._checks import integer
 from .._data.blocks import Blocks
+from .._scalars import epsilon
 from .losses import LOSSES
 from .matrix import as_matrix, as_tensor, require_finite
 
@@ -87,8 +89,9 @@ class LinearModel:
     def critical_strength(self) -> float:
         """The smallest strength of `prox.L1` on the weight at which all of it is zero.
 
-        A bias counts as fitted, with no penalty, if it requires a gradient. The loss must be
-        convex.
+        It is rounded up, by 3e-7 of itself in float64 and 9e-5 in float32, so that a solve at it
+        gives exact zeros. A bias counts as fitted, with no penalty, if it requires a gradient. The
+        loss must be convex.
         """
         if not self._loss.convex:
             raise ValueError(
@@ -101,7 +104,8 @@ class LinearModel:
             bias = self._loss.baseline(like, shares / self._samples, self._outputs)
         t = like.new_zeros(self._samples, self._outputs)
         slopes = self._terms(t if bias is None else t + bias.detach().flatten(), rows)[1]
-        return self._matrix.weighted_sum(slopes, rows).abs().max().item() / self._samples
+        steepest = self._matrix.weighted_sum(slopes, rows).abs().max().item() / self._samples
+        return steepest * (1 + 30 * default_tolerance(epsilon(like)))
 
     def _per_sample(self, name: str, values: Any) -> Tensor:
         tensor = as_tensor(name, values, self.weight)

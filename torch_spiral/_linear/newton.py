@@ -29,6 +29,7 @@ class _Model:
     hessian: Tensor
     stride: int
     damping: float
+    exact: bool  # the loss is quadratic, and all samples were used
     slow: bool = False  # its last step gained little
 
 
@@ -51,11 +52,12 @@ class WorkingSetNewton(SubspaceLBFGS):
             return super().update(old, new)
         s, y = (new.z - old.z)[model.members], (new.gradient - old.gradient)[model.members]
         hessian, image = model.hessian, model.hessian @ s
-        if has_curvature(s, y) and has_curvature(s, image):
+        exact = model.exact and norm(y - image) <= 0.1 * norm(y)  # the data may have been edited
+        if not exact and has_curvature(s, y) and has_curvature(s, image):
             hessian = torch.addr(hessian, y, y / dot(s, y)).addr_(image, image / -dot(s, image))
         # Only the working set is the model's fault.
         left = norm(new._pull[model.members]) / (norm(old._pull[model.members]) or 1.0)
-        self._model = replace(model, hessian=hessian, slow=left > SLOW)
+        self._model = replace(model, hessian=hessian, exact=exact, slow=left > SLOW)
         return None
 
     def reset(self) -> None:
@@ -100,8 +102,7 @@ class WorkingSetNewton(SubspaceLBFGS):
         last, pull = self._model, point._pull
         outside = norm(pull if last is None else pull.index_fill(0, last.members, 0))
         covers = last is not None and outside <= 0.3 * norm(pull)
-        exact = last is not None and last.stride == 1 and oracle.model._loss.quadratic
-        if last is not None and covers and (exact or not last.slow):
+        if last is not None and covers and (last.exact or not last.slow):
             return last
         support = (point.z != 0) | (l1 == 0)
         count = int(support.sum())
@@ -111,17 +112,23 @@ class WorkingSetNewton(SubspaceLBFGS):
         size = min(count + min(3 * count // 4, wanting + count // 8) + SPARE, len(pull))
         urge = (point.gradient.abs() - l1).masked_fill_(support, torch.inf)
         members = urge.topk(size, sorted=False).indices.sort().values
-        # Enough samples for the cost of about one pass; more once they are what holds progress
-        # back.
-        samples, entries = oracle.samples, oracle.matrix.entries
-        affordable = 12 * entries.numel() // size**2 if entries.ndim == 2 else samples // 4
-        stride = max(samples // min(max(affordable, 8 * size), 300 * size), 1)
-        if last is not None and covers:
-            scant = samples // last.stride < 100 * size or oracle.model._loss.quadratic
-            stride = min(stride, max(last.stride // 3, 1) if scant else last.stride)
-        return _Model(
-            members,
-            oracle.hessian(point._evaluation, members, stride),
-            stride,
-            last.damping if last else 0.0,
-        )
+        stride, known = _stride(oracle, size, last if covers else None), None
+        if last is not None and last.exact:
+            kept = torch.isin(last.members, members).nonzero().squeeze(1)
+            if (size - len(kept)) * stride <= 2 * size:  # extending it is about as cheap as sampling
+                stride, known = 1, last.hessian[kept][:, kept]
+                members = torch.cat([last.members[kept], members[~torch.isin(members, last.members)]])
+        hessian = oracle.hessian(point._evaluation, members, stride, known)
+        exact = stride == 1 and oracle.model._loss.quadratic
+        return _Model(members, hessian, stride, last.damping if last else 0.0, exact)
+
+
+def _stride(oracle: LinearOracle, size: int, slow: _Model | None) -> int:
+    """Enough samples for the cost of about one pass; more if too few made a model `slow`."""
+    samples, entries = oracle.samples, oracle.matrix.entries
+    affordable = 12 * entries.numel() // size**2 if entries.ndim == 2 else samples // 4
+    stride = max(samples // min(max(affordable, 8 * size), 300 * size), 1)
+    if slow is None:
+        return stride
+    scant = samples // slow.stride < 100 * size or oracle.model._loss.quadratic
+    return min(stride, max(slow.stride // 3, 1) if scant else slow.stride)

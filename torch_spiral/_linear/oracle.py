@@ -82,16 +82,23 @@ class LinearOracle(ShardOracle):
         model = self.model
         return model._loss.convex and model._outputs == 1 and not self.ranks
 
-    def hessian(self, at: Evaluation, members: Tensor, stride: int) -> Tensor:
-        """The loss's Hessian on some coordinates, from every `stride`-th sample."""
+    def hessian(self, at: Evaluation, members: Tensor, stride: int, known: Tensor | None) -> Tensor:
+        """The loss's Hessian on some coordinates, from every `stride`-th sample.
+
+        Its upper left corner may be `known`.
+        """
         model, rows = self.model, slice(None, None, stride)
         weights = model._loss.curvature(self.predictions(at, rows), model._targets[rows])
         if model._shares is not None:
             weights *= model._shares[rows, None]
         columns = torch.where(members == self.bias_at, -1, members - self.weight_at)
-        total = gram(self.matrix, columns, weights[:, 0], stride, self._routines_if_large())
+        skipped, routines = 0 if known is None else len(known), self._routines_if_large()
+        total = gram(self.matrix, columns, weights[:, 0], stride, skipped, routines)
+        total.div_(len(weights))
+        if known is not None:
+            total[:skipped, :skipped] = known
         # A column may be zero in all of these samples, or the loss flat on them.
-        diagonal = total.div_(len(weights)).diagonal()
+        diagonal = total.diagonal()
         diagonal.copy_(
             torch.where(diagonal > 0, diagonal, diagonal.mean().clamp(min=epsilon(total)))
         )
