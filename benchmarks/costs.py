@@ -36,15 +36,11 @@ def full_passes(folder: Path) -> None:
         for loss in ("squared", "logistic"):
             A, b = linear.dataset(folder, name, loss)
             w = zeros(A.shape[1])
-            oracle, x = (
-                SPIRAL([w], LinearModel(A, b, w, loss=loss))._engine.oracle,
-                torch.randn_like(w) / 30,
-            )
+            oracle = SPIRAL([w], LinearModel(A, b, w, loss=loss))._engine.oracle
+            x = torch.randn_like(w) / 30
             time.sleep(0.3)  # for NumPy's threads to stop spinning
-            ours, read = (
-                seconds(functools.partial(oracle._pass, x, True), 15),
-                seconds(torch.from_numpy(A).sum, 15),
-            )
+            ours = seconds(functools.partial(oracle._pass, x, True), 15)
+            read = seconds(torch.from_numpy(A).sum, 15)
             row(name, loss, 1e3 * ours, 1e3 * read, ours / read)
 
 
@@ -228,10 +224,8 @@ def compilation() -> None:
     )
     for sweep in ("auto", "shuffled"):
         with tempfile.TemporaryDirectory() as cache:
-            command, environment = (
-                [sys.executable, "-c", FIRST_CALL.format(sweep)],
-                {**os.environ, "NUMBA_CACHE_DIR": cache},
-            )
+            command = [sys.executable, "-c", FIRST_CALL.format(sweep)]
+            environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
             row(
                 sweep, *(float(subprocess.check_output(command, env=environment)) for _ in range(2))
             )

@@ -167,19 +167,19 @@ def draw(
     return finals
 
 
+def synthetic(*, capped: bool) -> list[Experiment]:
+    experiments = []
+    for samples, features in ((10000, 400), (300, 600)):
+        A, b, _ = problems.nesterov(samples, features, capped=capped)
+        name = f"{samples} x {features}" + ("" if capped else ", uncapped")
+        problem = rivals.Problem(A, b, SQUARED, 1 / samples)
+        experiments.append(Experiment(name, problem, np.zeros(features), 250))
+    return experiments
+
+
 def read_experiments(folder: Path) -> tuple[list[Experiment], list[Experiment]]:
     """Files with class labels go to PCA, the others to the lasso."""
-    lasso, pca = [], []
-    for samples, features in ((10000, 400), (300, 600)):
-        A, b, _ = problems.nesterov(samples, features)
-        lasso.append(
-            Experiment(
-                f"{samples} x {features}",
-                rivals.Problem(A, b, SQUARED, 1 / samples),
-                np.zeros(features),
-                250,
-            )
-        )
+    lasso, pca = synthetic(capped=True), []
     for path in sorted(folder.iterdir()):
         if path.suffix in (".md", ".csv", ".txt") or not path.is_file():
             continue
@@ -234,12 +234,12 @@ def run(folder: Path, output: Path) -> None:
         "Epochs to ‖z − v‖ ≤ 1e-10, median of five seeds",
         ["problem", "SPIRAL", "published", "adaSPIRAL", "κ", "published"],
     )
-    for e in lasso + pca:
-        if e.name in PUBLISHED:
+    for e in lasso + pca + synthetic(capped=False):
+        if published := PUBLISHED.get(e.name.partition(",")[0]):
             adaptive, kappas[e.name] = min(
                 (epochs_to_converge(e, "adaptive", kappa), kappa) for kappa in KAPPAS
             )
-            theirs = [epochs or "not reached" for epochs in PUBLISHED[e.name]]
+            theirs = [epochs or "not reached" for epochs in published]
             row(
                 e.name,
                 epochs_to_converge(e, "fixed"),

@@ -111,10 +111,8 @@ def lbfgsb(p: Problem, memory: int) -> tuple[int, bool]:
         if p.is_solved(w, gradient):
             solved.append(passes)
             raise StopIteration
-        loss, gradient = (
-            loss + p.l1 * x.sum() + p.l2 / 2 * np.vdot(w, w),
-            (gradient + p.l2 * w).ravel(),
-        )
+        loss = loss + p.l1 * x.sum() + p.l2 / 2 * np.vdot(w, w)
+        gradient = (gradient + p.l2 * w).ravel()
         return loss, np.concatenate([p.l1 + gradient, p.l1 - gradient]) if split else gradient
 
     bounds = scipy.optimize.Bounds(0 if split else -p.limit, p.limit)

@@ -34,19 +34,20 @@ def standardised(A: np.ndarray) -> np.ndarray:
 
 
 def nesterov(
-    samples: int, features: int, nonzeros: int = 100, seed: int = 0
+    samples: int, features: int, nonzeros: int = 100, seed: int = 0, *, capped: bool = True
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A, b and the minimiser of `½‖Az − b‖² + ‖z‖₁`, known by construction.
 
-    Nesterov, Gradient methods for minimizing composite functions, section 6, except that
-    no column outside the support is scaled up.
+    Nesterov, Gradient methods for minimizing composite functions, section 6. It scales some columns
+    outside the support up to tenfold, unless `capped`.
     """
     rng = np.random.default_rng(seed)
     A, error = rng.uniform(-1, 1, (samples, features)), rng.uniform(size=samples)
     error /= np.linalg.norm(error)
     pull = A.T @ error
     active = np.argsort(-abs(pull))[:nonzeros]
-    scale = np.minimum(1, rng.uniform(size=features) / abs(pull))
+    scale = rng.uniform(size=features) / abs(pull)
+    scale = np.minimum(scale, 1) if capped else np.where(abs(pull) > 0.1, scale, 1)
     scale[active] = 1 / abs(pull[active])
     solution = np.zeros(features)
     solution[active] = rng.uniform(0, nonzeros**-0.5, nonzeros) * np.sign(pull[active])

@@ -117,10 +117,8 @@ def prox_svrg(p: Problem, z: np.ndarray, seed: int = 0) -> Run:
 
 def prox_saga(p: Problem, z: np.ndarray, seed: int = 0) -> Run:
     """The stepsize is `1 / (3 L)` for a convex loss, and `1 / (5 L N)` otherwise."""
-    step, stored = (
-        1 / p.constants().max() / (3 if p.loss == SQUARED else 5 * len(p.A)),
-        slopes(p, z),
-    )
+    step = 1 / p.constants().max() / (3 if p.loss == SQUARED else 5 * len(p.A))
+    stored = slopes(p, z)
     yield 1, z
     for draws in _draws(p, seed):
         yield 1, (z := _corrected_epoch(p, z, step, draws, stored, True))

@@ -130,10 +130,8 @@ class SparseSoftmax:
             lambda b: F.cross_entropy(b[0] @ w.T, b[1]), tol=1e-7, progress=False
         ).objective
         # Weak duality, with the scaled residual as the dual point, vouches for that value.
-        probabilities, onehot = (
-            (self.X.double() @ w.detach().T).softmax(1),
-            F.one_hot(self.y).double(),
-        )
+        probabilities = (self.X.double() @ w.detach().T).softmax(1)
+        onehot = F.one_hot(self.y).double()
         pull = ((probabilities - onehot).T @ self.X.double()).abs().max() / len(y)
         bound = (
             torch.special.entr(onehot.lerp(probabilities, min(self.STRENGTH / pull.item(), 1)))
@@ -172,10 +170,8 @@ class SparseSoftmax:
                 (gradient,) = torch.autograd.grad(F.cross_entropy(inputs @ w.T, labels), w)
                 with torch.no_grad():
                     if name == "Adam":
-                        w.grad, adam.param_groups[0]["lr"] = (
-                            gradient.add_(w.sign(), alpha=self.STRENGTH),
-                            rate,
-                        )
+                        w.grad = gradient.add_(w.sign(), alpha=self.STRENGTH)
+                        adam.param_groups[0]["lr"] = rate
                         adam.step()
                     else:
                         x, previous = F.softshrink(w - rate * gradient, rate * self.STRENGTH), x

@@ -56,10 +56,8 @@ def test_rosenbrock():
 @modes
 def test_huber_in_its_linear_zone_and_a_batch_of_zeros(options):
     fit = Fit()
-    X, y = (
-        torch.cat([fit.X, 0 * fit.X[:10]]),
-        torch.cat([fit.X @ torch.full((10,), 200.0).double() + fit.y, 0 * fit.y[:10]]),
-    )
+    X = torch.cat([fit.X, 0 * fit.X[:10]])
+    y = torch.cat([fit.X @ torch.full((10,), 200.0).double() + fit.y, 0 * fit.y[:10]])
     w = torch.zeros(10, dtype=torch.float64, requires_grad=True)
     opt = SPIRAL([w], list(zip(X.split(10), y.split(10), strict=True)), **options)
     assert (

@@ -30,10 +30,8 @@ def solve(fit, A, b, loss="squared", **options):
 def test_numba_torch_and_autograd_give_the_same_iterates(loss, sparse, kind, size, monkeypatch):
     outputs = 3 if loss == "multinomial" else 1
     A = torch.randn(30, 8, dtype=torch.float64) * (torch.rand(30, 8) < 0.5)
-    b, shares = (
-        torch.randint(max(outputs, 2), (30,)).double(),
-        torch.rand(30, dtype=torch.float64) * (torch.arange(30) > 0),
-    )
+    b = torch.randint(max(outputs, 2), (30,)).double()
+    shares = torch.rand(30, dtype=torch.float64) * (torch.arange(30) > 0)
     start = torch.nn.Linear(8, outputs).double().state_dict()
     rules = {
         "pca": prox.NonNegativeBall(),
@@ -173,10 +171,8 @@ def test_multinomial_agrees_with_scikit_learn():
 
 @pytest.mark.parametrize("options", [{}, PAPER], ids=["default", "paper"])
 def test_nonnegative_pca_of_positive_data_is_the_leading_eigenvector(options):
-    A, z = (
-        torch.rand(60, 9, dtype=torch.float64) ** 4,
-        torch.full((9,), 0.1, dtype=torch.float64, requires_grad=True),
-    )
+    A = torch.rand(60, 9, dtype=torch.float64) ** 4
+    z = torch.full((9,), 0.1, dtype=torch.float64, requires_grad=True)
     result = SPIRAL(
         [z], LinearModel(A, None, z, loss="pca"), regularizer=prox.NonNegativeBall(), **options
     ).solve(progress=False)
@@ -275,10 +271,8 @@ def test_a_path_gives_scikit_learns_solutions_for_less_than_cold_starts(linear):
         other = Fit()
         opt = optimizer(other)
         opt.param_groups[0]["regularizer"] = prox.L1(strength)
-        warm, cold = (
-            warm + result.passes,
-            cold + opt.solve(None if linear else other.loss, progress=False).passes,
-        )
+        warm = warm + result.passes
+        cold = cold + opt.solve(None if linear else other.loss, progress=False).passes
     assert warm < 0.6 * cold
 
 
@@ -326,9 +320,19 @@ def test_newton_steps_on_sampled_rows_are_few_and_the_same_without_numba(loss, s
 
 
 def test_compiled_passes_leave_torchs_threads_alone():
-    A, w = (
-        torch.randn(2000, 100, dtype=torch.float64),
-        torch.zeros(100, dtype=torch.float64, requires_grad=True),
-    )
+    A = torch.randn(2000, 100, dtype=torch.float64)
+    w = torch.zeros(100, dtype=torch.float64, requires_grad=True)
     SPIRAL([w], LinearModel(A, A[:, 0], w, loss="squared")).solve(progress=False)
     assert torch.get_num_threads() == 1  # as conftest.py set it
+
+
+def test_a_gram_matrix_does_not_outlive_an_edit_of_the_data():
+    X, y = (array.copy() for array in data())
+    w = torch.zeros(10, dtype=torch.float64, requires_grad=True)
+    opt = SPIRAL([w], LinearModel(X, y, w, loss="squared"))
+    for _ in range(4):
+        X[:, :5] *= 3
+        opt.step()
+    for _ in range(6):
+        opt.step()
+    np.testing.assert_allclose(w.detach(), np.linalg.lstsq(X, y, rcond=None)[0], atol=1e-9)

@@ -28,10 +28,8 @@ def regression(model):
 
 def test_strides_are_kept():
     results = []
-    images, targets = (
-        torch.randn(6, 2, 5, 5, dtype=torch.float64),
-        torch.randn(6, 3, 3, 3, dtype=torch.float64),
-    )
+    images = torch.randn(6, 2, 5, 5, dtype=torch.float64)
+    targets = torch.randn(6, 3, 3, 3, dtype=torch.float64)
     for layout in (torch.contiguous_format, torch.channels_last):
         w = torch.zeros(3, 2, 3, 3, dtype=torch.float64).to(memory_format=layout).requires_grad_()
         strides = w.stride()
@@ -81,10 +79,8 @@ def test_frozen_tied_and_rarely_used_parameters(way):
 
 def test_complex_parameters_equal_the_form_with_two_reals():
     A, b = torch.randn(30, 7, dtype=torch.complex128), torch.randn(30, dtype=torch.complex128)
-    offset, z = (
-        torch.zeros(1, dtype=torch.float64, requires_grad=True),
-        torch.zeros(7, dtype=torch.complex128, requires_grad=True),
-    )
+    offset = torch.zeros(1, dtype=torch.float64, requires_grad=True)
+    z = torch.zeros(7, dtype=torch.complex128, requires_grad=True)
     opt = SPIRAL([{"params": [offset]}, {"params": [z], "regularizer": prox.L1(0.25)}], [(A, b)])
     opt.solve(
         lambda batch: (batch[0] @ z - batch[1]).abs().square().mean() + (offset - 1).square().sum(),

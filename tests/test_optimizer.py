@@ -260,3 +260,13 @@ def test_a_broken_loop_is_explained_and_changes_nothing():
     with pytest.raises(RuntimeError, match="needs a DataLoader"):
         fit.optimizer("plain").batches()
     assert torch.equal(fit.weights(), before)
+
+
+@pytest.mark.parametrize("strength", [1.0, torch.ones(3)], ids=["number", "tensor"])
+def test_a_regularizer_edited_in_place_takes_effect_at_once(strength):
+    x, regularizer = torch.zeros(3, requires_grad=True), prox.L1(strength)
+    opt = SPIRAL([x], [torch.tensor([4.0, -2.5, 0.5])], regularizer=regularizer)
+    opt.solve(lambda target: (x - target).square().sum() / 2, progress=False)
+    regularizer.strength *= 3
+    opt.step(lambda target: (x - target).square().sum() / 2)
+    assert x.tolist() == pytest.approx([1, 0, 0], abs=1e-5)

@@ -204,10 +204,8 @@ def test_the_tail_is_superlinear(direction):
         max_iter=10_000,
         random_state=0,
     )
-    exact, w = (
-        torch.tensor(fit.fit(X, y).coef_[0]),
-        torch.zeros(4, dtype=torch.float64, requires_grad=True),
-    )
+    exact = torch.tensor(fit.fit(X, y).coef_[0])
+    w = torch.zeros(4, dtype=torch.float64, requires_grad=True)
     problem = LinearModel(X, y, w, loss="logistic", batch_size=10)
     opt = SPIRAL(
         [w],

@@ -73,10 +73,8 @@ def test_the_status_is_true_and_the_result_no_worse_than_the_start(seed):
     ) / size
     A *= 10 ** (rng.uniform(0, 1.5) * rng.uniform(-1, 1, features))
     b = A @ rng.standard_normal(features) * size + rng.standard_normal(samples)
-    A, b = (
-        torch.tensor(A, dtype=dtype),
-        torch.tensor(np.sign(b) if name == "logistic" else b, dtype=dtype),
-    )
+    A = torch.tensor(A, dtype=dtype)
+    b = torch.tensor(np.sign(b) if name == "logistic" else b, dtype=dtype)
     per_sample, bound = LOSSES[name]
     linear = name != "cauchy" and rng.uniform() < 0.3
     scale = 1.0 if linear else scale
@@ -93,10 +91,8 @@ def test_the_status_is_true_and_the_result_no_worse_than_the_start(seed):
         dtype=dtype,
         requires_grad=True,
     )
-    start, block = (
-        w.detach().double().numpy().copy(),
-        int(rng.integers(max(samples // 4, 1), samples + 1)),
-    )
+    start = w.detach().double().numpy().copy()
+    block = int(rng.integers(max(samples // 4, 1), samples + 1))
     opt = SPIRAL(
         [w],
         LinearModel(A, b, w, loss=str(name), batch_size=block)

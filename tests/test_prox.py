@@ -149,10 +149,8 @@ def test_traits_are_true_and_float32_is_kept(rule, definition):
 @pytest.mark.parametrize("weight_decay", [0.0, 0.3])
 @pytest.mark.parametrize("direction", [None, directions.LBFGS()], ids=["default", "lbfgs"])
 def test_a_solve_ends_feasible_and_stationary(rule, definition, weight_decay, direction):
-    A, b = (
-        torch.randn(12, 6, dtype=torch.float64) * torch.linspace(0.5, 2, 6),
-        2 * torch.randn(12, dtype=torch.float64),
-    )
+    A = torch.randn(12, 6, dtype=torch.float64) * torch.linspace(0.5, 2, 6)
+    b = 2 * torch.randn(12, dtype=torch.float64)
     x, result = minimise(
         lambda x: (A @ x.flatten() - b).square().mean(),
         torch.ones(2, 3),

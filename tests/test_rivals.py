@@ -18,11 +18,9 @@ def after(run, iterations):
 @pytest.mark.parametrize("name", METHODS)
 def test_each_rival_solves_the_lasso_and_nonnegative_pca(name):
     rng, method = np.random.default_rng(0), getattr(rivals, name)
-    A, b, atol = (
-        rng.standard_normal((30, 4)),
-        rng.standard_normal(30),
-        0.02 if name == "prox_sgd" else 1e-6,
-    )
+    A = rng.standard_normal((30, 4))
+    b = rng.standard_normal(30)
+    atol = 0.02 if name == "prox_sgd" else 1e-6
     found = after(method(rivals.Problem(A, b, rivals.SQUARED, 0.05), np.zeros(4)), 3000)
     np.testing.assert_allclose(
         found, Lasso(0.05, fit_intercept=False, tol=1e-12).fit(A, b).coef_, atol=atol
@@ -48,8 +46,9 @@ def test_each_bregman_rival_recovers_a_signal(name, share):
     assert abs(found - signal).max() < 0.2 * share
 
 
-def test_nesterovs_generator_knows_its_solution():
-    A, b, solution = problems.nesterov(60, 30, nonzeros=5)
+@pytest.mark.parametrize("capped", [False, True])
+def test_nesterovs_generator_knows_its_solution(capped):
+    A, b, solution = problems.nesterov(60, 30, nonzeros=5, capped=capped)
     np.testing.assert_allclose(
         Lasso(1 / 60, fit_intercept=False, tol=1e-14).fit(A, b).coef_, solution, atol=1e-9
     )

@@ -201,10 +201,8 @@ class SPIRAL(Optimizer):
                 "with the first."
             )
         for index, regularizer in enumerate(regularizers):
-            replaced, iterations = (
-                [group["regularizer"] for group in groups],
-                self._engine.state.iterations,
-            )
+            replaced = [group["regularizer"] for group in groups]
+            iterations = self._engine.state.iterations
             try:
                 for group in groups:
                     group["regularizer"] = regularizer

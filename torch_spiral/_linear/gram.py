@@ -9,7 +9,12 @@ from .matrix import PIECE, Dense, Sparse
 
 
 def gram(
-    matrix: Dense | Sparse, columns: Tensor, weights: Tensor, stride: int, skipped: int, routines: Any
+    matrix: Dense | Sparse,
+    columns: Tensor,
+    weights: Tensor,
+    stride: int,
+    skipped: int,
+    routines: Any,
 ) -> Tensor:
     """`Σ weights[i] aᵢ aᵢᵀ` over every `stride`-th row. Column −1 is all ones, for the bias.
 

@@ -115,9 +115,10 @@ class WorkingSetNewton(SubspaceLBFGS):
         stride, known = _stride(oracle, size, last if covers else None), None
         if last is not None and last.exact:
             kept = torch.isin(last.members, members).nonzero().squeeze(1)
-            if (size - len(kept)) * stride <= 2 * size:  # extending it is about as cheap as sampling
+            fresh = members[~torch.isin(members, last.members)]
+            if len(fresh) * stride <= 2 * size:  # extending it is about as cheap as sampling
                 stride, known = 1, last.hessian[kept][:, kept]
-                members = torch.cat([last.members[kept], members[~torch.isin(members, last.members)]])
+                members = torch.cat([last.members[kept], fresh])
         hessian = oracle.hessian(point._evaluation, members, stride, known)
         exact = stride == 1 and oracle.model._loss.quadratic
         return _Model(members, hessian, stride, last.damping if last else 0.0, exact)

@@ -44,10 +44,8 @@ class LinearOracle(ShardOracle):
         starts = {
             id(p): slot.start for p, slot in zip(layout.parameters, layout.slots, strict=True)
         }
-        self.weight_at, self.bias_at = (
-            starts.pop(id(model.weight), -1),
-            starts.pop(id(model.bias), -1),
-        )
+        self.weight_at = starts.pop(id(model.weight), -1)
+        self.bias_at = starts.pop(id(model.bias), -1)
         if starts or self.weight_at < 0:
             raise ValueError(
                 "The optimizer's trainable parameters must be the LinearModel's weight and, if it "

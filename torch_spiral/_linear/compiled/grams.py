@@ -31,11 +31,9 @@ def sparse_gram(
         places[members[j]] = j
     totals = np.zeros((parts, size, size), entries.dtype)
     for part in numba.prange(parts):
-        found, values, total = (
-            np.empty(size + 1, np.uint32),
-            np.empty(size + 1, entries.dtype),
-            totals[part],
-        )
+        found = np.empty(size + 1, np.uint32)
+        values = np.empty(size + 1, entries.dtype)
+        total = totals[part]
         for r in range(rows * np.int64(part) // parts, rows * (np.int64(part) + 1) // parts):
             found[0], values[0] = places[features], 1
             count = int(found[0] < size)
