@@ -58,7 +58,10 @@ def draw_regularizer(rng, strength, size):
     return options[rng.integers(len(options))]
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("SPIRAL_DRAWS", 120))))
+HARD = [1269]  # the weights are so large that a short probe sees no curvature in float32
+
+
+@pytest.mark.parametrize("seed", sorted({*range(int(os.environ.get("SPIRAL_DRAWS", 120))), *HARD}))
 def test_the_status_is_true_and_the_result_no_worse_than_the_start(seed):
     rng = np.random.default_rng(seed)
     samples, features = rng.integers(2, 60), rng.integers(1, 25)

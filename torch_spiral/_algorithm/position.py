@@ -165,7 +165,12 @@ class Position:
             return steps.at(total)
         # Here the guess matters: the table's stepsizes never grow, and the fixed points of a
         # nonconvex `g` are poor if the step is short. So measure the curvature, and err long.
-        x = torch.add(here.z, here.gradient, alpha=-0.1 * length / steepness)
-        nearby = yield from self.oracle.evaluate(x)
-        seen = norm(nearby.gradient - here.gradient) / norm(steps.kernel._change(x, here.z))
-        return steps.at(seen if 0 < seen < math.inf else total / 100)
+        for reach in (0.1, 1e2, 1e5, 1e8):  # farther while rounding hides it
+            x = torch.add(here.z, here.gradient, alpha=-reach * length / steepness)
+            change = norm((yield from self.oracle.evaluate(x)).gradient - here.gradient)
+            if not change <= 30 * here.eps * steepness:
+                seen = change / norm(steps.kernel._change(x, here.z))
+                return steps.at(seen if seen < math.inf else total / 100)
+            if not self.oracle.affords_a_pass():
+                break
+        return steps.at(total / 100)
