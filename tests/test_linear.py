@@ -336,3 +336,13 @@ def test_a_gram_matrix_does_not_outlive_an_edit_of_the_data():
     for _ in range(6):
         opt.step()
     np.testing.assert_allclose(w.detach(), np.linalg.lstsq(X, y, rcond=None)[0], atol=1e-9)
+
+
+@pytest.mark.parametrize("sparse", [False, True], ids=["dense", "csr"])
+def test_columns_of_any_scale_cost_few_passes_without_newton_steps(sparse):
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((900, 200)) * np.append(np.geomspace(1, 1000, 199), 0)
+    b, w = rng.standard_normal((900, 2)), torch.zeros(2, 200, dtype=torch.float64).requires_grad_()
+    problem = LinearModel(scipy.sparse.csr_array(A) if sparse else A, b, w, loss="squared")
+    assert SPIRAL([w], problem).solve(tol=1e-10, progress=False).passes <= 45
+    np.testing.assert_allclose(w.detach().T, np.linalg.lstsq(A, b, rcond=None)[0], atol=1e-7)

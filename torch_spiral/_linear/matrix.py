@@ -50,6 +50,13 @@ class Dense:
         """The squared norm of each row."""
         return torch.linalg.vector_norm(self.entries, dim=1).square_()
 
+    def column_squares(self) -> Tensor:
+        """The squared norm of each column."""
+        result = self.entries.new_zeros(self.shape[1])
+        for part in self.entries.split(max(PIECE // self.shape[1], 1)):
+            result += part.square().sum(0)
+        return result
+
     def select(self, rows: slice, columns: Tensor) -> Tensor:
         """A dense copy of `A[rows, columns]`."""
         part = self.entries[rows]
@@ -88,6 +95,13 @@ class Sparse:
         result = self.entries.new_zeros(self.shape[0])
         for owners, _, entries in self._pieces(slice(None)):
             result.index_add_(0, owners, entries.square())
+        return result
+
+    def column_squares(self) -> Tensor:
+        """The squared norm of each column."""
+        result = self.entries.new_zeros(self.shape[1])
+        for columns, part in zip(self.columns.split(PIECE), self.entries.split(PIECE), strict=True):
+            result.index_add_(0, columns.long(), part.square())
         return result
 
     def select(self, rows: slice, columns: Tensor) -> Tensor:

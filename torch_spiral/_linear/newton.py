@@ -37,18 +37,27 @@ class WorkingSetNewton(SubspaceLBFGS):
     """Builds a Gram matrix of the columns that matter, and keeps it up to date by BFGS.
 
     Where that does not apply (several outputs, ranks, a regularizer that couples
-    coordinates, a large support) it is `SubspaceLBFGS`.
+    coordinates, a large support) it is `SubspaceLBFGS`, whose diagonal starts from the norms of
+    the columns.
     """
 
     def __init__(self) -> None:
         super().__init__()
         self._model: _Model | None = None
         self._used: tuple[Tensor, _Model] | None = None  # by the last proposal, made at that point
+        self._fallback: LinearOracle | None = None  # set if that proposal was L-BFGS's
 
     def update(self, old: Point, new: Point) -> None:
         model, self._used = self._model_at(old), None
+        oracle, self._fallback = self._fallback, None
         if model is None:
             self._model = None
+            # The columns say nothing of the curvature that a folded `g` adds to the pairs.
+            if self._diagonal is None and new._penalty.has_faces and not new._penalty.folded:
+                if oracle is None:
+                    return None  # rather lose this pair than begin with a blind diagonal
+                squares = oracle.column_squares
+                self._diagonal = None if squares is None else squares.clone()
             return super().update(old, new)
         s, y = (new.z - old.z)[model.members], (new.gradient - old.gradient)[model.members]
         hessian, image = model.hessian, model.hessian @ s
@@ -62,7 +71,7 @@ class WorkingSetNewton(SubspaceLBFGS):
 
     def reset(self) -> None:
         super().reset()
-        self._model = self._used = None
+        self._model = self._used = self._fallback = None
 
     def state_dict(self) -> dict[str, Any]:
         return {**super().state_dict(), "model": self._model and asdict(self._model)}
@@ -77,6 +86,7 @@ class WorkingSetNewton(SubspaceLBFGS):
         assert isinstance(oracle, LinearOracle)
         terms = point._penalty.terms(point.z) if oracle.offers_hessian() else None
         if terms is None or terms[1] or (model := self._choose(point, oracle, terms[0][0])) is None:
+            self._fallback = oracle
             return self.propose(point)
         z, (l1, l2, low, high) = point.z[model.members], terms[0][:, model.members]
         gradient = point.gradient[model.members].addcmul_(l2, z)

@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import math
 from typing import Any
 
 import numpy as np
@@ -101,6 +102,16 @@ class LinearOracle(ShardOracle):
             torch.where(diagonal > 0, diagonal, diagonal.mean().clamp(min=epsilon(total)))
         )
         return total
+
+    @functools.cached_property
+    def column_squares(self) -> Tensor | None:
+        """A positive guess of the Hessian's diagonal up to a factor, if this rank can make one."""
+        if self.ranks or not self.model._loss.convex:
+            return None
+        squares, flat = self.matrix.column_squares() / self.samples, self.layout.zeros()
+        self._fill(flat, squares, squares.new_ones(()))
+        flat = torch.where(flat > 0, flat, flat.max())
+        return flat if 0 < flat.min() <= flat.max() < math.inf else None
 
     def gradient_change(self, at: Evaluation, x: Tensor) -> Ask[float]:
         stride = self.samples // max(4 * len(x), 1024)
