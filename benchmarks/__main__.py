@@ -36,8 +36,7 @@ def main() -> None:
         parser.error(f"no such section: {', '.join(unknown)}")
     if not options.data.is_dir():
         parser.error(f"--data: {options.data} is not a folder")
-    # Before any numerical library is imported. Idle BLAS threads that spin would slow the next
-    # solver.
+    # Before any numerical library is imported. Idle threads that spin would slow the next solver.
     for name in ("OMP", "MKL", "OPENBLAS", "NUMBA"):
         os.environ[f"{name}_NUM_THREADS"] = str(options.threads)
     os.environ["OPENBLAS_THREAD_TIMEOUT"] = "16"

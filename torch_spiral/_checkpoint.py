@@ -99,8 +99,7 @@ def _problem(engine: Engine) -> dict[str, str]:
     shapes = ", ".join(
         str(list(slot.shape)) + "c" * slot.is_complex for slot in engine.layout.slots
     )
-    # One rank's checkpoint serves all, so with several only the sizes of the blocks can be
-    # compared.
+    # One rank's checkpoint serves all, so with several only the blocks' sizes can be compared.
     division = _checksum(oracle.counts.tolist()) if oracle.ranks else oracle.blocks.fingerprint()
     return {
         "parameters": f"{shapes} in {engine.layout.dtype}",

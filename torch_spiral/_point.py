@@ -126,8 +126,7 @@ class Point:
         if not self._penalty.has_faces:  # `v` rounds to `z` when the step is short enough
             value = max(value, epsilon(self.z) * self._stiffness * size / 2)
         if self._free is not None or not self._penalty.has_faces:
-            # A constraint caps `z − v` however long the step is, so judge a step no longer than
-            # `z`.
+            # A constraint caps `z − v` however long the step, so judge one no longer than `z`.
             reach = max(size, norm(self.v))
             if self._stiffness * reach < self._evaluation.steepness and self._gap:
                 value = max(value, self._gap / reach * self._evaluation.steepness)

@@ -38,9 +38,8 @@ class Iteration(Position):
         z = self.z
         table = self.table(u)  # step 6
         order = visiting_order(self.method, len(self.oracle.counts), self.state.iterations)
-        yield from sweep(
-            table, self.oracle, order, repeats=self.method.sweep == "random"
-        )  # 7 to 10
+        repeats = self.method.sweep == "random"
+        yield from sweep(table, self.oracle, order, repeats=repeats)  # steps 7 to 10
         yield from self.land(table)  # steps 11, 1 and 2
         self.learn(z, self.z)
 

@@ -75,18 +75,11 @@ class Table:
             step = x - old
             excess = self._excess(seen, step, inverse / weight)
             over = excess - inverse / weight * kernel.distance(x, old)
-            if not exceeds(
-                over,
-                norm(step),
-                self._stiffness(inverse / weight),
-                self.extent,
-                anchor.steepness,
-                anchor.eps,
-            ):
+            stiffness = self._stiffness(inverse / weight)
+            if not exceeds(over, norm(step), stiffness, self.extent, anchor.steepness, anchor.eps):
                 self.intercept += weight * (excess - dot(seen.change, x - anchor.z))
-                self.spread += inverse * (
-                    kernel.distance(anchor.z, x) - kernel.distance(anchor.z, old)
-                )
+                farther = kernel.distance(anchor.z, x) - kernel.distance(anchor.z, old)
+                self.spread += inverse * farther
                 break
             self._shrink(block, old)  # test 9.b
         else:

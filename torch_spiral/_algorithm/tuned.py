@@ -77,11 +77,7 @@ class TunedIteration(Iteration):
     def shortening(self, move: Move | None, u: Point | None) -> float:
         """Interpolate the objective, where there is one; never more than `beta`."""
         beta = self.method.beta
-        if (
-            move is not None
-            and move.length <= 2 * self.z._gap
-            and move.breaks(4 * self.z._distance)
-        ):
+        if move and move.length <= 2 * self.z._gap and move.breaks(4 * self.z._distance):
             return 0.0  # it is about as short as `v` and still uphill, so the stepsize is at fault
         if move is None or u is None:
             return min(beta, 0.2)
@@ -90,8 +86,7 @@ class TunedIteration(Iteration):
         slope, excess = move.before + u._g - self.z._g, move.change - move.before
         if not slope < 0 < excess:
             return beta
-        # Fit `slope t + excess t^power`. A parabola would cut the step far too short on a steep
-        # wall.
+        # Fit `slope t + excess t^power`. On a steep wall a parabola would cut far too much.
         power = min(max(move.bend / excess, 2.0), 4.0)
         return min(max((-slope / (power * excess)) ** (1 / (power - 1)), 0.05), beta)
 
@@ -173,9 +168,8 @@ class TunedIteration(Iteration):
         for block in order.tolist():
             seen = yield from oracle.compare(block, ahead, z._evaluation)
             # Gradients that drift far from the anchor's mean divergence: stop paying for it.
-            if not abs(seen.loss) <= 1e3 * (abs(seen.earlier_loss) + abs(z.loss)) + abs(
-                seen.earlier_slope
-            ):
+            sane = 1e3 * (abs(seen.earlier_loss) + abs(z.loss)) + abs(seen.earlier_slope)
+            if not abs(seen.loss) <= sane:
                 x = z.z
                 break
             share = float(oracle.weights[block]) * len(order)

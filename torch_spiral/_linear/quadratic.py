@@ -35,8 +35,7 @@ class Quadratic:
         x, goal = self.z, None
         while self.solves < SOLVES:
             slope = torch.addmv(self.gradient, self.hessian, x - self.z)
-            # The subgradient of least norm says which coordinates want to move, and into which
-            # piece.
+            # The subgradient of least norm says which coordinates want to move, and where to.
             pull = torch.where(
                 x != 0, slope + self.l1 * x.sign(), slope - slope.clamp(-self.l1, self.l1)
             )

@@ -61,6 +61,7 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         for rule in regularizer.values() if isinstance(regularizer, Mapping) else [regularizer]:
             as_regularizer(rule)
         inspect.signature(SPIRAL).bind(None, None, **optimizer_options)
+        self._group = optimizer_options.pop("process_group", None)
         self._regularizer, self._options = regularizer, optimizer_options
         self._start_epoch = integer("start_epoch", start_epoch, 0)
         self._tol = None if tol is None else number("tol", tol, 0, closed=True)
@@ -121,9 +122,7 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
             self._take_over(trainer, pl_module)
         if self._epochs is not None and not self._epochs.attached:
             world = torch.distributed.group.WORLD if trainer.world_size > 1 else None
-            self._epochs.attach(
-                trainer.train_dataloader.original, self._options.get("process_group", world)
-            )
+            self._epochs.attach(trainer.train_dataloader.original, self._group or world)
 
     def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         for name, value in self._metrics.items():
@@ -157,22 +156,16 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         dropped = [type(config.scheduler).__name__ for config in trainer.lr_scheduler_configs]
         if isinstance(old, SPIRAL):
             optimizer, groups = old, old.param_groups
-            dropped += [
-                f"the callback's {name}" for name in self._options if name != "process_group"
-            ]
-            if any(group["regularizer"] is not None for group in groups) or isinstance(
-                self._regularizer, Mapping
-            ):
+            dropped += [f"the callback's {name}" for name in self._options]
+            regularized = any(group["regularizer"] is not None for group in groups)
+            if regularized or isinstance(self._regularizer, Mapping):
                 dropped += ["the callback's regularizer"] * (self._regularizer is not None)
             else:
                 for group in groups:
                     group["regularizer"] = self._regularizer
         else:
             groups = getattr(old, "param_groups", None) or [{"params": list(module.parameters())}]
-            options = {
-                name: value for name, value in self._options.items() if name != "process_group"
-            }
-            optimizer = SPIRAL(self._regroup(groups, module), **options)
+            optimizer = SPIRAL(self._regroup(groups, module), **self._options)
             settings = [
                 key for key in ("lr", "momentum", "weight_decay") if any(g.get(key) for g in groups)
             ]
@@ -187,11 +180,8 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
 
     def _regroup(self, groups: list[dict[str, Any]], module: Any) -> list[dict[str, Any]]:
         """Groups of the same parameters, one for each regularizer."""
-        patterns = (
-            self._regularizer
-            if isinstance(self._regularizer, Mapping)
-            else {"*": self._regularizer}
-        )
+        given = self._regularizer
+        patterns = given if isinstance(given, Mapping) else {"*": given}
         names = {id(p): name for name, p in module.named_parameters()}
         for pattern in patterns:
             if not fnmatch.filter(names.values(), pattern):
@@ -202,15 +192,11 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         regrouped: dict[int, dict[str, Any]] = {}
         for group in groups:
             for p in group["params"]:
-                matches = (
-                    rule
-                    for key, rule in patterns.items()
-                    if fnmatch.fnmatch(names.get(id(p), ""), key)
-                )
+                name = names.get(id(p), "")
+                matches = (rule for key, rule in patterns.items() if fnmatch.fnmatch(name, key))
                 rule = group.get("regularizer", next(matches, None))
-                regrouped.setdefault(id(rule), {"params": [], "regularizer": rule})[
-                    "params"
-                ].append(p)
+                own = regrouped.setdefault(id(rule), {"params": [], "regularizer": rule})
+                own["params"].append(p)
         return list(regrouped.values())
 
     def _after_iteration(self) -> None:
