@@ -1,4 +1,4 @@
-"""Two processes against one on a compute-bound network, with one thread each."""
+"""Two processes against one on a compute-bound network, with one thread each; best of three."""
 
 import tempfile
 import time
@@ -46,10 +46,11 @@ def run(folder: Path) -> list[Ratio]:
         "Data parallelism: 25 iterations, 40960 samples, 68362 parameters",
         ["processes", "seconds", "passes", "objective", "times faster"],
     )
-    results = []
-    for world in (1, 2):
+    runs = {1: [], 2: []}
+    for world in (1, 2) * 3:
         with tempfile.TemporaryDirectory() as scratch:
             mp.spawn(work, (world, scratch), world)
-            results.append(torch.load(f"{scratch}/result"))
-        row(world, *results[-1], results[0][0] / results[-1][0])
+            runs[world].append(torch.load(f"{scratch}/result"))
+    for world, results in runs.items():
+        row(world, *min(results), min(runs[1])[0] / min(results)[0])
     return []
