@@ -13,7 +13,7 @@ from ..directions import SubspaceLBFGS
 from ..directions._base import Context
 from ..directions._pairs import has_curvature
 from .oracle import LinearOracle
-from .quadratic import Quadratic
+from .quadratic import Quadratic, submatrix
 
 LARGEST = 1500  # working set; beyond it the Gram matrix costs more than it saves
 SPARE = 64  # members beyond the support, at the least
@@ -127,7 +127,7 @@ class WorkingSetNewton(SubspaceLBFGS):
             kept = torch.isin(last.members, members).nonzero().squeeze(1)
             fresh = members[~torch.isin(members, last.members)]
             if len(fresh) * stride <= 2 * size:  # extending it is about as cheap as sampling
-                stride, known = 1, last.hessian[kept][:, kept]
+                stride, known = 1, submatrix(last.hessian, kept)
                 members = torch.cat([last.members[kept], fresh])
         hessian = oracle.hessian(point._evaluation, members, stride, known)
         exact = stride == 1 and oracle.model._loss.quadratic

@@ -10,6 +10,11 @@ PINS = 4  # and the most of those for one step
 FIRST_DAMPING = 1e-4
 
 
+def submatrix(matrix: Tensor, index: Tensor) -> Tensor:
+    """`matrix[index][:, index]`; `gather` picks columns several times faster than indexing."""
+    return matrix.index_select(0, index).gather(1, index.expand(len(index), -1))
+
+
 class Quadratic:
     """`⟨gradient, x − z⟩ + ½ ⟨x − z, hessian (x − z)⟩ + Σ l1 |x|` over `low ≤ x ≤ high`."""
 
@@ -81,13 +86,13 @@ class Quadratic:
 
     def _solve(self, free: Tensor, slope: Tensor) -> Tensor | None:
         self.solves += 1
-        matrix = self.hessian.index_select(0, free).index_select(1, free)
+        matrix = submatrix(self.hessian, free)
         self.damping = max(self.damping, 16 * epsilon(matrix))
         while self.damping < 10:
             matrix.diagonal().mul_(1 + self.damping)
-            factor, failure = torch.linalg.cholesky_ex(matrix)
+            factor, failure = torch.linalg.cholesky_ex(matrix, upper=True)
             if not failure:
-                return torch.cholesky_solve(slope[free].unsqueeze(1), factor).squeeze(1)
+                return torch.cholesky_solve(slope[free].unsqueeze(1), factor, upper=True).squeeze(1)
             self.damping = max(1000 * self.damping, FIRST_DAMPING)
         self.damping = 1.0
         return None
