@@ -20,7 +20,9 @@ from ._stepsizes import Stepsizes
 from .directions import Direction
 
 FORMAT_VERSION = 1
-_SCALARS = [field.name for field in fields(State) if field.name not in ("here", "steps", "point")]
+_SCALARS = [
+    field.name for field in fields(State) if field.name not in ("here", "steps", "point", "probe")
+]
 _REMEDY = "Build the optimizer as it was, or load the model's weights alone and start a new one."
 
 

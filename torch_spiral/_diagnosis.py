@@ -1,5 +1,6 @@
 """Says in words why a run cannot go on."""
 
+from ._algorithm.check import Verdict
 from ._algorithm.state import State
 from ._algorithm.stopping import Patience, has_diverged, relative_residual
 
@@ -12,38 +13,61 @@ WRONG_LIPSCHITZ = (
     "The objective rose under the fixed stepsizes, so lipschitz is too small for this loss and "
     "kernel. Raise it, or leave it out so that the stepsizes adapt."
 )
+UNBOUNDED = (
+    "The weights grow without limit, so the objective seems unbounded below. Check the sign of the "
+    "loss, or add a constraint or weight_decay."
+)
+NO_MINIMISER = (
+    "It seems that no minimiser exists: the objective keeps falling, ever more slowly, as some "
+    "weights grow without limit. In classification this means that the classes are separable, "
+    "wholly or in part. Add weight_decay or a constraint; for a curve fit, try another start."
+)
 NONSMOOTH = (
     "The loss may be nonsmooth here (ReLU, hinge, abs): use a smooth version, and move penalties "
     "into regularizer=."
 )
 
 
-def explain_budget(max_passes: float, patience: Patience) -> str:
+def explain_budget(max_passes: float, patience: Patience, eps: float) -> str:
     """The remedy for a run that was still making progress."""
     remedy = f"max_passes={max_passes:g} ran out: raise it or tol, or call solve again to go on."
+    if patience.badly_scaled:
+        return f"{remedy} The problem is badly scaled, which slows the run. {_rescale(eps)}"
     return f"{remedy} {NONSMOOTH}" if patience.suspects_a_kink else remedy
 
 
-def explain_stall(state: State) -> str:
-    """The likely cause, and the remedy."""
-    assert state.here is not None
-    eps, residual = state.here.eps, relative_residual(state)
+def _rescale(eps: float) -> str:
+    return f"Centre and scale the features and the targets{_or_double(eps)}."
+
+
+def _or_double(eps: float) -> str:
+    return ", or use float64 (model.double())" if eps > 1e-10 else ""
+
+
+def explain_breakdown(state: State, patience: Patience) -> str | None:
+    """The cause of a stall that needs no check, if the run has come to one."""
     here = state.here
-    if has_diverged(state) or (
-        here.size > eps**-0.5 and here.loss < -0.1 * here.steepness * here.size and residual > 0.01
-    ):
-        return (
-            "The weights grow without limit, so the objective seems unbounded below. Check the "
-            "sign of the loss, or add a constraint or weight_decay."
-        )
+    assert here is not None
+    if not (patience.is_exhausted or has_diverged(state)):
+        return None
+    huge = here.size > here.eps**-0.5 and here.loss < -0.1 * here.steepness * here.size
+    if has_diverged(state) or (huge and relative_residual(state) > 0.01):
+        return UNBOUNDED
     if state.repeatable is False:
         return NOT_REPEATABLE
-    if state.trouble == "lipschitz":
-        return WRONG_LIPSCHITZ
-    precision = "Raise tol." if eps < 1e-10 else "Raise tol, or use float64 (model.double())."
-    if residual < 1000 * eps:
-        return f"That is the limit of the floating-point precision. {precision}"
-    return (
-        f"{NONSMOOTH} Or its gradient is inexact, a given lipschitz is far too large, or the "
-        f"problem is too badly scaled for the precision. {precision}"
-    )
+    return WRONG_LIPSCHITZ if state.trouble == "lipschitz" else None
+
+
+def explain_stall(verdict: Verdict, state: State) -> str:
+    """The cause that a check has found, and the remedy."""
+    assert state.here is not None
+    double = _or_double(state.here.eps)
+    return {
+        "precision": f"That is the limit of the floating-point precision. Raise tol{double}.",
+        "scaling": "The problem is too badly scaled for the precision, and the objective may be "
+        f"above its minimum. {_rescale(state.here.eps)}",
+        "endless": NO_MINIMISER,
+        "kink": NONSMOOTH,
+        "inexact": "The gradient promises a fall that the loss does not deliver. Check any custom "
+        f"backward, detach or reduced precision in the loss, and any given lipschitz{double}.",
+    }[verdict]

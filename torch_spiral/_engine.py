@@ -5,12 +5,14 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from torch import Tensor
 
 from ._algorithm import stopping
 from ._algorithm.adaptive import AdaptiveIteration
+from ._algorithm.check import Curvature, Verdict, calibrate, check
 from ._algorithm.iteration import Iteration
 from ._algorithm.oracle import Ask
 from ._algorithm.state import Method, State
@@ -57,22 +59,26 @@ class Engine:
 
         def body(work: Iteration, x: Tensor) -> Ask[None]:
             yield from work.locate(x)
-            yield from stopping.calibrate(work)
+            work.measured = yield from calibrate(work)
 
         return self._transact(body, True)
 
-    def is_close(self, tol: float | None) -> bool:
-        """A test that costs nothing, and that `has_converged` implies."""
-        return self.last is not None and self.last.residual <= self._tolerance(tol)
+    def needs_check(self, patience: stopping.Patience, tol: float | None) -> bool:
+        """Whether the residual is below `tol`, or progress has all but ceased. It costs nothing."""
+        assert self.last is not None
+        close = self.last.residual <= self._tolerance(tol) and patience.slow >= patience.pause
+        return close or patience.is_exhausted or patience.is_creeping
 
-    def has_converged(self, tol: float | None) -> Ask[bool]:
-        """Whether the residual is below `tol`, or below the default for the precision."""
+    def check(self, patience: stopping.Patience, tol: float | None) -> Ask[Verdict]:
+        """Test for convergence. A test that fails may leave the model at a lower point."""
 
-        def body(work: Iteration, x: Tensor) -> Ask[bool]:
+        def body(work: Iteration, x: Tensor) -> Ask[Verdict]:
             yield from work.locate(x)
-            return (yield from stopping.has_converged(work, self._tolerance(tol)))
+            finding = yield from check(work, patience, self._tolerance(tol))
+            work.measured = finding.curvature
+            return finding.verdict
 
-        return self.is_close(tol) and (yield from self._transact(body, True))
+        return self._transact(body, True)
 
     def _tolerance(self, tol: float | None) -> float:
         assert self.state.here is not None
@@ -94,11 +100,21 @@ class Engine:
                         work.teach()
                         if work.state.trouble is None:
                             oracle.accept(work.z._evaluation)
+                    elif work.measured is not None:
+                        if old.here is not None and work.z.z is not old.here.z:
+                            oracle.accept(work.z._evaluation)
+                        self._adopt(work, work.measured)
                     self.state, self.last, home = work.state, record, work.z.z
                     self.layout.write(home)
         finally:
             self.layout.write(home)
         return result
+
+    def _adopt(self, work: Iteration, curvature: Curvature) -> None:
+        """Hand what a check has measured to the direction."""
+        direction = copy.deepcopy(self.method.blank)  # so that `solve` can still undo it
+        if direction._adopt(work.z, curvature.diagonal, curvature.pairs):
+            self.method, work.state.forget = replace(self.method, direction=direction), False
 
     def _record(self, work: Iteration) -> Record:
         state, z = work.state, work.z

@@ -133,6 +133,19 @@ class Penalty:
                 part.copy_(result.detach())
         return x
 
+    @property
+    def constrains(self) -> bool:
+        """Whether `project` can change a point."""
+        return any(rule._confines for _, rule in self.regularized)
+
+    def project(self, x: Tensor) -> Tensor:
+        """The nearest point within the convex constraints, written over `x`."""
+        for slot, rule in self.regularized:
+            if rule._confines:
+                part = slot.view(x)
+                _assign(part, rule._project(part))
+        return x
+
     def refine(self, residual: Tensor, v: Tensor, gradient: Tensor) -> Tensor | None:
         """Recompute `residual` in place as `∇f + ∇g(v)` where `g` is smooth; return where that is.
 

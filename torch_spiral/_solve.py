@@ -9,14 +9,28 @@ from typing import Any
 from tqdm.auto import tqdm
 
 from ._algorithm.oracle import Ask, BudgetSpentError
-from ._algorithm.stopping import Patience
+from ._algorithm.stopping import Patience, has_diverged
 from ._data.ranks import PeerStoppedError, Signal
-from ._diagnosis import explain_budget, explain_stall
+from ._diagnosis import explain_breakdown, explain_budget, explain_stall
 from ._engine import Engine
 from ._result import ConvergenceWarning, Record, Result, Status
 
 Callback = Callable[[Record], Any]
 STOPPED = "The callback stopped the run."
+
+
+def review(engine: Engine, patience: Patience, tol: float | None) -> Ask[tuple[Status, str] | None]:
+    """The status and its cause if the run is over, or else `None`."""
+    if (cause := explain_breakdown(engine.state, patience)) is not None:
+        return "stalled", cause
+    if not engine.needs_check(patience, tol):
+        return None
+    verdict = yield from engine.check(patience, tol)
+    if verdict == "unfinished":
+        return None
+    if verdict == "converged":
+        return "converged", ""
+    return "stalled", explain_stall(verdict, engine.state)
 
 
 class Solver:
@@ -36,7 +50,7 @@ class Solver:
     ) -> Result:
         """Run, and report."""
         engine, oracle = self.engine, self.engine.oracle
-        before = engine.state, engine.last, engine.layout.read()
+        before = engine.state, engine.last, engine.method, engine.layout.read()
         oracle.limit = oracle.spent + max_passes * oracle.samples
         bar = None
         if progress and not (oracle.ranks and oracle.ranks.rank):
@@ -53,8 +67,8 @@ class Solver:
                 bar.total = bar.n if status == "converged" else bar.total
         except BaseException:
             if engine.state.iterations == self.first_iteration:
-                engine.state, engine.last = before[:2]
-                engine.layout.write(before[2])
+                engine.state, engine.last, engine.method = before[:3]
+                engine.layout.write(before[3])
             raise
         finally:
             oracle.limit = math.inf
@@ -78,7 +92,8 @@ class Solver:
         except PeerStoppedError:
             return "budget", STOPPED
         except BudgetSpentError:
-            outcome = "budget", explain_budget(max_passes, self.patience)
+            here = self.engine.state.here
+            outcome = "budget", explain_budget(max_passes, self.patience, here.eps if here else 0.0)
         self.engine.oracle.leave(Signal.STOPPING)
         return outcome
 
@@ -89,20 +104,22 @@ class Solver:
         if not self.warm:
             self.run(engine.refresh())
         self.run(engine.calibrate())
-        converged = self.run(engine.has_converged(tol))
-        while not converged:
+        self.patience.note_start(engine.state)
+        outcome = self.run(review(engine, self.patience, tol))
+        while outcome is None:
             self.step()
+            self.patience.note_iteration(engine.state)
             try:
-                converged = engine.is_close(tol) and self.run(engine.has_converged(tol))
+                if engine.needs_check(self.patience, tol) or has_diverged(engine.state):
+                    outcome = self.run(review(engine, self.patience, tol))
             finally:
                 self.history.append(self._record())
             if bar is not None:
                 self._show(bar, self.history[-1])
-            if callback is not None and self._asks_to_stop(callback) and not converged:
+            stop = callback is not None and self._asks_to_stop(callback)
+            if stop and not (outcome and outcome[0] == "converged"):
                 return "budget", STOPPED
-            if not converged and self.patience.is_exhausted(engine.state):
-                return "stalled", explain_stall(engine.state)
-        return "converged", ""
+        return outcome
 
     def _asks_to_stop(self, callback: Callback) -> bool:
         try:

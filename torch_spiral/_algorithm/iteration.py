@@ -5,6 +5,7 @@ output whose loss and gradient are known.
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,6 +25,8 @@ class Iteration(Position):
 
     lessons: tuple[tuple[Point, Point], ...] = ()  # steps for the direction to learn from
     trials = 0
+    failed = False  # the direction led nowhere
+    measured: Any = None  # the curvature that a check has found
 
     @property
     def guide(self) -> Direction:
@@ -56,9 +59,9 @@ class Iteration(Position):
         d = yield from self.direction()  # step 4
         if d is None:
             return (yield from self.plain_step(failed=False))
-        tau, z, target = 1.0, self.z, d.add_(self.z.z)
+        tau, target = 1.0, d.add_(self.z.z)
         for _ in range(self.method.max_backtracks + 1):
-            x = target if tau == 1 else torch.lerp(z.v, target, tau)  # 5.a
+            x = target if tau == 1 else torch.lerp(self.origin(), target, tau)  # 5.a
             move, u = yield from self.trial(x)  # 5.b and 5.c
             if move and u:
                 if not (yield from self.fits(u)):
@@ -103,6 +106,10 @@ class Iteration(Position):
         yield from ()
         return u if lyapunov_change(move, self.z, u) <= 0 else None
 
+    def origin(self) -> Tensor:
+        """The trial at `τ = 0`."""
+        return self.z.v
+
     def shortening(self, move: Move | None, u: Point | None) -> float:
         """The factor on `τ` after a rejected trial."""
         return self.method.beta
@@ -136,11 +143,6 @@ class Iteration(Position):
         """Note a step for the direction, which hears of it when the iteration is committed."""
         self.lessons += ((old, new),)
 
-    def arrive(self, z: Point) -> None:
-        """Move to a new prox output."""
-        self.move_to(z)
-        self.state.started, self.state.sensitivity = True, None
-
     def run(self, x: Tensor) -> Ask[None]:
         """Do one iteration from the model's weights `x`, on the loss as it is now."""
         state = self.state
@@ -169,6 +171,8 @@ class Iteration(Position):
         if self.state.forget:
             self.method.direction.reset()
             self.state.forget = False
+        elif self.failed:
+            self.method.direction._restart()
         for old, new in self.lessons:
             self.method.direction.update(old, new)
 

@@ -10,7 +10,6 @@ import numpy as np
 from torch import Tensor
 
 from .._point import Evaluation
-from .._scalars import norm
 
 if TYPE_CHECKING:
     from .sweep import Table
@@ -54,10 +53,10 @@ class Oracle(ABC):
     def compare(self, block: int, x: Tensor, earlier: Tensor | Evaluation) -> Ask[Comparison]:
         """Evaluate one block at two points. A full pass at `earlier` may have left a memo."""
 
-    def gradient_change(self, at: Evaluation, x: Tensor) -> Ask[float]:
-        """`‖∇f(x) − ∇f(at)‖`, or NaN. It only sets a scale, so an estimate will do."""
+    def gradient_change(self, at: Evaluation, x: Tensor, *, exact: bool) -> Ask[Tensor | None]:
+        """`∇f(x) − ∇f(at)` if that is finite. Unless `exact`, some of the samples will do."""
         nearby = yield from self.evaluate(x)
-        return norm(nearby.gradient - at.gradient) if nearby.finite else math.nan
+        return nearby.gradient - at.gradient if nearby.finite else None
 
     def announce(self, order: np.ndarray) -> None:  # noqa: B027
         """Take note of the blocks that `compare` will be asked for, so as to load them ahead."""

@@ -69,7 +69,7 @@ class Position:
         if changed and not state.volatile:
             yield from self._start(new)
         elif outdated:  # as with resampled points: the old curvature is still the best guess
-            state.sensitivity = None
+            state.probe = None
             self.move_to(self.point(new))
         state.volatile = (changed or (state.volatile and outdated)) and not self.trusted
         return outdated
@@ -96,6 +96,15 @@ class Position:
         """Make `point`, with its stepsizes, the current one."""
         self.z = self.state.point = point
         self.state.here, self.state.steps = point._evaluation, point._steps
+
+    def arrive(self, z: Point) -> None:
+        """Move to a new prox output."""
+        self.move_to(z)
+        self.state.started, self.state.probe = True, None
+
+    def known_gradient_changes(self) -> Tensor | None:
+        """Those that the direction remembers, as rows."""
+        return None if self.state.forget else self.method.direction._gradient_changes(self.z)
 
     def rescale(self, total: float) -> None:
         """Set `1 / γ̂`."""
@@ -135,7 +144,7 @@ class Position:
     def _start(self, here: Evaluation) -> Ask[None]:
         """Begin anew at `here`: nothing learnt elsewhere or on another loss is kept."""
         state = self.state
-        state.started, state.trouble, state.sensitivity = False, None, None
+        state.started, state.trouble, state.probe = False, None, None
         state.forget = state.here is not None
         state.extent, state.peak, state.gain = here.size, 0.0, 0.0
         state.sweep_due = state.sweep_wait = 0
@@ -154,10 +163,14 @@ class Position:
         if given and not tuned:
             return steps
         # A first step of modest length, whatever the scale of the loss.
-        length, steepness = 0.1 * max(here.size, 1.0), here.steepness
+        size, steepness = here.size, here.steepness
         if not steepness:
             return steps
-        length = max(min(length, abs(here.loss) / steepness), 1e-3 * here.size) or length
+        length = 0.1 * max(size, 1.0)
+        if tuned:  # the size of the weights that the step moves; others may be in any units
+            size = dot(here.z.abs(), here.gradient.abs()) / steepness
+            length = 0.1 * size if size * steepness > abs(here.loss) / 10 else length
+        length = max(min(length, abs(here.loss) / steepness), 1e-3 * size) or length
         total = steepness / length / steps.kernel._stiffness(here.z)
         if given:  # but a guess so short that rounding would hide the curvature is no use
             return steps.at(min(steps.total, total / math.sqrt(here.eps)))
@@ -167,6 +180,8 @@ class Position:
         # nonconvex `g` are poor if the step is short. So measure the curvature, and err long.
         for reach in (0.1, 1e2, 1e5, 1e8):  # farther while rounding hides it
             x = torch.add(here.z, here.gradient, alpha=-reach * length / steepness)
+            if tuned and torch.equal(self.penalty.project(x), here.z):
+                break
             change = norm((yield from self.oracle.evaluate(x)).gradient - here.gradient)
             if not change <= 30 * here.eps * steepness:
                 seen = change / norm(steps.kernel._change(x, here.z))

@@ -5,8 +5,12 @@ The functions of floats alone are also compiled into the sweep of `LinearModel`.
 
 import math
 
+from torch import Tensor
+
 from .._point import Evaluation, Point
 from .._scalars import dot, norm
+
+COLLAPSED = 0.01  # of the recent ‖z‖; smaller weights say nothing of the problem's scale
 
 
 def loss_noise(loss: float, length: float, stiffness: float, extent: float, eps: float) -> float:
@@ -92,6 +96,30 @@ def model_noise(old: Point, new: Point) -> float:
     evaluation = old._evaluation
     terms = abs(old._g_at_v) + abs(new._g_at_v) + 2 * abs(old._slope)
     return 4 * evaluation.eps * (terms + evaluation.steepness * evaluation.size)
+
+
+def rises_in_any_units(move: Move, old: Point, new: Point) -> bool:
+    """Whether the objective rose by more than rounding, judged coordinate by coordinate.
+
+    The other bounds here multiply the largest weight by the steepest slope. In raw units those
+    belong to different coordinates, and their product can exceed the whole objective.
+    """
+    measured, estimated = (loss + new._g - old._g for loss in (new.loss - old.loss, move.change))
+    if max(measured, estimated) <= 0:
+        return False
+    eps, sizes = move.new.eps, magnitudes(old._evaluation, move.extent)
+    slack = 8 * eps * (abs(old._g) + dot(old.gradient.abs(), sizes))
+    change = (new.gradient - old.gradient).abs_()
+    bend = dot(change, (new.z - old.z).abs_())
+    # The loss may be a small difference of terms as large as `⟨z, H z⟩`, as the step sees that.
+    terms = dot(change, sizes) ** 2 / bend if bend else math.inf
+    return estimated > slack or measured > slack + math.sqrt(eps) * abs(old.loss) + 16 * eps * terms
+
+
+def magnitudes(here: Evaluation, extent: float) -> Tensor:
+    """The size of each weight, with a floor if all have collapsed from a recent norm `extent`."""
+    floor = COLLAPSED * extent
+    return here.z.abs().add_(floor / math.sqrt(len(here.z)) if here.size < floor else 0.0)
 
 
 def lyapunov_change(move: Move, old: Point, new: Point) -> float:

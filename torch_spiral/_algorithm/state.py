@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from torch import Tensor
 
 from .._point import Evaluation, Point
 from .._stepsizes import Stepsizes
@@ -46,6 +47,9 @@ class State:
     here: Evaluation | None = None  # the weights that the model holds
     steps: Stepsizes | None = None
     point: Point | None = None  # a cache of the two above; not saved
+    probe: tuple[Tensor, Tensor] | None = (
+        None  # a step from `here` and its gradient change; not saved
+    )
 
     iterations: int = 0
     spent: int = 0  # per-sample evaluations
@@ -57,7 +61,7 @@ class State:
     extent: float = 0.0  # a recent ‖z‖, which stays useful when the solution is zero
     peak: float = 0.0  # the greatest recent curvature; 0 before any was seen
     scale: float = 0.0  # what the residual is relative to
-    sensitivity: float | None = None  # at `here`, if measured; see stopping.py
+    sensitivity: None = None  # unused, but a part of the checkpoint's format
 
     volatile: bool = False  # the loss changed before the last iteration, and may again
     repeatable: bool | None = None  # whether two passes at one point agree, once tested

@@ -1,22 +1,29 @@
-"""When to stop.
+"""When a point is worth a check, and when a run has stalled.
 
 The residual is the proximal gradient step in units of the gradient. It is judged against the
 smaller of two scales. One is its first value. The other is the sensitivity: how far the gradient
 moves, per unit, when every parameter is perturbed in proportion to its size. The first alone would
 pass a run that began on a cliff long before it reached the valley, and fail one that began at the
-solution.
+solution. A residual below `tol` calls for the test in `check/`, which has the last word.
 """
 
 import math
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from .._point import Point
 from .._scalars import norm
-from .oracle import Ask
-from .position import Position
 from .state import State
+
+STALL = 40  # iterations without a record
+FIRST_WAIT = 100  # iterations without a tenfold fall of the residual, before a run counts as slow
+
+
+def spacing(eps: float) -> float:
+    """The relative length of a probe: far above rounding, yet short enough for a quadratic."""
+    return eps ** (1 / 3) / 4
 
 
 def default_tolerance(eps: float) -> float:
@@ -36,27 +43,7 @@ def relative_residual(state: State) -> float:
     return value / scale if scale else math.inf if value else 0.0
 
 
-def calibrate(position: Position) -> Ask[None]:
-    """Set the scale for a run that starts at `position`."""
-    local = (yield from _local_scale(position)) if position.z._optimality else 0.0
-    position.state.scale = max(position.z._optimality, local or 0.0)
-
-
-def has_converged(position: Position, tol: float) -> Ask[bool]:
-    """Whether the residual is below `tol`. Confirming a yes costs a pass."""
-    state, z = position.state, position.z
-    if (
-        not relative_residual(state) <= tol
-        or state.repeatable is False
-        or not _is_settled(z, state)
-    ):
-        return False
-    if z._optimality and (local := (yield from _local_scale(position))) is not None:
-        state.scale = min(state.scale, local)
-    return relative_residual(state) <= tol
-
-
-def _is_settled(z: Point, state: State) -> bool:
+def is_settled(z: Point, state: State) -> bool:
     """Whether the zeros and active bounds of `z` are exact, or cannot be made so."""
     if state.trouble is not None:
         return True
@@ -65,29 +52,12 @@ def _is_settled(z: Point, state: State) -> bool:
     return z._free is None or torch.equal(torch.where(z._free, z.z, z.v), z.z)
 
 
-def _local_scale(position: Position) -> Ask[float | None]:
-    state, z = position.state, position.z
-    here = z._evaluation
-    if state.sensitivity is None:
-        sizes, floor = z.z.abs(), 0.01 * state.extent
-        if here.size < floor:
-            sizes += floor / math.sqrt(len(sizes))
-        if here.size or floor:
-            generator = torch.Generator().manual_seed(0)
-            noise = torch.rand(len(sizes), generator=generator, dtype=sizes.dtype).sub_(0.5)
-            sizes *= noise.add_(noise.sign(), alpha=0.75).to(sizes.device)
-            spacing = here.eps ** (1 / 3) / 4
-            change = yield from position.oracle.gradient_change(
-                here, torch.add(z.z, sizes, alpha=spacing)
-            )
-            if not math.isfinite(change):
-                return None
-            state.sensitivity = change / spacing
-        else:
-            state.sensitivity = 0.0
+def local_scale(z: Point, probe: tuple[Tensor, Tensor]) -> float:
+    """The sensitivity, from the step and the gradient change of a relative perturbation."""
+    eps = z._evaluation.eps
     # Where the gradient is balanced by that of `g`, their rounding sets a scale too.
     balanced = norm(z.gradient if z._free is None else z.gradient * z._free)
-    return max(state.sensitivity, min(32 * here.eps / default_tolerance(here.eps), 1) * balanced)
+    return max(norm(probe[1]) / spacing(eps), min(32 * eps / default_tolerance(eps), 1) * balanced)
 
 
 @dataclass
@@ -101,30 +71,87 @@ class Patience:
     # Of the last tenfold fall of the residual: it, the objective and the stepsize.
     milestone: tuple[float, float, float] = (math.inf, math.inf, math.inf)
     shrinkage: float = 1.0  # the most that the stepsize has shrunk since
+    iterations: int = 0
+    slow: int = 0  # iterations since that fall, or since the last check
+    level: int = 0  # iterations in a row that left the objective as it was
+    size: float = math.inf  # the last ‖z‖
+    highest: float = 0.0  # the greatest size of the objective
+    stiffest: float = 0.0  # the greatest curvature that a stepsize has assumed
+    drift: int = 0  # up by two if the weights grow for next to no gain, and else down by one
+    # What checks have found:
+    concluded: bool = False  # the run is over, and any further iterations need no check
+    wary: bool = False  # the residual cannot be trusted, so every check is thorough
+    badly_scaled: bool = False  # the last one found an uneven diagonal or a soft direction
+    wait: float = FIRST_WAIT  # the `slow` iterations that call for one
+    pause: float = 0  # those before the residual may call for one
+    rest: float = math.inf  # the `level` iterations that do
+    decrement: float = math.inf  # the least fall that one has predicted
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether the iteration has come to a standstill."""
+        return self.stuck >= 2 or self.idle >= STALL
+
+    @property
+    def is_drifting(self) -> bool:
+        """Whether the weights have lately grown, more than once, for next to no gain."""
+        return self.drift > 2
+
+    @property
+    def is_creeping(self) -> bool:
+        """Whether progress is so slow that a check may be the faster way."""
+        return self.slow >= self.wait or self.level >= self.rest
 
     @property
     def suspects_a_kink(self) -> bool:
         """Whether the gradient seems to jump: steps shrink and shrink, but the residual stays."""
         return self.shrinkage > 1e4
 
-    def is_exhausted(self, state: State) -> bool:
-        """Take note of one more iteration, and return whether to give up."""
+    def note_start(self, state: State) -> None:
+        """Take note of where a run begins."""
+        assert state.point is not None
+        self.highest = max(self.highest, abs(state.point.loss + state.point._g))
+
+    def note_iteration(self, state: State) -> None:
+        """Take note of one more iteration."""
         z = state.point
         assert z is not None
         objective, residual = z.loss + z._g, z._optimality
         if residual < 0.1 * self.milestone[0]:
             self.milestone, self.shrinkage = (residual, objective, z.stepsize), 1.0
+            self.slow, self.pause = 0, max(self.pause - self.slow, 0)
+        self.iterations, self.slow = self.iterations + 1, self.slow + 1
         self.shrinkage = max(self.shrinkage, self.milestone[2] / z.stepsize)
         self.stuck = self.stuck + 1 if state.trouble else 0
         self.idle += 1 + state.backtracks // 3
         least = 8 * z._evaluation.eps * (abs(z.loss) + abs(z._g))
         if self.shrinkage > 1e6:  # along a kink the objective can creep down for ever
             least = max(least, 1e-4 * (self.milestone[1] - objective))
+        growth, self.size = z._evaluation.size - self.size, z._evaluation.size
+        self.highest = max(self.highest, abs(objective))
+        self.stiffest = max(self.stiffest, z._stiffness)
+        drifts = (
+            growth > 3e-3 * self.size
+            and self.objective - objective < 1e-5 * self.stiffest * growth**2
+        )
+        self.drift = min(self.drift + 2, 8) if drifts else max(self.drift - 1, 0)
+        self.level = self.level + 1 if objective >= self.objective - 100 * least else 0
         if objective < self.objective - least:
             self.objective, self.idle = objective, 0
         if residual < 0.9 * self.residual:
             self.residual, self.idle = residual, 0
-        return self.stuck >= 2 or self.idle >= 40 or has_diverged(state)
+
+    def note_check(self, passes: float, decrement: float, *, gained: bool) -> bool:
+        """Take note of a check that did not end the run, and return whether it made progress."""
+        progress = gained or decrement < self.decrement / 4
+        self.decrement, self.slow, self.level = min(self.decrement, decrement), 0, 0
+        self.pause = passes
+        if progress:
+            self.idle = self.stuck = 0
+            self.wait, self.rest = max(2 * passes, FIRST_WAIT / 4), 3
+        else:
+            self.wait, self.rest = 2 * self.wait, 2 * min(self.rest, STALL)
+        return progress
 
 
 def has_diverged(state: State) -> bool:

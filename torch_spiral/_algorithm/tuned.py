@@ -14,12 +14,13 @@ from .._point import Point
 from .._scalars import dot
 from .iteration import Iteration
 from .oracle import Ask
-from .rounding import Move, lyapunov_change, model_noise
+from .rounding import Move, lyapunov_change, model_noise, rises_in_any_units
 from .state import StuckError
 from .sweep import MAX_SHRINKS, visiting_order
 
 SUFFICIENT = 1e-4  # the share of the plain step's promise that the objective must fall by
 FADE = 0.7  # of the peak curvature, after each plain step
+SLOW_FADE = 0.99  # and after any other
 BAND = 8  # the stepsize grows once it is this many times too short
 LEAST_BLOCKS = 32  # a long sweep over fewer is no better than a few gradient steps
 FIRST_SWEEP = 3  # iterations before it is tried
@@ -74,6 +75,10 @@ class TunedIteration(Iteration):
         self.move = Move(u, onward.new, self.state.extent)
         return y
 
+    def origin(self) -> Tensor:
+        """`v` lies uphill if the stepsize has grown too long, so head for `z` where that can do."""
+        return self.z.z if self.penalty.has_faces and self.method.adaptive else self.z.v
+
     def shortening(self, move: Move | None, u: Point | None) -> float:
         """Interpolate the objective, where there is one; never more than `beta`."""
         beta = self.method.beta
@@ -91,7 +96,7 @@ class TunedIteration(Iteration):
         return min(max((-slope / (power * excess)) ** (1 / (power - 1)), 0.05), beta)
 
     def plain_step(self, *, failed: bool) -> Ask[Point]:
-        self.state.forget, self.plain = self.state.forget or failed, True
+        self.failed, self.plain = self.failed or failed, True
         for _ in range(MAX_SHRINKS):
             z = self.z
             if torch.equal(z.v, z.z):
@@ -112,10 +117,12 @@ class TunedIteration(Iteration):
         """Whether the objective fell enough. This guards a stepsize that no pass has tested."""
         z = self.z
         promise = max(z._g - z._model, 0.0)
-        return move.change + u._g - z._g <= model_noise(z, u) - SUFFICIENT * promise
+        if not move.change + u._g - z._g <= model_noise(z, u) - SUFFICIENT * promise:
+            return False
+        return not rises_in_any_units(move, z, u)
 
     def _judge(self, move: Move, u: Point) -> Point | None:
-        """The Lyapunov test, for a `u` that is a prox output."""
+        """Accept a `u` that is a prox output, or not."""
         if not self._descends(move, u):
             return None
         change = lyapunov_change(move, self.z, u)
@@ -126,7 +133,9 @@ class TunedIteration(Iteration):
                 u = self.point(move.new, u._g)
                 change = lyapunov_change(move, self.z, u)
         self.move, self.fall = move, -change
-        return u if change <= 0 else None
+        # With a stepsize that may be stale, the Lyapunov test rejects good steps along a narrow
+        # valley. But it steers a nonconvex `g` to a good face.
+        return u if change <= 0 or (self.method.adaptive and self.penalty.convex) else None
 
     def _finish(self, u: Point) -> None:
         """Move to `u`, and set the stepsize for the next iteration."""
@@ -137,8 +146,8 @@ class TunedIteration(Iteration):
         self.arrive(u)
         if not self.method.adaptive or seen is None or not math.isfinite(seen):
             return
-        # A quasi-Newton step may miss the steepest of many dimensions for long; a plain one cannot.
-        fade = FADE if plain else 1 - 1 / min(len(u.z), 100)
+        # A quasi-Newton step may miss the steepest direction for long; a plain one cannot.
+        fade = FADE if plain else SLOW_FADE if len(u.z) > 1 else 0.0
         first, state.peak = not state.peak, max(seen, fade * state.peak)
         # Each change costs a prox, and the memory of directions on the residual: so change rarely.
         if state.peak > total:

@@ -101,6 +101,14 @@ class WorkingSetNewton(SubspaceLBFGS):
             return super()._settle(x, point)
         return point._penalty.prox(x.clone(), 0.0)  # the step has chosen its own face
 
+    def _gradient_changes(self, point: Point) -> Tensor | None:
+        if (model := self._model) is None:
+            return super()._gradient_changes(point)
+        # Mixtures of rows, since a single row says little of the others' directions.
+        waves = torch.outer(*(torch.arange(1, n + 1).to(point.z) for n in (8, len(model.members))))
+        rows = (waves.square_().sin_() / model.hessian.diagonal().sqrt()) @ model.hessian
+        return rows.new_zeros(8, len(point.z)).index_copy_(1, model.members, rows)
+
     def _identity(self) -> str:
         return "WorkingSetNewton"
 

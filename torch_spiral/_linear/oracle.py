@@ -113,12 +113,13 @@ class LinearOracle(ShardOracle):
         flat = torch.where(flat > 0, flat, flat.max())
         return flat if 0 < flat.min() <= flat.max() < math.inf else None
 
-    def gradient_change(self, at: Evaluation, x: Tensor) -> Ask[float]:
+    def gradient_change(self, at: Evaluation, x: Tensor, *, exact: bool) -> Ask[Tensor | None]:
         stride = self.samples // max(4 * len(x), 1024)
-        if stride < 8 or self.ranks or not isinstance(self.matrix, Dense):
-            return (yield from super().gradient_change(at, x))
+        if exact or stride < 8 or self.ranks or not isinstance(self.matrix, Dense):
+            return (yield from super().gradient_change(at, x, exact=exact))
         self.charge(len(range(0, self.samples, stride)))
-        return norm(self._compare_rows(slice(None, None, stride), x, at).change)
+        change = self._compare_rows(slice(None, None, stride), x, at).change
+        return change if math.isfinite(norm(change)) else None
 
     def routines(self) -> Any:
         """The compiled routines, if they can run here."""

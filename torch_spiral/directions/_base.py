@@ -52,6 +52,18 @@ class Direction(ABC):
         """Make a trial fit to be the next iterate: feasible, and with exact zeros."""
         return x if point._free is None else point._penalty.settle(x, point.v, point._free)
 
+    def _gradient_changes(self, point: Point) -> Tensor | None:
+        """Products of the Hessian with some vectors, as rows, if any are at hand."""
+        return None
+
+    def _restart(self) -> None:
+        """Forget what has just failed the linesearch. The units of the parameters still hold."""
+        self.reset()
+
+    def _adopt(self, point: Point, diagonal: Tensor, pairs: list[tuple[Tensor, Tensor]]) -> bool:
+        """Start from a measured diagonal and pairs, and return true; or decline."""
+        return False
+
     def _identity(self) -> str:
         """Equal for two directions if one can load the state of the other."""
         return type(self).__name__

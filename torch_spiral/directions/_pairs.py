@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._scalars import dot, epsilon, norm
+from .._scalars import dot, epsilon
 
 ASYMMETRY = 0.01  # up to which two pairs count as coming from one quadratic
 CANCELLED = 10  # a pair that conjugation shrinks by more has its inner products measured anew
@@ -145,5 +145,7 @@ class Pairs:
 
 
 def has_curvature(s: Tensor, y: Tensor) -> bool:
-    """Whether `⟨s, y⟩` is positive beyond rounding."""
-    return 8 * epsilon(s) * norm(s) * norm(y) < dot(s, y) < math.inf
+    """Whether `⟨s, y⟩` is positive beyond its own rounding, in any units."""
+    products = s * y
+    curvature = products.sum().item()
+    return 8 * epsilon(s) * products.abs_().sum().item() < curvature < math.inf

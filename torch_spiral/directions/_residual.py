@@ -8,9 +8,9 @@ from torch import Tensor
 
 from .._checks import integer
 from .._point import Point
-from .._scalars import dot
+from .._scalars import dot, epsilon, norm
 from ._base import Direction
-from ._pairs import Pairs, has_curvature
+from ._pairs import Pairs
 
 # The residual is a different map for each stepsize, so pairs are void once that has changed. But
 # divided by the stepsize it changes little while an adaptive sweep shrinks a few blocks of many.
@@ -69,12 +69,15 @@ class LBFGS(_OnResidual):
         self._pairs.load_state_dict(state["pairs"])
         self._stepsize = state["stepsize"]
 
+    def _gradient_changes(self, point: Point) -> Tensor | None:
+        return self._pairs.changes if self._pairs else None
+
     def _apply(self, x: Tensor) -> Tensor:
         change = self._pairs.newest[1]
         return self._pairs.solve(x, dot(change, change))
 
     def _learn(self, s: Tensor, y: Tensor) -> bool:
-        if useful := has_curvature(s, y):
+        if useful := _is_acute(s, y):
             self._pairs.add(s, y)
         return useful
 
@@ -115,7 +118,7 @@ class Broyden(_OnResidual):
     def _learn(self, s: Tensor, y: Tensor) -> bool:
         length = math.sqrt(dot(s, s))
         if self._count in (0, self.memory):
-            if not has_curvature(s, y):
+            if not _is_acute(s, y):
                 return False
             self._rows, self._count = s.new_empty(self.memory, 2, len(s)), 0
             self._scale = dot(s, y) / dot(y, y)
@@ -134,3 +137,8 @@ class Broyden(_OnResidual):
 
 def _close(a: float, b: float) -> bool:
     return a < DRIFT * b and b < DRIFT * a
+
+
+def _is_acute(s: Tensor, y: Tensor) -> bool:
+    """Whether the angle between `s` and `y` is below a right one by more than rounding."""
+    return 8 * epsilon(s) * norm(s) * norm(y) < dot(s, y) < math.inf

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._checks import integer
 from .._point import Point
-from .._scalars import dot
+from .._scalars import dot, epsilon
 from ._base import Direction
 from ._face import minimise_on_face
 from ._pairs import Pairs, has_curvature
@@ -81,6 +81,25 @@ class SubspaceLBFGS(Direction):
         self._diagonal = state["diagonal"]
         self._unstructured.load_state_dict(state["unstructured"])
 
+    def _gradient_changes(self, point: Point) -> Tensor | None:
+        return self._pairs.changes if self._pairs else self._unstructured._gradient_changes(point)
+
+    def _restart(self) -> None:
+        diagonal = self._diagonal
+        self.reset()
+        self._diagonal = diagonal
+
+    def _adopt(self, point: Point, diagonal: Tensor, pairs: list[tuple[Tensor, Tensor]]) -> bool:
+        if not point._penalty.has_faces or not 0 < diagonal.max() < math.inf:
+            return False
+        self._pairs, self._diagonal = Pairs(self._memory_for(point)), diagonal.clone()
+        tension = point._tension()
+        for s, y in pairs[-self._pairs.memory :]:
+            y = y if tension is None else torch.addcmul(y, tension, s)
+            if 0 < dot(s, y) < math.inf:
+                self._pairs.add(s, y)
+        return True
+
     def _identity(self) -> str:
         return f"SubspaceLBFGS({self.memory or ''})"
 
@@ -97,9 +116,12 @@ class SubspaceLBFGS(Direction):
         diagonal.mul_(dot(y, image) / curvature)
         torch.mul(diagonal, s, out=image)
         image.div_(math.sqrt(dot(image, s)))
-        diagonal.addcmul_(image, image, value=-1).addcmul_(torch.div(y, curvature, out=image), y)
-        top = diagonal.max().item()
-        self._diagonal = diagonal.clamp_(min=1e-14 * top) if 0 < top < math.inf else None
+        # No entry may cancel to less than its own rounding, however large the others are.
+        image = torch.addcmul(diagonal, image, image, value=-1, out=image)
+        torch.maximum(diagonal.mul_(16 * epsilon(s)), image, out=diagonal)
+        diagonal.addcmul_(torch.div(y, curvature, out=image), y)
+        top, least = diagonal.max().item(), torch.finfo(s.dtype).tiny ** 0.8
+        self._diagonal = diagonal.clamp_(min=least * top) if 0 < top < math.inf else None
 
     def _scale(self, diagonal: Tensor, free: Tensor | None) -> float:
         """The factor on the diagonal, from the curvature that the newest pair shows."""

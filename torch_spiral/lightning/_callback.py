@@ -14,9 +14,9 @@ from torch.utils.data import DataLoader
 
 from .._algorithm.stopping import Patience
 from .._checks import integer, number
-from .._diagnosis import explain_stall
 from .._optimizer import SPIRAL
 from .._result import ConvergenceWarning
+from .._solve import review
 from ..prox._base import as_regularizer
 from ._epochs import Epochs, TrainLoader
 from ._settings import check_trainer
@@ -146,7 +146,8 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         return {"patience": dataclasses.asdict(self._patience)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._patience = Patience(**state_dict["patience"])
+        # A resumed fit is judged anew: its `tol` or its data may be others.
+        self._patience = Patience(**{**state_dict["patience"], "concluded": False})
 
     def _batches(self) -> Iterator[Any] | None:
         return self._epochs.batches() if self._epochs else None
@@ -202,18 +203,16 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
     def _after_iteration(self) -> None:
         assert self._epochs is not None
         trainer, engine = self._epochs.trainer, self._epochs.optimizer._engine
-        converged = self._epochs.run(engine.has_converged(self._tol))
         if engine.state.volatile:  # records on another loss say nothing
             self._patience = Patience()
-        stalled = self._patience.is_exhausted(engine.state) and not converged
-        if self._stop_early and (converged or stalled) and not trainer.should_stop:
+        self._patience.note_iteration(engine.state)
+        if not self._patience.concluded:
+            outcome = self._epochs.run(review(engine, self._patience, self._tol))
+            self._patience.concluded = outcome is not None
+            if outcome is not None and outcome[0] == "stalled" and self._stop_early:
+                warnings.warn(f"SPIRAL stalled. {outcome[1]}", ConvergenceWarning, stacklevel=2)
+        if self._stop_early and self._patience.concluded:
             trainer.should_stop = True
-            if stalled:
-                warnings.warn(
-                    f"SPIRAL stalled. {explain_stall(engine.state)}",
-                    ConvergenceWarning,
-                    stacklevel=2,
-                )
         assert engine.state.here is not None
         values = {
             name: getattr(engine.last, name)

@@ -72,6 +72,12 @@ class Regularizer(ABC):
     # Its diagonal curvature joins the loss's in the pairs, since only the sum need be positive.
     _folded = False
     _takes_complex = False
+    # It may be a convex constraint, outside of which the default never evaluates the loss.
+    _confines = False
+
+    def _project(self, x: Tensor) -> Tensor:
+        """Return the nearest point at which `g` is finite."""
+        return self.prox(x, torch.finfo(x.dtype).tiny).detach()
 
     def _slope(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
         """Return which coordinates of `x` are free, and a new tensor with `∇g` in those.
@@ -118,6 +124,8 @@ class Regularizer(ABC):
 
 class Foreign(Regularizer):
     """A user's object that has the two methods but not the base class."""
+
+    _confines = _takes_complex = True
 
     def __init__(self, inner: Any) -> None:
         self.inner = inner

@@ -72,6 +72,13 @@ class _Elementwise(Regularizer):
         if _bounded(low, high):
             y.copy_(_clamp(y, low, high))
 
+    @property
+    def _confines(self) -> bool:  # type: ignore[override]
+        return _bounded(*self._terms()[2:4])
+
+    def _project(self, x: Tensor) -> Tensor:
+        return _clamp(x, *self._cast(x)[2:])
+
     def _cast(self, x: Tensor) -> list[Any]:
         return [like(term, x) for term in self._terms()[:4]]
 

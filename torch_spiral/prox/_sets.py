@@ -15,7 +15,7 @@ class _Ball(Regularizer):
     """A ball of some norm. A point within rounding of its surface counts as on it."""
 
     convex = True
-    _has_faces = True
+    _has_faces = _confines = True
 
     def __init__(self, radius: float = 1.0) -> None:
         self.radius = number("radius", radius, 0)
@@ -108,7 +108,7 @@ class Simplex(Regularizer):
     """The constraints `x ≥ 0` and `x.sum(dim) = total`. `dim=None` sums the whole tensor."""
 
     convex = True
-    _has_faces = True
+    _has_faces = _confines = True
 
     def __init__(self, total: float = 1.0, dim: int | None = None) -> None:
         self.total = number("total", total, 0)

@@ -1,0 +1,162 @@
+"""The face of a point: the piece of the domain around it on which the objective is smooth."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from ..._point import Point
+from ..._scalars import epsilon, norm
+from .probes import scatter
+
+NUDGE = 1e-3  # relative; far above rounding, and small enough to stay on most kinks
+
+
+class Face(ABC):
+    """What a Newton step needs to know of `g`."""
+
+    point: Point
+    free: Tensor  # 1 where a coordinate may move, else 0
+    gradient: Tensor  # of the objective, and zero where not free
+    diagonal: Tensor | float = 0.0  # of the Hessian of `g`, as far as it is known and positive
+    coupled: Tensor  # where `g` ties a coordinate to others
+
+    @abstractmethod
+    def gradient_change(self, step: Tensor) -> Tensor:
+        """The Hessian of `g` times `step`."""
+
+    @abstractmethod
+    def clip(self, x: Tensor) -> Tensor:
+        """A copy of `x` in which every coordinate that has crossed a kink stops there."""
+
+    @abstractmethod
+    def retract(self, x: Tensor) -> Tensor:
+        """A point near `x` that is fit to be an iterate."""
+
+    def precondition(self, gradient: Tensor, inverse: Tensor) -> tuple[Tensor, Tensor]:
+        """The part of `gradient` along the face, and the Newton step for a diagonal Hessian."""
+        return gradient, -gradient * inverse
+
+
+class DescribedFace(Face):
+    """For regularizers that describe their faces."""
+
+    def __init__(self, point: Point) -> None:
+        self.point, hessian = point, point._hessian()
+        self.free = torch.ones_like(point.z) if point._free is None else point._free.to(point.z)
+        self._groups = hessian.groups
+        self.coupled = (self._groups.bend if self._groups else 0 * self.free) != 0
+        self._curvature = torch.zeros_like(point.z)
+        for part in (hessian.diagonal, hessian.tension):
+            if part is not None:
+                self._curvature += part
+        self.diagonal = self._curvature.clamp(min=0)
+        # The residual has the slope of `g` at `v`, and the model is taken at `z`.
+        self.gradient = (point._pull + self.gradient_change(point.residual)) * self.free
+
+    def gradient_change(self, step: Tensor) -> Tensor:
+        change = self._curvature * step
+        if (groups := self._groups) is not None:
+            groups.push(change, -groups.sums(step[None], groups.bend)[0] * groups.give())
+        return change
+
+    def clip(self, x: Tensor) -> Tensor:
+        x = x.clone()
+        self.point._penalty.clip(x, self.point.v)
+        return x
+
+    def retract(self, x: Tensor) -> Tensor:
+        point = self.point
+        return x if point._free is None else point._penalty.settle(x, point.v, point._free)
+
+    def precondition(self, gradient: Tensor, inverse: Tensor) -> tuple[Tensor, Tensor]:
+        if (groups := self._groups) is None:
+            return super().precondition(gradient, inverse)
+        # Sherman and Morrison's formula for each group's rank-one term.
+        bent, give = groups.bend * inverse, groups.give()
+        rest = give - groups.sums(bent[None], groups.bend)[0]
+        rest = torch.where(give > 0, rest.clamp(min=16 * epsilon(rest)), rest)
+        loads = groups.sums(gradient[None], bent)[0] * torch.where(rest != 0, 1 / rest, 0)
+        along, whole = gradient.clone(), gradient.clone()
+        groups.push(along, loads * (1 - give))
+        groups.push(whole, loads)
+        return along, whole.mul_(inverse).neg_()
+
+
+class ImpliedFace(Face):
+    """For regularizers that have only `value` and `prox`, which imply the face.
+
+    A subgradient `u` at `v` has `prox(v + γ u, γ) = v` for every `γ`, if `g` is convex. With a
+    short `γ` rounding hides the soft coordinates, and with a long one the stiff ones. So every
+    question is put to a ladder of stepsizes, up to the `longest`, and each coordinate heeds the
+    rungs that resolve it.
+    """
+
+    def __init__(self, point: Point, longest: float) -> None:
+        self.point, v = point, point.v
+        rung = epsilon(v) ** -0.25  # each gains a quarter of the digits
+        self._margin = rung * epsilon(v)  # relative; what is larger stands clear of rounding
+        self._subgradient = point._pull - point.gradient
+        self._ladder: list[float] = []
+        stepsize = point.stepsize / point._steps.kernel._stiffness(point.z)
+        moves, seen, known = torch.zeros(3, len(v), dtype=torch.bool, device=v.device)
+        while not self._ladder or stepsize < min(rung * longest, torch.finfo(v.dtype).max ** 0.5):
+            x = torch.add(v, self._subgradient, alpha=stepsize)
+            nearest = self._prox(x, stepsize)
+            if self._ladder and not norm(nearest - v) <= norm(v) / 30 + 8 * self._margin * norm(x):
+                break  # `g` is not convex, and the prox has jumped to another piece
+            resolved = torch.maximum((x - v).abs(), (x - nearest).abs()) > self._margin * v.abs()
+            self._subgradient = torch.where(resolved, (x - nearest) / stepsize, self._subgradient)
+            self._ladder.append(stepsize)
+            known = known | resolved
+            _, held, resolved = self._nudge(v, stepsize)
+            moves, seen, stepsize = moves | (resolved & ~held), seen | resolved, stepsize * rung
+        self.free = (moves | ~seen).to(v)
+        self._subgradient *= known  # the first guess cancels the gradient, which proves nothing
+        self.gradient = (point.gradient + self._subgradient) * self.free
+        # A coordinate that is on its own shows the same curvature whatever the others do.
+        self.coupled = torch.zeros_like(known)
+        steps = [NUDGE * v * scatter(v, seed) for seed in (0, 1)]
+        one, other = (torch.where(v != 0, self.gradient_change(s) / s, 0) for s in steps)
+        differs = (one - other).abs() > 0.1 * one.abs()
+        for slot, _ in point._penalty.regularized:
+            span = slice(slot.start, slot.stop)
+            self.coupled[span] = 2 * differs[span].sum() > one[span].count_nonzero()
+        self.diagonal = one.masked_fill_(self.coupled, 0).clamp_(min=0)
+
+    def gradient_change(self, step: Tensor) -> Tensor:
+        # That of the Moreau envelope, on the shortest rung that shows any.
+        v, change = self.point.v, torch.zeros_like(step)
+        for stepsize in reversed(self._ladder):
+            start = torch.add(v, self._subgradient, alpha=stepsize)
+            lost = step - (self._prox(start + step, stepsize) - self._prox(start, stepsize))
+            resolved = lost.abs() > self._margin * (start.abs() + step.abs())
+            change = torch.where(resolved, lost / stepsize, change)
+        return change * (self.clip(v + step) == v + step)
+
+    def clip(self, x: Tensor) -> Tensor:
+        clipped, moved = x, (x - self.point.v).abs()
+        for stepsize in reversed(self._ladder):
+            nearest, held, resolved = self._nudge(x, stepsize)
+            resolved &= moved > self._margin * stepsize * self._subgradient.abs()
+            resolved &= (x - nearest).abs() > self._margin * stepsize * self._subgradient.abs()
+            clipped = torch.where(held & resolved, nearest, clipped)
+        return clipped
+
+    def retract(self, x: Tensor) -> Tensor:
+        x, stepsize = self.clip(torch.where(self.free > 0, x, self.point.v)), self._ladder[0]
+        # A coordinate on its kink must not be pushed out again by the rounding of the subgradient.
+        return self._prox(
+            torch.add(x, self._subgradient, alpha=(1 - self._margin) * stepsize), stepsize
+        )
+
+    def _nudge(self, x: Tensor, stepsize: float) -> tuple[Tensor, Tensor, Tensor]:
+        """Where the prox puts `x`, what it holds there against a nudge, and what it can resolve."""
+        shifted = torch.add(x, self._subgradient, alpha=stepsize)
+        nudge = NUDGE * (x - self.point.v - stepsize * self._subgradient)
+        nearest = self._prox(shifted, stepsize)
+        held = self._prox(shifted + nudge, stepsize) == nearest
+        return nearest, held, nudge.abs() > self._margin * shifted.abs()
+
+    def _prox(self, x: Tensor, stepsize: float) -> Tensor:
+        return self.point._penalty.prox(x.clone(), stepsize)

@@ -1,0 +1,140 @@
+"""Differences of gradients at feasible points, and the Hessian's diagonal as they show it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..._scalars import dot, epsilon, norm
+from ..oracle import Ask
+from ..position import Position
+from ..rounding import magnitudes
+from ..stopping import spacing
+
+Pair = tuple[Tensor, Tensor]  # a step, and the change of the gradient over it
+
+UNEVEN = 1e5  # the spread of a diagonal that is a sign of raw units
+MOST_GROWTH = 1e6  # of a coordinate's perturbation from one probe to the next
+
+
+def sizes(position: Position) -> Tensor:
+    """The size of each weight, which stays useful as all of them go to zero."""
+    return magnitudes(position.z._evaluation, position.state.extent)
+
+
+def scatter(like: Tensor, seed: int) -> Tensor:
+    """Random signs times sizes near 1, the same on every rank and in every run."""
+    generator = torch.Generator().manual_seed(seed)
+    noise = torch.rand(len(like), generator=generator, dtype=like.dtype, device="cpu").sub_(0.5)
+    return noise.add_(noise.sign(), alpha=0.75).to(like.device)
+
+
+def perturb(position: Position, step: Tensor, *, exact: bool) -> Ask[Pair | None]:
+    """Probe near `z + step`. A coordinate that would break a constraint goes the other way."""
+    z, penalty = position.z.z, position.penalty
+    x = penalty.project(z + step)
+    if penalty.constrains:
+        x = penalty.project(torch.where((x - z).abs() < step.abs() / 2, z - step, z + step))
+    return (yield from difference(position, x, z, exact=exact))
+
+
+def difference(position: Position, x: Tensor, base: Tensor, *, exact: bool) -> Ask[Pair | None]:
+    """`x − base` and the loss's gradient change, or `None` unless that is finite."""
+    here, oracle = position.z._evaluation, position.oracle
+    if not math.isfinite(dot(x, x) + dot(base, base)):
+        return None
+    change = yield from oracle.gradient_change(here, x, exact=exact)
+    if change is not None and base is not here.z:
+        back = yield from oracle.gradient_change(here, base, exact=exact)
+        change = None if back is None else change.sub_(back)
+    return None if change is None else (x - base, change)
+
+
+def first_probe(position: Position) -> Ask[Pair | None]:
+    """Perturb every weight in proportion to its size. The answer is kept until `z` moves."""
+    state, z = position.state, position.z
+    if state.probe is None:
+        step = sizes(position).mul_(scatter(z.z, 0)).mul_(spacing(z._evaluation.eps))
+        for _ in range(3):  # the loss may be finite on one side only, or only nearby
+            if not norm(step):
+                state.probe = step, step
+            elif (pair := (yield from perturb(position, step, exact=False))) is not None:
+                state.probe = pair
+            if state.probe is not None:
+                break
+            step = step / -30
+    return state.probe
+
+
+def is_uneven(diagonal: Tensor) -> bool:
+    """Whether a probed diagonal shows raw units, and not only the luck of the probe."""
+    entries = diagonal[diagonal > 0]
+    if len(entries) < 2:
+        return False
+    least, middle, most = torch.stack([entries.min(), entries.median(), entries.max()]).tolist()
+    # Of n squares of random numbers, the least is about 1 / n² of the others.
+    return most > UNEVEN * min(middle, least * len(entries) ** 2)
+
+
+class Diagonal:
+    """An estimate of the diagonal of the loss's Hessian `H` that changes with the units as it does.
+
+    For a step `s` and `y = H s`, Cauchy and Schwarz give `y_j² / ⟨s, y⟩ ≤ H_jj`. The bound is
+    tightest where every coordinate has an equal share of `⟨s, y⟩`, so later probes even those out.
+    """
+
+    def __init__(self, position: Position, first: Pair | None) -> None:
+        self.position, z = position, position.z
+        self.values = torch.zeros_like(z.z)
+        self._last = first or (self.values, self.values)
+        self._share = (spacing(z._evaluation.eps)) ** 2 * abs(z.loss)  # that a probe aims for
+        self._growth, self._probes = MOST_GROWTH, 0
+        first_share, least = (
+            self._absorb(*self._last),
+            100 * z._evaluation.eps / spacing(z._evaluation.eps),
+        )
+        # A loss may be far from quadratic where it changes by a good share of itself.
+        local = max(1e-4 * abs(z.loss), least**2 * first_share)
+        self._share = max(self._share, min(first_share, local))
+
+    def steady(self, changes: Tensor | None) -> None:
+        """Raise the entries that the probe missed by chance, by other gradient `changes`.
+
+        Those may be stale, so they count only in proportion to each other, and only so far.
+        """
+        if changes is None or len(changes) < 2:
+            return
+        seen = torch.linalg.vector_norm(changes, dim=0).square_()
+        ratios = torch.where((seen > 0) & (self.values > 0), self.values / seen, math.nan)
+        seen = (seen * ratios.nanmedian()).nan_to_num_(0, 0, 0)
+        self.values = self.values.maximum(seen.minimum(1e4 * self.values))
+
+    def refine(self) -> Ask[bool]:
+        """Probe once more, and return whether that changed the estimate much."""
+        z, (step, change) = self.position.z, self._last
+        eps, self._probes = z._evaluation.eps, self._probes + 1
+        # A weight of zero has no size. It gets the plain step, or what the bound allows.
+        guess = torch.where(self.values > 0, eps * (self._share / self.values).sqrt(), z.residual)
+        step = torch.where(step != 0, step, guess).abs()
+        seen = torch.maximum(change.abs(), eps * z._pull.abs())
+        growth = (self._share / (step * seen)).sqrt_().nan_to_num_(1.0, 1.0)
+        step = step * growth.clamp_(max=self._growth) * scatter(step, self._probes)
+        pair = yield from perturb(self.position, step, exact=True)
+        if pair is None or dot(pair[0].abs(), pair[1].abs()) > 1e3 * len(step) * self._share > 0:
+            self._growth = self._growth**0.3  # too far for a quadratic
+            return True
+        before, self._last = self.values, pair
+        share = self._absorb(*pair)
+        self._share = self._share or share
+        return bool(((self.values > 100 * before) | ((self.values == 0) & (z._pull != 0))).any())
+
+    def _absorb(self, step: Tensor, change: Tensor) -> float:
+        """Take in one probe, and return the share of a typical coordinate."""
+        eps, shares = epsilon(step), (step * change).abs_()
+        whole = dot(step.abs(), change.abs())
+        if not whole > eps * self._share:
+            return 0.0  # `change` is only rounding
+        # Scaled to agree with the probe, the bound is a fair estimate for any number of weights.
+        share = whole * dot(shares.div_(whole), shares)
+        self.values = torch.maximum(self.values, (change / math.sqrt(share)).square_())
+        return share

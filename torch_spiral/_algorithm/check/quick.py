@@ -1,0 +1,112 @@
+"""The check for a well-scaled problem, which mostly needs no pass beyond the first probe."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..oracle import Ask
+from .finding import Verdict
+from .model import SOFT, Model
+from .probes import Diagonal, is_uneven
+from .search import Search
+from .standard import Standard
+from .symptoms import leave_plateau
+
+ALLOWANCE = (
+    0.05  # of the run's iterations, as passes for conjugate gradients that nothing calls for
+)
+MOST_DIRECTIONS = 10  # when something does
+MOST_SAMPLES = 8  # of the rows of the Hessian
+NEIGHBOURS = 4096  # pairs of rows to compare, at the least
+
+
+def check_quickly(standard: Standard, diagonal: Diagonal) -> Ask[Verdict | None]:
+    """The answer is `None` at any sign of raw units."""
+    position, oracle, tolerable = standard.position, standard.position.oracle, standard.tolerable
+    limit = oracle.spent + ALLOWANCE * standard.patience.iterations * oracle.samples
+    known = position.known_gradient_changes()
+    diagonal.steady(known)
+    model = Model(position, diagonal.values, thorough=False)
+    if standard.has_vanished(model):
+        return "converged"
+    slight = max(tolerable / 100, standard.material / 3)  # even if the curvature is only modest
+    doubtful = model.unexplained > slight and not standard.fits_exactly(model)
+    if doubtful or _is_suspect(standard, model):  # one probe may miss a coordinate by chance
+        yield from diagonal.refine()
+        model = Model(position, diagonal.values, thorough=False)
+        if _is_suspect(standard, model):
+            return None
+    if standard.fits_exactly(model):
+        return "converged"
+    if known is not None and _has_parallel_rows(model, known, tolerable / 4):
+        return None
+    if (yield from leave_plateau(Search(model), standard.material)):
+        return None
+    # Nothing material can hide below this, however soft its direction.
+    floor = max(standard.tol**1.5 * standard.material, model.rounding, model.eps**2 * model.size)
+    while not model.is_complete and model.decrement <= tolerable:
+        affordable = oracle.spent + oracle.samples <= limit and model.unexplained > floor
+        blind = known is None and model.explored < 3 and model.unexplained > 1e3 * floor
+        needed = model.unexplained > slight and model.explored < MOST_DIRECTIONS
+        if not (affordable or blind or needed):
+            break
+        yield from model.extend()
+        if model.softest < SOFT or model.downhill is not None:
+            return None
+    if model.gain <= tolerable:
+        return "converged"
+    standard.demand(min(2 * math.sqrt(model.gain / (tolerable or model.gain)), 1e3))
+    standard.patience.note_check(0, model.gain, gained=False)
+    return "unfinished"
+
+
+def _is_suspect(standard: Standard, model: Model) -> bool:
+    """Whether the residual in the Euclidean norm may have hidden some coordinate."""
+    expected = max(standard.tol, model.eps) ** 2 * (model.size + model.terms)
+    if not model.unexplained <= min(100 * model.dimension, 1e4) * expected:
+        return True
+    flat = not model.size and standard.z._evaluation.size > 0  # as when the gradient underflows
+    return flat or is_uneven(model.metric * model.face.free)
+
+
+def _has_parallel_rows(model: Model, known: Tensor, material: float) -> bool:
+    """Whether two rows of the Hessian are so alike that a `material` fall may hide between them.
+
+    So it is for an intercept and a year. The `known` gradient changes sample the rows for no pass.
+    """
+    if (probe := model.position.state.probe) is None:
+        return False
+    gradient, used = _loosened(model)
+    used &= (probe[1] != 0) & (model.loss_diagonal > 0)
+    rows = torch.cat([known[:MOST_SAMPLES], probe[1][None]])[:, used]
+    if (count := rows.shape[1]) < 2:
+        return False
+    units = model.loss_diagonal[used].sqrt() * rows[-1].sign()
+    rows /= units
+    for dim in (1, 0, 1, 0):  # so that no sample and no coordinate outweighs the others
+        rows = torch.nn.functional.normalize(rows / rows.abs().amax(dim, keepdim=True), dim=dim)
+        rows.nan_to_num_(0, 0, 0)
+    order = rows.sum(0).argsort()  # in which rows that are alike are neighbours
+    reach = torch.arange(1, max(min(count, NEIGHBOURS // count), 2), device=order.device)
+    others = order[(torch.arange(count, device=order.device) + reach[:, None]) % count]
+    angles = (rows[:, others] - rows[:, None, order]).norm(dim=0)
+    # From one to the other the curvature is the angle squared. Duplicates have no slope there.
+    slopes, noise = gradient[used] / units, max(5 * model.eps, 1e-12) * math.sqrt(model.terms)
+    least = (angles * math.sqrt(material)).clamp_(min=noise)
+    by_chance = min((0.1 / count**2) ** (1 / (len(rows) - 1)), 0.2)  # angles above it may be that
+    return bool((((slopes[others] - slopes[order]).abs_() > least) & (angles < by_chance)).any())
+
+
+def _loosened(model: Model) -> tuple[Tensor, Tensor]:
+    """The gradient and the free set, with the coordinates that the others' residual may pin."""
+    gradient, free, z = model.face.gradient, model.face.free > 0, model.position.z
+    if free.all():
+        return gradient, free
+    doubt = model.loss_diagonal.sqrt() * math.sqrt(32 * model.unexplained)
+    for shift in (doubt, -doubt):
+        pull = model.position.point(replace(z._evaluation, gradient=z.gradient + shift))._pull
+        freed = ~free & (pull.abs() > 16 * model.eps * z.gradient.abs())
+        gradient, free = torch.where(freed, pull - shift, gradient), free | freed
+    return gradient, free

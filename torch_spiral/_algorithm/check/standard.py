@@ -1,0 +1,57 @@
+"""Which falls of the objective count."""
+
+import math
+
+from ..position import Position
+from ..stopping import Patience, relative_residual
+from .model import Model
+from .probes import is_uneven
+
+ROUNDING = 1000  # times eps: the share of the objective that a dtype may fail to gain
+
+
+class Standard:
+    """The thresholds of one check. None depends on the units of the weights or of the loss."""
+
+    def __init__(self, position: Position, patience: Patience, tol: float) -> None:
+        self.position, self.patience, self.tol = position, patience, tol
+        self.z, self.eps = position.z, position.z._evaluation.eps
+        objective = abs(self.z.loss + self.z._g)
+        self.material = max(tol, self.eps) * objective
+        # The objective of a close fit is small beside its terms, and has few digits in float32.
+        self.tolerable = max(tol, ROUNDING * self.eps) * objective
+        self._resolution = max(4 * self.eps, 1e-13) ** 2  # of the objective, over the size of `z`
+        self._accuracy = max(1e-6, 10 * tol)  # of weights that count as right
+
+    def fits_exactly(self, model: Model) -> bool:
+        """Whether the objective is all but zero, so that no fall is small in proportion to it."""
+        left = max(model.objective, model.gain)
+        if left < self._resolution * model.size:
+            return model.length(model.step) <= self._accuracy * math.sqrt(model.size)
+        # An intercept may dwarf all else, if the targets have an offset. So leave out the largest.
+        size = model.size_of_the_rest * min(model.softest, 1.0)
+        return left < (100 * self.tol) ** 2 * size and left <= self.tol * self.patience.highest
+
+    def has_vanished(self, model: Model) -> bool:
+        """Whether the objective is as small as its rounding, and not since the weights cancel."""
+        if not model.objective < self._resolution * min(model.size, 100 * self.patience.highest):
+            return False
+        matter = model.loss_diagonal * self.z.z.square() > 1e-4 * model.size
+        return not is_uneven(model.loss_diagonal * matter)
+
+    def is_at_rounding(self, model: Model) -> bool:
+        """Whether a point that cannot be improved on is as good as the dtype is expected to be."""
+        if model.gain <= self.tolerable:
+            return True
+        moves_nothing = (model.step.abs() <= self._accuracy * self.z.z.abs()).all()
+        return model.gain <= (8 * self.eps) ** 2 * model.size and bool(moves_nothing)
+
+    def report(self, residual: float) -> None:
+        """Set the scale so that the run reports this `residual` where it now is."""
+        if optimality := self.position.z._optimality:
+            self.position.state.scale = optimality / max(residual, self.eps**2)
+
+    def demand(self, factor: float) -> None:
+        """Have the residual stand at least `factor` times above the tolerance."""
+        if relative_residual(self.position.state) < factor * self.tol:
+            self.report(factor * self.tol)

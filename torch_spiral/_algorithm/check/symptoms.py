@@ -1,0 +1,151 @@
+"""Tests that tell one cause of a standstill from another."""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+
+from ..._point import Point
+from ..._scalars import dot
+from ..oracle import Ask
+from ..position import Position
+from ..stopping import default_tolerance, spacing
+from .model import SOFT, Model
+from .probes import difference
+from .search import Search
+
+MOST_HALVINGS = 64  # of weights on a plateau
+FAR = 15  # times the weights that grow; a fall that lasts so far counts as endless
+SHORTER = 32  # the ratio of the two probes for a kink
+
+
+def is_at_a_kink(model: Model) -> Ask[bool]:
+    """Whether the gradient jumps: a far shorter step downhill changes it nearly as much."""
+    position, z = model.position, model.position.z
+    downhill = -model.face.gradient
+    if not model.length(downhill) or model.eps * model.size > 10 * model.terms:
+        return False  # or else rounding would allow no probe that is short beside a mere bend
+    length = spacing(model.eps) * math.sqrt(model.size + model.terms) / model.length(downhill)
+    turns = []
+    for share in (1, 1 / SHORTER):
+        x = position.penalty.project(torch.add(z.z, downhill, alpha=share * length))
+        pair = yield from difference(position, x, z.z, exact=True)
+        turns.append(-dot(model.face.gradient, pair[1]) if pair else math.nan)
+    return turns[1] > max(turns[0] / 4, dot(downhill, downhill) / 4) and turns[0] > 0
+
+
+def is_beyond_precision(search: Search) -> Ask[bool]:
+    """Whether rounding may hide a fall, since the weights cancel or their columns look alike."""
+    model, z = search.model, search.z
+    if model.is_doubtful:
+        return model.eps**2 * model.size > 1e-4 * model.eps * model.objective
+    if model.flat is not None:
+        # Duplicates have like units. A column that is constant only to the dtype does not.
+        shares = model.flat.square() * model.metric
+        entries = model.metric[shares > shares.max() / 100]
+        if len(entries) and entries.min() < model.eps**2 * entries.max():
+            return True
+    rounding, allowed = model.eps**2 * model.size, default_tolerance(model.eps)
+    if model.softest > SOFT or rounding <= allowed * model.objective:
+        return False
+    halfway = yield from search.evaluate(search.position.penalty.project(z.z / 2))
+    return halfway is not None and rounding > allowed * 8 * abs(halfway.loss - z.loss)
+
+
+def leave_saturation(position: Position) -> Ask[Point | None]:
+    """A point with far smaller weights, if the loss is in proportion to their size.
+
+    So it is for a classifier on raw features from an ordinary start, and it has no curvature there.
+    """
+    point = position.z
+    while 0.8 * point.loss < dot(point.gradient, point.z) < 1.25 * point.loss:
+        smaller = yield from position.oracle.evaluate(position.penalty.project(point.z / 8))
+        if not smaller.finite:
+            break
+        lower = position.point(smaller)
+        if not (0 < lower.loss < point.loss / 4 and lower._g <= point._g):
+            break
+        point = lower
+    return None if point is position.z else point
+
+
+def leave_plateau(search: Search, material: float) -> Ask[Point | None]:
+    """A lower point with smaller values of the weights that have ceased to matter, if there is one.
+
+    A rate in `exp(−rate x)` that is far too large has neither slope nor curvature.
+    """
+    model, position, z = search.model, search.position, search.z
+    idle = (model.metric * z.z.square() <= material) & (z.z != 0) & (model.face.free > 0)
+    if not model.thorough:  # where the diagonal is even, the others are only close to zero
+        idle &= model.metric == 0
+    if not idle.any():
+        return None
+    low, high, halvings, lower = 0, MOST_HALVINGS, MOST_HALVINGS, None
+    while halvings > low:  # bisect for the edge of the plateau
+        x = position.penalty.project(torch.where(idle, z.z * 0.5**halvings, z.z))
+        evaluation = yield from position.oracle.evaluate(x)
+        rise = evaluation.loss + position.penalty.value(x) - z.loss - z._g
+        if abs(rise) <= material + search.noise:
+            low = halvings
+        else:
+            high, lower = halvings, evaluation if rise < 0 and evaluation.finite else lower
+        halvings = (low + high) // 2
+    return position.point(lower) if lower else None
+
+
+def is_endless(search: Search, tol: float) -> Ask[bool]:
+    """Whether the objective only flattens out, and never turns up, as some weights grow."""
+    model, z = search.model, search.z.z
+    idle = model.metric * z.square() <= tol * model.objective
+    growing = (model.step * z > 0) & (model.step.abs() > 1e-3 * z.abs())
+    tried: list[Tensor] = []
+    for ray in (z, z * growing, z * idle, model.soft_part(z)):
+        if ray.any() and not any(torch.equal(ray, other) for other in tried):
+            tried.append(ray)
+            if (yield from _is_tail(search, ray * model.face.free, tol)):
+                return True
+    return False
+
+
+def _is_tail(search: Search, ray: Tensor, tol: float) -> Ask[bool]:
+    """Whether the objective falls for ever along `ray`, a part of `z`."""
+    model, z, penalty = search.model, search.z, search.position.penalty
+    x = torch.add(z.z, ray, alpha=FAR)
+    if not torch.equal(penalty.project(x.clone()), x) or penalty.value(x) > z._g + search.noise:
+        return False
+    far = yield from search.corrected(x)
+    if far is None or not search.rise(far) <= search.noise:
+        return False
+    vanishes = abs(far.loss + far._g) <= 1e-3 * model.objective
+    if not (vanishes or search.fall(far) <= math.sqrt(tol) * model.objective):
+        return False
+    ray = (far.z - z.z) / FAR
+    if dot(ray, search.gradient(far)) > search.noise + 1e-3 * abs(dot(ray, model.face.gradient)):
+        return False
+
+    def slope(share: float) -> Ask[float]:
+        """The fall of the loss per unit, at `share` times the weights in `ray`."""
+        point = yield from search.evaluate(penalty.project(torch.add(z.z, ray, alpha=share - 1)))
+        return -dot(ray, point.gradient) if point else math.nan
+
+    # A loss such as the squared hinge is flat out there too, since it has reached its minimum.
+    # Towards the end of its slope the logarithm of that is concave, and on a tail it is convex.
+    least = (
+        10 * model.eps * math.sqrt(model.terms) * model.length(ray) + abs(search.rise(far)) / 1e3
+    )
+    least = max(least, 1e3 * torch.finfo(ray.dtype).tiny)
+    near = yield from search.evaluate(penalty.project(z.z - ray))
+    if near is None or not near.loss - z.loss > 10 * search.noise + tol * model.objective:
+        return False
+    low, high = 0.0, 1.0 + FAR
+    while high - low > high / 128 and high > 2.0**-64:
+        middle = math.sqrt(low * high) if low else high / 16
+        low, high = (middle, high) if (yield from slope(middle)) > least else (low, middle)
+    slopes = []
+    for share in (0.4, 0.7, 1.0):
+        slopes.append((yield from slope(share * low)))
+    if not all(value > 0 for value in slopes):
+        return False
+    first, second = (math.log(a) - math.log(b) for a, b in itertools.pairwise(slopes))
+    return first > 0.7 * second and second > 0.3

@@ -1,0 +1,177 @@
+"""The check for any problem: a Newton step on the whole face, or on as much of it as matters."""
+
+import math
+
+import torch
+
+from ..._point import Evaluation, Point
+from ..._scalars import dot
+from ..oracle import Ask
+from ..position import Position
+from ..rounding import Move, lyapunov_change
+from ..stopping import is_settled, relative_residual
+from . import symptoms
+from .finding import Curvature, Finding, Verdict
+from .model import SOFT, Model
+from .probes import Diagonal, is_uneven
+from .search import Search
+from .standard import Standard
+
+REFINEMENTS = 6  # probes of the diagonal
+SMALL = 32  # free coordinates, up to which all directions are explored
+NOT_CONVERGED = 3.0  # times `tol`: the least residual to report for a point that failed
+
+
+def check_thoroughly(standard: Standard, diagonal: Diagonal) -> Ask[Finding]:
+    """Build a model, and act on what it shows."""
+    position, patience, oracle = standard.position, standard.patience, standard.position.oracle
+    spent = oracle.spent
+    if (lower := (yield from symptoms.leave_saturation(position))) and _move(position, lower):
+        position.state.forget = patience.wary = True
+        patience.note_check(0, math.inf, gained=True)
+        standard.demand(NOT_CONVERGED)
+        return Finding("unfinished")
+    if _is_merely_slow(standard, diagonal):
+        patience.note_check(0, math.inf, gained=False)
+        return Finding("unfinished")
+    for _ in range(REFINEMENTS):
+        if not (yield from diagonal.refine()):
+            break
+    model = Model(position, diagonal.values, thorough=True)
+    uneven = is_uneven(model.metric * model.face.free)  # then a mere bend looks like a kink
+    if patience.is_exhausted and not uneven and (yield from symptoms.is_at_a_kink(model)):
+        return Finding("kink")
+    while not model.is_complete and not _suffices(standard, model, uneven):
+        yield from model.extend()
+    patience.badly_scaled = uneven or model.softest < SOFT
+    search = Search(model)
+    verdict = yield from _judge(standard, search, spent)
+    if verdict not in ("converged", "precision"):
+        standard.demand(NOT_CONVERGED)
+    return Finding(verdict, None if position.z.z is standard.z.z else _measured(model))
+
+
+def _judge(standard: Standard, search: Search, spent: int) -> Ask[Verdict]:
+    position, patience, model, tol = (
+        standard.position,
+        standard.patience,
+        search.model,
+        standard.tol,
+    )
+    exact = standard.fits_exactly(model)
+    immaterial = model.gain <= standard.material or exact
+    if immaterial and (yield from symptoms.is_beyond_precision(search)):
+        return "scaling"
+    # On a tail the step gains either next to nothing, or a good share of an objective near zero.
+    midway = math.sqrt(tol) * model.objective < model.gain < 0.1 * model.objective
+    if not (exact or midway) and (yield from symptoms.is_endless(search, tol)):
+        return "endless"
+
+    best = None
+    if immaterial and not exact:  # the slope also vanishes where there is no minimum
+        best = yield from symptoms.leave_plateau(search, standard.material)
+        best = best or (yield from search.leave_saddle(standard.material))
+        immaterial = best is None
+    final = immaterial and _face_holds(model) and not _wanders(standard, model)
+    residual = min(relative_residual(position.state), _relative(model.gain, model))
+    if final and residual <= tol and model.gain <= 100 * tol * standard.material:
+        return _conclude(standard, residual)
+
+    if best is None and (best := (yield from search.descend())) is not None:
+        best = yield from search.lengthen(best)
+    moved, fall = False, 0.0
+    if best is not None and (moved := _move(position, best)):
+        _lengthen_stepsize(model)
+        fall, residual = search.fall(best), min(residual, _relative(search.remaining(best), model))
+        final = final and fall <= max(standard.material, 2 * model.gain)
+    if residual <= tol and (final or (immaterial and not moved)):
+        return _conclude(standard, residual)
+
+    exhausted = patience.is_exhausted
+    patience.wary = patience.wary or patience.badly_scaled or model.dimension <= SMALL
+    passes = (position.oracle.spent - spent) / position.oracle.samples
+    progress = patience.note_check(passes, model.gain if moved else math.inf, gained=fall > 0)
+    if progress or not exhausted:
+        return "unfinished"
+    if immaterial or standard.is_at_rounding(model):
+        return _conclude(standard, residual)
+    return "scaling" if patience.badly_scaled or model.gain < 1e3 * search.noise else "inexact"
+
+
+def _conclude(standard: Standard, residual: float) -> Verdict:
+    """For a point whose objective is at its minimum."""
+    if not residual <= standard.tol:
+        return "precision"
+    if relative_residual(standard.position.state) > standard.tol:
+        standard.report(residual)
+    return "converged"
+
+
+def _is_merely_slow(standard: Standard, diagonal: Diagonal) -> bool:
+    """Whether this is a large problem in even units, such as a network, that needs its passes."""
+    position, patience = standard.position, standard.patience
+    if patience.wary or patience.is_exhausted or patience.slow < patience.wait:
+        return False
+    diagonal.steady(position.known_gradient_changes())
+    return len(diagonal.values) > SMALL and not is_uneven(diagonal.values)
+
+
+def _suffices(standard: Standard, model: Model, uneven: bool) -> bool:
+    """Whether to stop short of the whole face."""
+    if model.dimension <= SMALL:
+        return False
+    if model.decrement > standard.material:  # the verdict is in; what is left is a good step
+        share = 1e-16 if uneven or model.softest < SOFT else 1e-4
+        return model.unexplained <= share * model.decrement + model.rounding
+    return model.unexplained <= max(standard.tol**2 * standard.material, model.rounding)
+
+
+def _wanders(standard: Standard, model: Model) -> bool:
+    """Whether the step is long for how little it gains, as on the way out along a valley."""
+    far = model.step * (model.step.abs() > math.sqrt(standard.tol) * standard.z.z.abs())
+    return model.length(far) ** 2 > 100 * standard.material + 1e-4 * standard.tol * model.size
+
+
+def _face_holds(model: Model) -> bool:
+    """Whether the pinned coordinates are exact, and stay pinned after the model's step."""
+    position, z, free = model.position, model.position.z, model.face.free
+    if not is_settled(z, position.state):
+        return False
+    if free.all():
+        return True
+    predicted = position.point(Evaluation(z.z, z.loss, model.gradient_at_minimiser(), model.eps))
+    pull = torch.where(model.metric > 0, predicted._pull * (1 - free) / model.metric.sqrt(), 0)
+    return dot(pull, pull) <= 100 * model.rounding
+
+
+def _move(position: Position, point: Point) -> bool:
+    """Take `point` as the iterate, unless the mode's guarantees forbid that."""
+    state, method, z = position.state, position.method, position.z
+    if method.sweep != "auto":
+        return False
+    move = Move(z, point._evaluation, state.extent)
+    if not method.adaptive and not lyapunov_change(move, z, point) <= 0:
+        return False
+    position.arrive(point)
+    state.trouble, state.extent = None, max(state.extent, point._evaluation.size)
+    return True
+
+
+def _lengthen_stepsize(model: Model) -> None:
+    """Undo a stepsize that was set on a cliff. The trace bounds the greatest curvature."""
+    position, z = model.position, model.position.z
+    trace = 4 * model.loss_diagonal.sum().item()  # with a margin, since the diagonal is a guess
+    if position.method.adaptive and 0 < trace < z._stiffness:
+        position.rescale(z._steps.total * trace / z._stiffness)
+        position.state.peak = min(position.state.peak, position.z._steps.total)
+
+
+def _relative(decrement: float, model: Model) -> float:
+    """A residual without units: the step that gains `decrement`, over the size of the weights."""
+    return math.sqrt(2 * decrement / model.size) if model.size else math.inf if decrement else 0.0
+
+
+def _measured(model: Model) -> Curvature:
+    pairs = zip(model.steps, model.changes, strict=True)
+    of_loss = [(step, change - model.face.gradient_change(step)) for step, change in pairs]
+    return Curvature(model.positive_diagonal(), of_loss[::-1])
