@@ -16,6 +16,7 @@ from ._checks import number
 from ._data.partition import Partition
 from ._drivers.blockwise import BlockOracle
 from ._drivers.closure import BATCH_CONTRACT, PLAIN_CONTRACT, Exchange, responder
+from ._drivers.domain import as_error_types
 from ._drivers.layout import Layout, describe
 from ._drivers.loop import LOOP_CONTRACT, OpenLoop, Visits
 from ._drivers.shard import ShardOracle
@@ -62,6 +63,9 @@ class SPIRAL(Optimizer):
         seed: Fixes the blocks, the order of sweeps, and the randomness within each block.
         process_group: The `torch.distributed` group whose ranks each hold a shard of the data. A
             loader with a `DistributedSampler` implies the default group.
+        domain_errors: Exception classes which, raised by a closure at a trial point, reject that
+            trial as a NaN does. `torch.linalg.LinAlgError` and the argument checks of
+            `torch.distributions` always do.
     """
 
     _always_adapt = False
@@ -91,6 +95,7 @@ class SPIRAL(Optimizer):
         direction_bound: float = 1e16,
         seed: int = 0,
         process_group: Any = None,
+        domain_errors: type[Exception] | Sequence[type[Exception]] = (),
     ) -> None:
         self._options = Options(
             kernel,
@@ -104,6 +109,7 @@ class SPIRAL(Optimizer):
             direction_bound,
             seed,
             self._always_adapt,
+            as_error_types(domain_errors),
         )
         self._notices = Notices(self._options.lr or 1.0)
         defaults = {
@@ -168,12 +174,12 @@ class SPIRAL(Optimizer):
         progress: bool = True,
         callback: Callback | None = None,
     ) -> Result:
-        """Iterate until the residual is below `tol`. Warns with `ConvergenceWarning` if it is not.
+        """Iterate until converged, and warn with `ConvergenceWarning` if the run ends otherwise.
 
         Args:
             closure: As for `step`. A `LinearModel` needs none.
-            tol: Relative, and independent of the scale of the objective. By default 1e-8 in
-                float64 and 3e-6 in float32.
+            tol: Bounds the relative residual, and the share of the objective that a Newton step
+                could still gain. By default 1e-8 in float64 and 3e-6 in float32.
             max_passes: The most passes to make, at least 1.
             progress: Whether to show a progress bar.
             callback: Called with the `Record` of each iteration. A true result ends the run.
@@ -256,13 +262,19 @@ class SPIRAL(Optimizer):
                 raise
 
     def state_dict(self) -> dict[str, Any]:
-        """The state after the last whole iteration. Regularizers and options are not part of it."""
+        """The state after the last whole iteration, with each group's `weight_decay`.
+
+        Regularizers and the other options are not part of it.
+        """
         # As the first hook, so that the user's hooks see the finished dictionary.
         with self.register_state_dict_post_hook(SPIRAL._complete, prepend=True):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resume bit for bit. A checkpoint that does not fit is refused before anything changes."""
+        """Resume bit for bit. A checkpoint that does not fit is refused before anything changes.
+
+        As in all of `torch.optim`, its `weight_decay` replaces that of each group.
+        """
         if self._host is not None:
             return self._host.load_state_dict(state_dict)
         return self._load(state_dict)
@@ -324,7 +336,9 @@ class SPIRAL(Optimizer):
         layout = Layout(self.param_groups)
         oracle: ShardOracle
         if self._linear is None:
-            oracle = BlockOracle(self._partition, layout, self._options.seed)
+            oracle = BlockOracle(
+                self._partition, layout, self._options.seed, self._options.domain_errors
+            )
         else:
             oracle = LinearOracle(self._linear, self._partition, layout)
         method = self._options.method(

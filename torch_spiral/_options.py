@@ -14,6 +14,7 @@ from ._algorithm.state import Method
 from ._algorithm.sweep import ALPHA
 from ._checks import integer, nonnegative, number
 from ._data.partition import Partition
+from ._drivers.domain import ErrorTypes
 from ._drivers.layout import Layout
 from .directions import Direction
 from .kernels import Euclidean, Kernel
@@ -36,6 +37,7 @@ class Options:
     direction_bound: float
     seed: int
     always_adapt: bool
+    domain_errors: ErrorTypes = ()
 
     def __post_init__(self) -> None:
         kernels = self.kernel if isinstance(self.kernel, list | tuple) else [self.kernel]

@@ -46,8 +46,8 @@ class Oracle(ABC):
         self.limit = math.inf
 
     @abstractmethod
-    def evaluate(self, x: Tensor, *, gradient: bool = True) -> Ask[Evaluation]:
-        """Make a full pass."""
+    def evaluate(self, x: Tensor, *, gradient: bool = True, trial: bool = True) -> Ask[Evaluation]:
+        """Make a full pass. A `trial` may lie outside the loss's domain, and then it is NaN."""
 
     @abstractmethod
     def compare(self, block: int, x: Tensor, earlier: Tensor | Evaluation) -> Ask[Comparison]:

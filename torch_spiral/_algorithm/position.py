@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._penalty import Penalty
 from .._point import Evaluation, Point
-from .._scalars import dot, norm
+from .._scalars import dot, epsilon, norm
 from .._stepsizes import Stepsizes
 from .oracle import Ask, Oracle
 from .rounding import Move
@@ -43,6 +43,8 @@ class Position:
         if same and self.trusted and state.point is not None:
             self.z, state.volatile = state.point, False
             return
+        if not (same or math.isfinite(dot(x, x))):  # a regularizer might raise on them
+            raise _bad_start("The parameters hold NaN or inf")
         known = state.point if same and state.point and state.point._is_current() else None
         if known is None and self.method.sweep == "auto" and self._is_infeasible(x, same):
             x, same = self.penalty.prox(x.clone(), torch.finfo(x.dtype).tiny), False
@@ -113,25 +115,20 @@ class Position:
 
     def _is_infeasible(self, x: Tensor, same: bool) -> bool:
         """Whether `x` breaks a constraint by more than the rounding of a prox output."""
-        if self.penalty.value(x) < math.inf:
-            return False
+        if self.penalty.value(x) < math.inf:  # but a `value` may have slack, or omit the constraint
+            return not same and norm(self.penalty.project(x.clone()) - x) > 64 * epsilon(x) * norm(
+                x
+            )
         nearest = self.penalty.prox(x.clone(), torch.finfo(x.dtype).tiny)
-        return not same or norm(nearest - x) > 64 * torch.finfo(x.dtype).eps * norm(x)
+        return not same or norm(nearest - x) > 64 * epsilon(x) * norm(x)
 
     def _evaluate_start(self, x: Tensor) -> Ask[Evaluation]:
-        evaluation = yield from self.oracle.evaluate(x)
+        evaluation = yield from self.oracle.evaluate(x, trial=False)
         if evaluation.finite:
             return evaluation
-        if not math.isfinite(evaluation.size):
-            fault = "The parameters hold NaN or inf"
-        elif math.isfinite(evaluation.loss):
-            fault = "The gradient holds NaN or inf"
-        else:
-            fault = f"The loss is {evaluation.loss}"
-        raise ValueError(
-            f"{fault} at the starting point. Check the data for NaN, and start from weights at "
-            f"which the loss and its gradient are finite."
-        )
+        if math.isfinite(evaluation.loss):
+            raise _bad_start("The gradient holds NaN or inf")
+        raise _bad_start(f"The loss is {evaluation.loss}")
 
     def _differ(self, old: Evaluation, new: Evaluation) -> bool:
         """Whether two passes at one point differ by more than the order of a sum explains."""
@@ -189,3 +186,10 @@ class Position:
             if not self.oracle.affords_a_pass():
                 break
         return steps.at(total / 100)
+
+
+def _bad_start(fault: str) -> ValueError:
+    return ValueError(
+        f"{fault} at the starting point. Check the data for NaN, and start from weights at which "
+        f"the loss and its gradient are finite."
+    )

@@ -6,6 +6,7 @@ whole sum, in both directions. And the sweep takes long, variance-reduced steps.
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -49,7 +50,7 @@ class TunedIteration(Iteration):
     def trial(self, x: Tensor) -> Ask[tuple[Move | None, Point | None]]:
         z = self.z
         if not self.penalty.has_faces:
-            return (yield from super().trial(x))
+            return (yield from super().trial(self.penalty.project(x.clone())))
         x = self.guide._settle(x, z)
         g = self.penalty.value(x, feasible=True)
         # Uphill even in the linear model is not worth a pass, unless the loss may bend down.
@@ -60,6 +61,11 @@ class TunedIteration(Iteration):
         self.trials += 1
         move = yield from self.measure(x)
         return move, self.point(move.new, g) if move else None
+
+    def probe(self, x: Tensor) -> Ask[Point | None]:
+        # Outside the constraints the loss counts as what it is at the nearest point within.
+        move = yield from self.measure(self.penalty.project(x.clone()))
+        return self.point(replace(move.new, z=x)) if move else None
 
     def accept(self, move: Move, u: Point) -> Ask[Point | None]:
         if self.penalty.has_faces:
@@ -184,7 +190,7 @@ class TunedIteration(Iteration):
             share = float(oracle.weights[block]) * len(order)
             tilt = torch.add(z.gradient, seen.change, alpha=share)
             x, previous = steps.descend(ahead, tilt, self.penalty), x
-            ahead = torch.lerp(previous, x, 1 + momentum) if momentum else x
+            ahead = self.penalty.project(torch.lerp(previous, x, 1 + momentum)) if momentum else x
         move = None if x is z.z else (yield from self.measure(x))
         u = move and self._judge(move, self.point(move.new))
         state.sweep_reach *= 1.5 if u else 1 / 3

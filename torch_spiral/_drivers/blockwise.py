@@ -14,6 +14,7 @@ from .._data.partition import Partition
 from .._data.randomness import base_seed, seeded_torch
 from .._point import Evaluation
 from .._scalars import dot, epsilon
+from .domain import ErrorTypes
 from .layout import Layout
 from .modules import Modules
 from .shard import ShardOracle
@@ -26,6 +27,7 @@ class Request(NamedTuple):
     x: Tensor
     gradient: bool
     full: bool  # it is part of a full pass
+    trial: bool  # `x` is the algorithm's choice, not the user's
 
 
 class Answer(NamedTuple):
@@ -39,8 +41,13 @@ class Answer(NamedTuple):
 class BlockOracle(ShardOracle):
     """Yields `Request`s and is sent `Answer`s."""
 
-    def __init__(self, partition: Partition, layout: Layout, seed: int) -> None:
+    domain_errors: ErrorTypes = ()
+
+    def __init__(
+        self, partition: Partition, layout: Layout, seed: int, domain_errors: ErrorTypes
+    ) -> None:
         super().__init__(partition, layout)
+        self.domain_errors = domain_errors
         self.modules = Modules(distributed=self.ranks is not None)
         self.has_batches = partition.has_batches
         self._seed = base_seed(seed, partition.rank, "loss")
@@ -63,14 +70,14 @@ class BlockOracle(ShardOracle):
     def accept(self, evaluation: Evaluation) -> None:
         self.modules.keep(evaluation.memo or {})
 
-    def _local_pass(self, x: Tensor, gradient: bool) -> Ask[Evaluation]:
+    def _local_pass(self, x: Tensor, gradient: bool, trial: bool) -> Ask[Evaluation]:
         self.modules.rewind()
         self.blocks.announce(range(len(self.blocks)))
         total = torch.zeros_like(x) if gradient else x.new_empty(0)
         views = self.layout.views(total) if gradient else []
         losses, eps, reached = [], epsilon(x), not (gradient and len(self.blocks))
         for block, count in enumerate(self.blocks.counts.tolist()):
-            answer = yield Request(block, x, gradient, True)
+            answer = yield Request(block, x, gradient, True, trial)
             losses.append(answer.loss * count)
             eps = max(eps, answer.eps)
             if gradient:
@@ -94,11 +101,11 @@ class BlockOracle(ShardOracle):
         change = torch.zeros_like(x)
         views = self.layout.views(change)
         self.modules.rewind()
-        before = yield Request(block, old, True, False)
+        before = yield Request(block, old, True, False, True)
         _accumulate(views, before.gradients, -1.0)
         slope = dot(change, old - x)
         self.modules.rewind()
-        after = yield Request(block, x, True, False)
+        after = yield Request(block, x, True, False, True)
         _accumulate(views, after.gradients, 1.0)
         return Comparison(after.loss, before.loss, slope, change)
 

@@ -1,6 +1,7 @@
 """Answers requests by calling a closure, and holds the closure to its contract."""
 
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from .._algorithm.oracle import Ask
 from .blockwise import Answer, BlockOracle, Request
+from .domain import rejects_trial
 
 T = TypeVar("T")
 Responder = Callable[[Request], Answer]
@@ -80,7 +82,10 @@ def responder(closure: Callable[..., Any], oracle: BlockOracle) -> Responder:
     contract = BATCH_CONTRACT if has_batches else PLAIN_CONTRACT
 
     def evaluate(request: Request, *batch: Any) -> Answer:
-        loss = closure(*batch)
+        try:
+            loss = closure(*batch)
+        except Exception as error:
+            return reject(request, error)
         if not has_batches:
             return Answer(*read_loss(loss, None, contract), [p.grad for p in parameters])
         value, eps = read_loss(loss, oracle.blocks.counts.item(request.block), contract)
@@ -89,7 +94,15 @@ def responder(closure: Callable[..., Any], oracle: BlockOracle) -> Responder:
         if not (request.gradient and loss.requires_grad):
             return Answer(value, eps, [None] * len(parameters))
         mean = loss.mean() if loss.ndim else loss
-        return Answer(value, eps, [*torch.autograd.grad(mean, parameters, allow_unused=True)])
+        try:
+            return Answer(value, eps, [*torch.autograd.grad(mean, parameters, allow_unused=True)])
+        except Exception as error:
+            return reject(request, error)
+
+    def reject(request: Request, error: Exception) -> Answer:
+        if not (request.trial and rejects_trial(error, oracle.domain_errors)):
+            raise error
+        return Answer(math.nan, 0.0, [None] * len(parameters))
 
     def respond(request: Request) -> Answer:
         batch = (oracle.blocks.load(request.block),) if has_batches else ()

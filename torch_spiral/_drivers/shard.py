@@ -24,7 +24,7 @@ class ShardOracle(Oracle):
         self.layout, self.blocks, self.ranks = layout, partition.blocks, partition.ranks
 
     @abstractmethod
-    def _local_pass(self, x: Tensor, gradient: bool) -> Ask[Evaluation]:
+    def _local_pass(self, x: Tensor, gradient: bool, trial: bool) -> Ask[Evaluation]:
         """This rank's terms of the mean over all samples."""
 
     @abstractmethod
@@ -37,9 +37,9 @@ class ShardOracle(Oracle):
         """Evaluations for each sample."""
         return 2
 
-    def evaluate(self, x: Tensor, *, gradient: bool = True) -> Ask[Evaluation]:
+    def evaluate(self, x: Tensor, *, gradient: bool = True, trial: bool = True) -> Ask[Evaluation]:
         self.charge(self.samples)
-        local = yield from self._local_pass(x, gradient)
+        local = yield from self._local_pass(x, gradient, trial)
         if self.ranks is None:
             return local
         vector = local.gradient if gradient else torch.zeros_like(x)

@@ -155,7 +155,7 @@ class LinearOracle(ShardOracle):
         table.steps = table.steps.at(total)
         return True
 
-    def _local_pass(self, x: Tensor, gradient: bool) -> Ask[Evaluation]:
+    def _local_pass(self, x: Tensor, gradient: bool, trial: bool) -> Ask[Evaluation]:
         yield from ()
         return self._pass(x, gradient)
 

@@ -4,13 +4,16 @@ Lightning's own loop makes the iteration's first full pass, so its hooks and log
 once. All other evaluations are silent, and happen before the first batch or within the last step.
 """
 
+import math
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from .._algorithm.oracle import Ask
 from .._data.blocks import Loaded
 from .._drivers.blockwise import Answer, BlockOracle, Request
 from .._drivers.closure import Exchange, responder
+from .._drivers.domain import rejects_trial
 from .._drivers.loop import Visits
 from .._optimizer import SPIRAL
 from ._silent import batch_loss, muted
@@ -71,7 +74,7 @@ class Epochs:
         if exchange is None or exchange.request is None:
             raise RuntimeError("Under SPIRALCallback only the Trainer may call optimizer.step.")
         request = exchange.request
-        with self._visits.lend(request):
+        with self._visits.lend(request), self._rejecting(request):
             loss = closure()
             answer = self._visits.answer(
                 request, loss, "training_step must return the batch's mean loss."
@@ -102,6 +105,28 @@ class Epochs:
         """Hand the optimizer back to the user."""
         self.abandon()
         self.optimizer._host = None
+
+    @contextmanager
+    def _rejecting(self, request: Request) -> Iterator[None]:
+        """Have `training_step` return NaN outside its domain, since Lightning needs some loss."""
+        strategy, oracle = self.trainer.strategy, self._oracle()
+        own, training_step = vars(strategy).get("training_step"), strategy.training_step
+
+        def guarded(*args: Any, **kwargs: Any) -> Any:
+            try:
+                return training_step(*args, **kwargs)
+            except Exception as error:
+                if not (request.trial and rejects_trial(error, oracle.domain_errors)):
+                    raise
+            return oracle.layout.zeros().new_full((), math.nan).requires_grad_()
+
+        strategy.training_step = guarded
+        try:
+            yield
+        finally:
+            del strategy.training_step
+            if own is not None:
+                strategy.training_step = own
 
     def _oracle(self) -> BlockOracle:
         oracle = self.optimizer._engine.oracle

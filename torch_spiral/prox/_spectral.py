@@ -45,6 +45,8 @@ class Nuclear(_Spectral):
         self.strength = number("strength", strength, 0, closed=True)
 
     def value(self, x: Tensor) -> float:
+        if not x.isfinite().all():
+            return math.inf
         return self.strength * total(torch.linalg.svdvals(x.flatten(1)))
 
     def _filter(self, values: Tensor, step: float) -> Tensor:
@@ -58,7 +60,8 @@ class Rank(_Spectral):
         self.r = integer("r", r, 0)
 
     def value(self, x: Tensor) -> float:
-        matrix = x.flatten(1)
+        if not (matrix := x.flatten(1)).isfinite().all():
+            return math.inf
         rank = torch.linalg.matrix_rank(matrix, rtol=epsilon(x) * max(16, *matrix.shape))
         return 0.0 if rank <= self.r else math.inf
 
