@@ -133,7 +133,8 @@ def draw(seed, dtype, *, scales=6, offsets=None):
     """A problem with a minimiser, and the arguments of its `fit`.
 
     Each column has a scale within `scales` powers of ten of 1. Half of them have an offset, of up
-    to `offsets` powers of ten times their spread.
+    to `offsets` powers of ten times their spread. If `scales` is 0, all have a mean square of 1, so
+    that their size does not give the offsets away.
     """
     rng = np.random.default_rng(seed)
     features, loss = int(rng.integers(1, 13)), str(rng.choice(["squared", "logistic"]))
@@ -144,7 +145,10 @@ def draw(seed, dtype, *, scales=6, offsets=None):
     signal /= signal.std() or 1
     units = 10 ** (rng.uniform() * rng.uniform(-scales, scales, features))
     shifted = rng.uniform(size=features) < (0.5 if offsets else 0)
-    X = units * (Z + shifted * 10 ** (rng.uniform(0.3, 1) * rng.uniform(0, offsets, features)))
+    X = Z + shifted * 10 ** (rng.uniform(0.3, 1) * rng.uniform(0, offsets, features))
+    if not scales:
+        units = (X**2).mean(0) ** -0.5
+    X *= units
     spread = 10 ** rng.uniform(-scales / 2, scales / 2) if loss == "squared" else 1.0
     if loss == "squared":
         noise = 10 ** rng.uniform(-2, 0) * rng.standard_normal(samples)

@@ -128,6 +128,15 @@ def test_state_dict_hooks_see_the_whole_checkpoint():
     assert isinstance(opt.param_groups[0]["regularizer"], prox.L1)
 
 
+def test_weight_decay_comes_from_the_checkpoint_and_the_regularizer_from_the_constructor():
+    x = torch.zeros(1, dtype=torch.float64, requires_grad=True)
+    saved = SPIRAL([x], [None], regularizer=prox.L1(2.0), weight_decay=0.1).state_dict()
+    opt = SPIRAL([x], [None], regularizer=prox.L1(1.0), weight_decay=5)
+    opt.load_state_dict(saved)
+    opt.solve(lambda _: (x - 4).square().sum() / 2, progress=False)
+    assert x.item() == pytest.approx(3 / 1.1)
+
+
 def other(fit, **options):
     return fit.optimizer(**options).state_dict()
 

@@ -214,3 +214,18 @@ def test_data_may_change_its_values_but_not_its_size():
         with pytest.raises(ValueError, match="changed its size"):
             opt.step(fit.loss)
         dataset.tensors = fit.X, -fit.y
+
+
+@pytest.mark.parametrize("indices", [range(60, 100), [0, -71]])
+@pytest.mark.parametrize("plain", [True, False], ids=["tensors", "list"])
+def test_a_subset_beyond_its_data_set_is_an_index_error(indices, plain):
+    fit = Fit()
+    dataset = fit.loader.dataset if plain else list(fit.loader.dataset)
+    with pytest.raises(IndexError, match="out of range"):
+        SPIRAL(fit.groups(), DataLoader(Subset(dataset, indices), 16)).step(fit.loss)
+
+
+def test_a_subset_may_count_from_the_end():
+    fit = Fit()
+    opt = SPIRAL(fit.groups(), DataLoader(Subset(fit.loader.dataset, range(-20, 0)), 16))
+    assert opt.step(fit.loss).item() == pytest.approx(fit.loss((fit.X[-20:], fit.y[-20:])).item())

@@ -62,6 +62,36 @@ def unequal_shards(rank, world):
 
 
 @scenario
+def raw_units(rank, world):
+    results = []
+    years = torch.arange(2015, 2022, dtype=torch.float64)
+    X = torch.stack([years, 1.7e9 + 3600 * years.sin(), years**0], 1)
+    mine, y = X[rank::world], (2 * (years - 2018) + years.sin())[rank::world]
+    for linear in (False, True):
+        w = torch.zeros(3, dtype=torch.float64, requires_grad=True)
+        data = LinearModel(mine, y, w, loss="squared") if linear else [(mine, y)]
+        result = SPIRAL([w], data, process_group=dist.group.WORLD).solve(
+            None if linear else lambda b, w=w: (b[0] @ w - b[1]).square(), progress=False
+        )
+        assert result.status == "converged"
+        assert w[:2].tolist() == pytest.approx([2, 1 / 3600], rel=1e-6)
+        results.append(w.detach())
+    return results
+
+
+@scenario
+def a_trial_outside_the_domain_of_one_rank(rank, world):
+    x = torch.tensor([0.0, 1.0], dtype=torch.float64, requires_grad=True)
+    draws = torch.tensor([0.9, 1.0, 1.1], dtype=torch.float64)[rank::world]
+    result = SPIRAL([x], [draws], process_group=dist.group.WORLD).solve(
+        lambda b: -torch.distributions.Normal(x[0], x[1], validate_args=not rank).log_prob(b),
+        progress=False,
+    )
+    assert result.status == "converged" and x.tolist() == pytest.approx([1, 0.0816497], rel=1e-5)
+    return x.detach()
+
+
+@scenario
 def an_empty_shard(rank, world):
     fit = Fit()
     return solved(

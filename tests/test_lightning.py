@@ -195,6 +195,48 @@ def test_batch_norm_and_dropout_match_the_plain_loop():
     assert_identical(module.model.state_dict(), plain.model.state_dict())
 
 
+class Curve(L.LightningModule):
+    """Two weights, and any loss of them."""
+
+    def __init__(self, loss, start):
+        super().__init__()
+        self.loss, self.w = loss, torch.nn.Parameter(torch.tensor(start, dtype=torch.float64))
+
+    def training_step(self, batch):
+        return self.loss(self.w, batch)
+
+    def configure_optimizers(self):
+        return SPIRAL(self.parameters())
+
+
+@pytest.mark.parametrize("stop_early", [True, False])
+def test_raw_units_are_solved(stop_early):
+    module = Curve(lambda w, x: (w[0] * x + w[1] - (x - 19998)).square().mean(), [0.0, 0.0])
+    loader = DataLoader(torch.tensor([19999, 20000, 20001.0]).double(), 2)
+    trainer = run(module, SPIRALCallback(stop_early=stop_early), loader=loader, max_epochs=40)
+    assert module.w.tolist() == pytest.approx([1, -19998], rel=1e-7)
+    assert (trainer.current_epoch < 40) == stop_early
+
+
+def test_separable_classes_end_the_fit_with_that_cause():
+    module = Curve(lambda w, x: torch.nn.functional.softplus(-w[0] * x).mean(), [0.0, 0.0])
+    with pytest.warns(ConvergenceWarning, match="no minimiser"):
+        run(module, SPIRALCallback(), loader=DataLoader(torch.tensor([1.0, 2.0]).double(), 2))
+
+
+def test_a_trial_outside_a_distributions_domain_is_rejected():
+    scales = []
+
+    def loss(w, x):
+        scales.append(w[1].item())
+        return -torch.distributions.Normal(w[0], w[1]).log_prob(x).mean()
+
+    module, loader = Curve(loss, [0.0, 1.0]), DataLoader(torch.tensor([0.9, 1, 1.1]).double(), 2)
+    trainer = run(module, SPIRALCallback(), loader=loader)
+    assert min(scales) < 0 and "training_step" not in vars(trainer.strategy)
+    assert module.w.tolist() == pytest.approx([1, 0.0816497], rel=1e-5)
+
+
 def test_a_stall_ends_the_fit_with_its_cause():
     with pytest.warns(ConvergenceWarning, match="lipschitz is too small"):
         assert run(Module(), SPIRALCallback(lipschitz=1e-3)).current_epoch == 2

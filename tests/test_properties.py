@@ -1,4 +1,4 @@
-"""Random problems, judged by an optimality test in NumPy.
+"""Random problems, judged by SciPy on the standardised problem or by a test in NumPy.
 
 `SPIRAL_DRAWS=5000 pytest tests/test_properties.py` runs many more.
 """
@@ -11,6 +11,31 @@ import pytest
 import torch
 
 from torch_spiral import SPIRAL, ConvergenceWarning, LinearModel, directions, prox
+
+from . import raw_data
+
+DRAWS = int(os.environ.get("SPIRAL_DRAWS", 120))
+FAMILIES = {"raw": {}, "offsets alone": {"scales": 0}, "scales alone": {"offsets": 0}}
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_converged_is_true_in_any_units_and_nearly_all_draws_get_there(dtype, family):
+    gap, error, share = (1e-4, 1e-2, 0.9) if dtype == torch.float32 else (1e-7, 1e-4, 0.97)
+    wrong, unsolved, seeds = [], [], range(DRAWS // 3)
+    for seed in seeds:
+        problem, arguments = raw_data.draw(seed, dtype, **FAMILIES[family])
+        (found, result), best = problem.fit(**arguments), problem.optimum()
+        if result.status != "converged":
+            assert "Centre and scale" in result.message or "Raise tol" in result.message, seed
+            unsolved.append(seed)
+        elif not (
+            problem.objective(found) <= (1 + gap) * problem.objective(best)
+            and abs(found - best).max() <= error * max(abs(best).max(), problem.target.std())
+        ):
+            wrong.append(seed)
+    assert not wrong and len(unsolved) <= (1 - share) * len(seeds), (wrong, unsolved)
+
 
 LOSSES = {
     "squared": (lambda t, b: (t - b) ** 2 / 2, 1.0),
@@ -61,8 +86,8 @@ def draw_regularizer(rng, strength, size):
 HARD = [1269]  # the weights are so large that a short probe sees no curvature in float32
 
 
-@pytest.mark.parametrize("seed", sorted({*range(int(os.environ.get("SPIRAL_DRAWS", 120))), *HARD}))
-def test_the_status_is_true_and_the_result_no_worse_than_the_start(seed):
+@pytest.mark.parametrize("seed", sorted({*range(DRAWS), *HARD}))
+def test_with_any_options_the_result_is_no_worse_than_the_start_and_the_status_true(seed):
     rng = np.random.default_rng(seed)
     samples, features = rng.integers(2, 60), rng.integers(1, 25)
     dtype = [torch.float32, torch.float64][rng.integers(2)]
@@ -96,38 +121,41 @@ def test_the_status_is_true_and_the_result_no_worse_than_the_start(seed):
     )
     start = w.detach().double().numpy().copy()
     block = int(rng.integers(max(samples // 4, 1), samples + 1))
+    direction = rng.choice(
+        [None, None, None, directions.LBFGS(), directions.Broyden(), directions.Newton(10)]
+    )
+    sweep = str(rng.choice(["auto", "auto", "auto", "shuffled", "cyclic", "random"]))
+    lipschitz = scale * bound * A.double().square().sum(1) if rng.uniform() < 0.2 else None
+    default = direction is None and sweep == "auto" and lipschitz is None
     opt = SPIRAL(
         [w],
         LinearModel(A, b, w, loss=str(name), batch_size=block)
         if linear
         else list(zip(A.split(block), b.split(block), strict=True)),
         regularizer=rule,
-        direction=rng.choice(
-            [None, None, None, directions.LBFGS(), directions.Broyden(), directions.Newton(10)]
-        ),
-        sweep=str(rng.choice(["auto", "auto", "auto", "shuffled", "cyclic", "random"])),
-        lipschitz=scale * bound * A.double().square().sum(1) if rng.uniform() < 0.2 else None,
+        direction=direction,
+        sweep=sweep,
+        lipschitz=lipschitz,
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         closure = None if linear else lambda batch: scale * per_sample(batch[0] @ w, batch[1])
-        result = opt.solve(closure, max_passes=200, progress=False)
+        result = opt.solve(closure, max_passes=1000 if default else 200, progress=False)
 
     x, eps = w.detach().double().numpy(), torch.finfo(dtype).eps
-    (first, first_gradient), (loss, gradient) = exact(start), exact(x)
+    first, loss = exact(start)[0], exact(x)[0]
     slack = 100 * eps * (first + value(start) + exact(0 * x)[0])
     assert np.isfinite(x).all() and loss + value(x) <= first + value(start) + slack
-    assert (
-        result.objective == pytest.approx(loss + value(x), abs=slack, rel=1e-4)
-        and result.passes <= 200
-    )
-    if result.status == "converged":
+    assert result.objective == pytest.approx(
+        loss + value(x), abs=slack, rel=1e-4
+    ) and result.passes <= (1000 if default else 200)
+    if result.status == "converged":  # then proximal gradient steps in float64 gain nothing
         hessian = scale * bound * (A.double().T @ A.double()).numpy() / samples
-        L = np.linalg.norm(hessian, 2)
-        residual = L * np.linalg.norm(x - project(x - gradient / L, 1 / L))
-        reference = max(np.linalg.norm(first_gradient), np.linalg.norm(abs(hessian) @ abs(start)))
-        assert residual <= (
-            3e-5 if dtype == torch.float32 else 1e-7
-        ) * reference + 8 * eps * L * np.linalg.norm(x)
-    elif result.status == "stalled":
-        assert result.residual < 0.01 or name != "squared"
+        L, ahead, best = np.linalg.norm(hessian, 2), x, x
+        for k in range(100):
+            best, previous = project(ahead - exact(ahead)[1] / L, 1 / L), best
+            ahead = best + k / (k + 3) * (best - previous)
+        gain = loss + value(x) - exact(best)[0] - value(best)
+        assert gain <= (1e-3 if dtype == torch.float32 else 1e-7) * (loss + value(x)) + slack
+    elif name == "squared" and default:
+        assert result.status == "stalled" and dtype == torch.float32, result.message

@@ -46,6 +46,12 @@ class Engine:
             self.penalty: Penalty = penalty
             self._rules, self.state.point = rules, None
 
+    def read_data(self, *, whole: bool) -> bool:
+        """Take up any edit to the data that the oracle can see, and return whether to refresh."""
+        with self.oracle.engaged():
+            changed = self.oracle.has_changed(whole=whole)
+        return changed and not self.oracle.ranks  # ranks must find it out together, from a pass
+
     def iterate(self, *, trusted: bool = False) -> Ask[None]:
         """One iteration. `trusted` says that the loss cannot have changed since the last pass."""
         return self._transact(Iteration.run, trusted)

@@ -158,6 +158,8 @@ class SPIRAL(Optimizer):
             return loss
         self._check_closure(closure)
         engine = self._prepare()
+        if self._linear and not self._trusted and engine.read_data(whole=False):
+            self._run(engine.refresh(), closure)
         self._run(engine.iterate(trusted=self._trusted), closure)
         self._report()
         assert engine.last is not None
@@ -237,6 +239,8 @@ class SPIRAL(Optimizer):
         if not (callback is None or callable(callback)):
             raise TypeError(f"callback must be a function of a Record, got {callback!r}.")
         engine = self._prepare()
+        if self._linear and engine.read_data(whole=not warm):
+            warm = False
         hooks = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
         # Ranks may differ in their callbacks, but must not in their passes.
         self._solving, self._trusted = True, not (callback or hooks or self._partition.ranks)

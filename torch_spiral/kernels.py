@@ -52,7 +52,9 @@ class Kernel(ABC):
     def _descend(self, x: Tensor, tilt: Tensor, step: float, penalty: Penalty) -> Tensor:
         """Minimise `g(w) + ⟨tilt, w⟩ + distance(w, x) / step`."""
         s = torch.add(self.gradient(x), tilt, alpha=-step)
-        return self.prox(s, step, lambda point, t: penalty.prox(point.clone(), t)).contiguous()
+        return self.prox(
+            s, step, lambda w, t: _bregman.weighted(w.clone(), t, penalty)
+        ).contiguous()
 
     def _change(self, y: Tensor, x: Tensor) -> Tensor:
         """`∇h(y) − ∇h(x)`."""
@@ -70,6 +72,17 @@ class Kernel(ABC):
 
 class _Polynomial(Kernel):
     """`quartic/4 ‖x‖⁴ + ½ Σ quadratic x²`: the built-in kernels and their sums."""
+
+    _redefined = False
+
+    def __init_subclass__(cls) -> None:
+        """A subclass that redefines `h` gets none of the shortcuts that assume this form."""
+        if any(
+            getattr(cls, m) is not getattr(_Polynomial, m) for m in ("gradient", "distance", "prox")
+        ):
+            cls._redefined = True
+            for name in ("_descend", "_change", "_stiffness", "_coefficients"):
+                setattr(cls, name, getattr(Kernel, name))
 
     def __init__(self, quartic: float, quadratic: float | Tensor) -> None:
         self._quartic = quartic
@@ -97,6 +110,9 @@ class _Polynomial(Kernel):
         for kernel, weight in zip(kernels, weights, strict=True):
             if not isinstance(kernel, _Polynomial):
                 return kernel.mix(kernels, weights)
+            if kernel._redefined:
+                mix = Kernel.mix if kernel is self else type(kernel).mix
+                return mix(kernel, kernels, weights)
             quartic += weight * kernel._quartic
             quadratic = quadratic + weight * kernel._quadratic
         return _Polynomial(quartic, quadratic)

@@ -58,6 +58,10 @@ class Oracle(ABC):
         nearby = yield from self.evaluate(x)
         return nearby.gradient - at.gradient if nearby.finite else None
 
+    def has_changed(self, *, whole: bool) -> bool:
+        """Whether the loss is known to be another than at the last call. `whole` spares no cost."""
+        return False
+
     def announce(self, order: np.ndarray) -> None:  # noqa: B027
         """Take note of the blocks that `compare` will be asked for, so as to load them ahead."""
 

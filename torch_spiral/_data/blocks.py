@@ -206,8 +206,19 @@ def _plain_rows(loader: DataLoader[Any], keys: list[Any]) -> tuple[Any, list[Ten
         return None
     rows = [torch.as_tensor(key, dtype=torch.long, device="cpu") for key in keys]
     for indices in subsets:
-        rows = [indices[block].long() for block in rows]
-    return source, [block % len(source) for block in rows]
+        rows = [indices[block].long() for block in _within(rows, len(indices))]
+    return source, _within(rows, len(source))
+
+
+def _within(rows: list[Tensor], length: int) -> list[Tensor]:
+    """The same indices, with those that count from the end made positive."""
+    indices = torch.cat([*rows, torch.zeros(0, dtype=torch.long, device="cpu")])
+    if len(wrong := indices[(indices < -length) | (indices >= length)]):
+        raise IndexError(
+            f"Index {int(wrong[0])} is out of range for a data set of {length} samples. Check the "
+            "indices of the Subset or of the sampler."
+        )
+    return [block % length for block in rows]
 
 
 def _select(tensor: Tensor, rows: Tensor) -> Tensor:

@@ -77,7 +77,7 @@ def freeze(loader: DataLoader[Any], seed: int) -> list[Any]:
             "list(loader) if it fits in memory."
         )
     outer: Any = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
-    if isinstance(outer, BlockSampler):
+    if isinstance(outer, BlockSampler) and type(outer).__iter__ is BlockSampler.__iter__:
         return list(outer.blocks)
     with seeded_all(base_seed(seed, 0, "blocks")):
         if type(outer) is not BatchSampler:

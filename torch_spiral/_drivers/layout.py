@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._checks import number
 from .._penalty import Penalty, Piece, Slot
-from ..prox._base import as_regularizer
+from ..prox._foreign import as_regularizer
 
 Groups = Sequence[dict[str, Any]]
 

@@ -10,23 +10,32 @@ from torch import Tensor
 
 
 class Loss(ABC):
-    """One kind of loss."""
+    """One kind of loss. Nothing has a default that could be wrong for a new one."""
 
     code: int
-    bound = 1.0  # on ℓ''
     convex = quadratic = False
+
+    def __init__(self) -> None:
+        needed = ["curvature", "baseline"] * self.convex
+        missing = [name for name in needed if getattr(type(self), name) is getattr(Loss, name)]
+        if missing := missing + ["code"] * (not hasattr(self, "code")):
+            raise TypeError(f"The loss {type(self).__name__} must define {' and '.join(missing)}.")
 
     @abstractmethod
     def evaluate(self, t: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         """The loss of each row, and its derivative in `t`."""
 
+    @abstractmethod
+    def constants(self, squares: Tensor, b: Tensor) -> Tensor:
+        """`L_i`, from the squared norm of each row."""
+
     def curvature(self, t: Tensor, b: Tensor) -> Tensor:
-        """`ℓ''` of a convex loss with one output, for Newton steps."""
-        return torch.ones_like(t)
+        """`ℓ''` of a convex loss in each output, for Newton steps."""
+        raise NotImplementedError(f"{type(self).__name__} has no curvature.")
 
     def baseline(self, b: Tensor, shares: Tensor, outputs: int) -> Tensor:
         """The best constant prediction of a convex loss, for sample weights that sum to one."""
-        return shares @ b
+        raise NotImplementedError(f"{type(self).__name__} has no baseline.")
 
     def encode(self, b: Tensor, outputs: int) -> Tensor:
         """Check the targets, and return them in the form that `evaluate` takes."""
@@ -36,10 +45,6 @@ class Loss(ABC):
                 f"labels use loss='multinomial'."
             )
         return b
-
-    def constants(self, squares: Tensor, b: Tensor) -> Tensor:
-        """`L_i`, from the squared norm of each row."""
-        return self.bound * squares
 
 
 class Squared(Loss):
@@ -51,16 +56,28 @@ class Squared(Loss):
         error = t - b
         return error.square().sum(1).div_(2), error
 
+    def constants(self, squares: Tensor, b: Tensor) -> Tensor:
+        return squares
+
+    def curvature(self, t: Tensor, b: Tensor) -> Tensor:
+        return torch.ones_like(t)
+
+    def baseline(self, b: Tensor, shares: Tensor, outputs: int) -> Tensor:
+        return shares @ b
+
 
 class Logistic(Loss):
     """`log(1 + exp(−b t))` for `b = ±1`."""
 
-    code, bound, convex = 1, 0.25, True
+    code, convex = 1, True
 
     def evaluate(self, t: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         margin = t * b
         values = torch.nn.functional.logsigmoid(margin).sum(1).neg_()
         return values, margin.neg_().sigmoid_().mul_(b).neg_()
+
+    def constants(self, squares: Tensor, b: Tensor) -> Tensor:
+        return squares / 4
 
     def curvature(self, t: Tensor, b: Tensor) -> Tensor:
         # Far on the wrong side the loss is linear, and a floor keeps the Newton step finite.
@@ -83,12 +100,19 @@ class Logistic(Loss):
 class Multinomial(Loss):
     """The cross-entropy `logsumexp(t) − t[b]`."""
 
-    code, bound, convex = 2, 0.5, True
+    code, convex = 2, True
 
     def evaluate(self, t: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         logs, labels = t.log_softmax(1), b.long()
         values = logs.gather(1, labels).squeeze(1).neg_()
         return values, logs.exp_().scatter_add_(1, labels, torch.full_like(b, -1))
+
+    def constants(self, squares: Tensor, b: Tensor) -> Tensor:
+        return squares / 2
+
+    def curvature(self, t: Tensor, b: Tensor) -> Tensor:
+        chances = t.softmax(1)
+        return chances * (1 - chances)
 
     def baseline(self, b: Tensor, shares: Tensor, outputs: int) -> Tensor:
         return b[:, 0].long().bincount(shares, outputs).log()
@@ -123,6 +147,9 @@ class PCA(Loss):
 
     def evaluate(self, t: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         return t.square().sum(1).div_(-2), -t
+
+    def constants(self, squares: Tensor, b: Tensor) -> Tensor:
+        return squares
 
     def encode(self, b: Tensor, outputs: int) -> Tensor:
         return b

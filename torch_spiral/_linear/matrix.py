@@ -1,6 +1,5 @@
 """The data matrix, dense or CSR. It shares the user's memory if dtype and device allow."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,25 +8,6 @@ import torch
 from torch import Tensor
 
 PIECE = 1 << 18  # entries at a time, where an operation needs scratch space for each
-
-
-def as_tensor(name: str, value: Any, like: Tensor) -> Tensor:
-    """`value` on the device and in the dtype of `like`."""
-    try:
-        if not isinstance(value, Tensor):
-            array = np.asarray(value)
-            with warnings.catch_warnings():  # about read-only arrays, which we only read
-                warnings.simplefilter("ignore", UserWarning)
-                value = torch.from_numpy(
-                    array.copy() if min(array.strides, default=0) < 0 else array
-                )
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"{name} must be a numeric array or tensor, got {type(value).__name__}."
-        ) from error
-    if value.is_complex():
-        raise TypeError(f"{name} is complex, and LinearModel is real. Use a closure.")
-    return value.detach().to(like.device, like.dtype)
 
 
 class Dense:
@@ -56,6 +36,10 @@ class Dense:
         for part in self.entries.split(max(PIECE // self.shape[1], 1)):
             result += part.square().sum(0)
         return result
+
+    def tensors(self) -> tuple[Tensor, ...]:
+        """All that it holds."""
+        return (self.entries,)
 
     def select(self, rows: slice, columns: Tensor) -> Tensor:
         """A dense copy of `A[rows, columns]`."""
@@ -104,6 +88,10 @@ class Sparse:
             result.index_add_(0, columns.long(), part.square())
         return result
 
+    def tensors(self) -> tuple[Tensor, ...]:
+        """All that it holds."""
+        return self.starts, self.columns, self.entries
+
     def select(self, rows: slice, columns: Tensor) -> Tensor:
         """A dense copy of `A[rows, columns]`."""
         distinct, repeated = columns.unique(return_inverse=True)
@@ -129,35 +117,3 @@ class Sparse:
             part = slice(*starts[[0, -1]].tolist())
             owners = torch.repeat_interleave(starts.diff()).add_(start - first)
             yield owners, self.columns[part].long(), self.entries[part]
-
-
-def as_matrix(A: Any, like: Tensor) -> Dense | Sparse:
-    """Read the `A` of `LinearModel`."""
-    matrix: Dense | Sparse
-    if len(getattr(A, "shape", None) or np.shape(A)) != 2:
-        raise ValueError(f"A must have the shape (samples, features), got {tuple(np.shape(A))}.")
-    if hasattr(A, "tocsr"):
-        A = A.tocsr()
-        if not A.has_canonical_format:
-            A = A.copy()
-            A.sum_duplicates()
-        starts, columns = (torch.from_numpy(part).to(like.device) for part in (A.indptr, A.indices))
-        matrix = Sparse(starts, columns, as_tensor("A", A.data, like), A.shape)
-    elif isinstance(A, Tensor) and A.layout != torch.strided:
-        A = A.detach().to_sparse_csr().to(like.device)
-        matrix = Sparse(
-            A.crow_indices(), A.col_indices(), as_tensor("A", A.values(), like), tuple(A.shape)
-        )
-    else:
-        matrix = Dense(as_tensor("A", A, like))
-    require_finite("A", matrix.entries)
-    return matrix
-
-
-def require_finite(name: str, values: Tensor) -> None:
-    """Raise on NaN or inf. A sum finds them in one read, with no mask the size of the data."""
-    if not values.sum().isfinite() and not values.isfinite().all():
-        raise ValueError(
-            f"{name} holds NaN or inf in {int((~values.isfinite()).sum())} place(s). Drop those "
-            f"samples, or fill the values in."
-        )

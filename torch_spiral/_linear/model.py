@@ -1,6 +1,5 @@
 """`LinearModel`: a problem that the optimizer evaluates by itself."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,21 +11,23 @@ from .._checks import integer
 from .._data.blocks import Blocks
 from .._scalars import epsilon
 from .losses import LOSSES
-from .matrix import as_matrix, as_tensor, require_finite
+from .matrix import Dense, Sparse
+from .tables import as_matrix, as_tensor, require_finite
 
 # For `sweep="auto"` without a `batch_size`. Its sweeps run on BLAS, which needs sizeable blocks.
 AUTO_BATCH = 1024
+WATCHED_ROWS = 64  # of a matrix that had to be copied, which each `step` compares with the original
 
 
 class LinearModel:
     """The mean over samples of `ℓ(⟨a_i, weight⟩ + bias, b_i)`. Pass it as the optimizer's `data`.
 
     It needs no closure and no autograd. With numba (the extra `fast`), passes and the paper's sweep
-    are compiled.
+    are compiled. Edits to `A`, `b` and `sample_weight` take effect, as they would in a closure.
 
     Args:
-        A: The samples as rows: a tensor or array, dense or sparse. It is not copied if it is dense
-            or CSR, in the dtype and on the device of `weight`.
+        A: The samples as rows: a tensor, an array or a DataFrame, dense or sparse. It is not copied
+            if it is dense or CSR, in the dtype and on the device of `weight`.
         b: The targets, or `None` for `"pca"`.
         weight: The parameter, of shape `(features,)`, `(features, 1)` or `(outputs, features)`.
         bias: An optional parameter with one entry for each output.
@@ -35,6 +36,9 @@ class LinearModel:
         batch_size: Samples in a block. By default the paper's sweeps take one at a time.
         sample_weight: Nonnegative weights, which make the mean a weighted one.
     """
+
+    _sources: tuple[Any, Any, Any] | None = None
+    _edits = 0
 
     def __init__(
         self,
@@ -60,6 +64,7 @@ class LinearModel:
         self.weight, self.bias, self._loss = weight, bias, LOSSES[loss]
         self._batch_size = None if batch_size is None else integer("batch_size", batch_size, 1)
         self._matrix = as_matrix(A, weight)
+        require_finite("A", self._matrix.entries)
         self._samples, features = self._matrix.shape
         if not (self._samples and features):
             raise ValueError(f"A is empty: its shape is {self._matrix.shape}.")
@@ -75,13 +80,16 @@ class LinearModel:
             )
         if b is None and loss != "pca":
             raise ValueError(f"loss={loss!r} needs the targets b.")
-        targets = weight.new_zeros(self._samples, 1) if b is None else self._per_sample("b", b)
-        self._targets = self._loss.encode(targets, self._outputs).contiguous()
-        self._shares = None if sample_weight is None else self._normalised(sample_weight)
+        self._sources = A, b, sample_weight
+        self._targets, self._shares = self._read_samples(b, sample_weight)
 
-    @cached_property
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_sources": None}  # a copy holds the data as it is now, once
+
+    @property
     def lipschitz(self) -> Tensor:
         """The constant `L_i` of each sample; for phase retrieval, relative to `Quartic()`."""
+        self._catch_up(whole=True)
         squares = self._matrix.row_squares() + (self.bias is not None)
         constants = self._loss.constants(squares, self._targets)
         return constants if self._shares is None else constants * self._shares
@@ -98,6 +106,7 @@ class LinearModel:
                 "A weight of zero is stationary at every strength for this loss, so none is "
                 "critical."
             )
+        self._catch_up(whole=True)
         like, bias, rows = self._targets, self.bias, slice(None)
         if bias is not None and bias.requires_grad:
             shares = like.new_ones(self._samples) if self._shares is None else self._shares
@@ -107,8 +116,36 @@ class LinearModel:
         steepest = self._matrix.weighted_sum(slopes, rows).abs().max().item() / self._samples
         return steepest * (1 + 30 * default_tolerance(epsilon(like)))
 
+    def _catch_up(self, *, whole: bool) -> None:
+        """Take up edits to the user's arrays where we hold a copy, and count them in `_edits`.
+
+        Reading `A` again costs as much as a pass. Unless `whole`, a few rows decide whether to.
+        """
+        if self._sources is None:
+            return
+        (A, b, sample_weight), matrix = self._sources, self._matrix
+        if whole or not _agrees_on_some_rows(A, matrix):
+            matrix = as_matrix(A, matrix.entries)
+        if matrix.shape != self._matrix.shape:
+            raise ValueError(
+                f"A had the shape {self._matrix.shape}, and now has {matrix.shape}. Build a new "
+                "LinearModel and a new optimizer for it."
+            )
+        targets, shares = self._read_samples(b, sample_weight)
+        new = (*matrix.tensors(), targets, shares)
+        if not all(map(_same, new, (*self._matrix.tensors(), self._targets, self._shares))):
+            require_finite("A", matrix.entries)
+            self._matrix, self._targets, self._shares = matrix, targets, shares
+            self._edits += 1
+
+    def _read_samples(self, b: Any, sample_weight: Any) -> tuple[Tensor, Tensor | None]:
+        like = self._matrix.entries
+        targets = like.new_zeros(self._samples, 1) if b is None else self._per_sample("b", b)
+        shares = None if sample_weight is None else self._normalised(sample_weight)
+        return self._loss.encode(targets, self._outputs).contiguous(), shares
+
     def _per_sample(self, name: str, values: Any) -> Tensor:
-        tensor = as_tensor(name, values, self.weight)
+        tensor = as_tensor(name, values, self._matrix.entries)
         if tensor.ndim not in (1, 2) or len(tensor) != self._samples:
             raise ValueError(
                 f"{name} has shape {tuple(tensor.shape)}, but A has {self._samples} samples. Give "
@@ -135,3 +172,21 @@ class LinearModel:
         if self._shares is not None:
             values, slopes = values * self._shares[rows], slopes * self._shares[rows, None]
         return values.sum(dtype=torch.float64).item(), slopes
+
+
+def _same(a: Tensor | None, b: Tensor | None) -> bool:
+    if a is None or b is None:
+        return a is b
+    shared = (a.data_ptr(), a.shape, a.stride()) == (b.data_ptr(), b.shape, b.stride())
+    return shared or torch.equal(a, b)
+
+
+def _agrees_on_some_rows(A: Any, matrix: Dense | Sparse) -> bool:
+    stride = max(matrix.shape[0] // WATCHED_ROWS, 1)
+    if isinstance(matrix, Dense):
+        rows = A[::stride] if hasattr(A, "__getitem__") else A
+        return _same(as_tensor("A", rows, matrix.entries), matrix.entries[::stride])
+    if getattr(A, "format", None) != "csr" or not A.has_canonical_format:
+        return True  # its rows are not to be had cheaply
+    stride = max(len(A.data) // (WATCHED_ROWS * WATCHED_ROWS), 1)
+    return _same(as_tensor("A", A.data[::stride], matrix.entries), matrix.entries[::stride])

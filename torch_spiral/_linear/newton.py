@@ -41,22 +41,32 @@ class WorkingSetNewton(SubspaceLBFGS):
     the columns.
     """
 
+    _model: _Model | None = None
+    _used: tuple[Tensor, _Model] | None = None  # by the last proposal, made at that point
+    _fell_back = False  # that proposal was L-BFGS's
+    _squares: Tensor | None = None  # of the columns, if it had no diagonal yet
+
     def __init__(self) -> None:
         super().__init__()
-        self._model: _Model | None = None
-        self._used: tuple[Tensor, _Model] | None = None  # by the last proposal, made at that point
-        self._fallback: LinearOracle | None = None  # set if that proposal was L-BFGS's
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state.pop("_fallback", None)  # older pickles hold the oracle there, with all of the data
+        vars(self).update(state)
 
     def update(self, old: Point, new: Point) -> None:
         model, self._used = self._model_at(old), None
-        oracle, self._fallback = self._fallback, None
+        squares, fell_back, self._squares, self._fell_back = (
+            self._squares,
+            self._fell_back,
+            None,
+            False,
+        )
         if model is None:
             self._model = None
             # The columns say nothing of the curvature that a folded `g` adds to the pairs.
             if self._diagonal is None and new._penalty.has_faces and not new._penalty.folded:
-                if oracle is None:
+                if not fell_back:
                     return None  # rather lose this pair than begin with a blind diagonal
-                squares = oracle.column_squares
                 self._diagonal = None if squares is None else squares.clone()
             return super().update(old, new)
         s, y = (new.z - old.z)[model.members], (new.gradient - old.gradient)[model.members]
@@ -71,7 +81,8 @@ class WorkingSetNewton(SubspaceLBFGS):
 
     def reset(self) -> None:
         super().reset()
-        self._model = self._used = self._fallback = None
+        self._model = self._used = self._squares = None
+        self._fell_back = False
 
     def state_dict(self) -> dict[str, Any]:
         return {**super().state_dict(), "model": self._model and asdict(self._model)}
@@ -86,7 +97,9 @@ class WorkingSetNewton(SubspaceLBFGS):
         assert isinstance(oracle, LinearOracle)
         terms = point._penalty.terms(point.z) if oracle.offers_hessian() else None
         if terms is None or terms[1] or (model := self._choose(point, oracle, terms[0][0])) is None:
-            self._fallback = oracle
+            penalty, self._fell_back = point._penalty, True
+            if self._diagonal is None and penalty.has_faces and not penalty.folded:
+                self._squares = oracle.column_squares
             return self.propose(point)
         z, (l1, l2, low, high) = point.z[model.members], terms[0][:, model.members]
         gradient = point.gradient[model.members].addcmul_(l2, z)

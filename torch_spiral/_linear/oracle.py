@@ -18,7 +18,7 @@ from .._drivers.shard import ShardOracle
 from .._point import Evaluation
 from .._scalars import dot, epsilon, norm
 from .gram import gram
-from .matrix import Dense
+from .matrix import Dense, Sparse
 from .model import LinearModel
 
 ALL = slice(None)
@@ -39,9 +39,11 @@ def compiled() -> Any:
 class LinearOracle(ShardOracle):
     """A pass leaves its predictions as a memo, so a sweep evaluates each sample once, not twice."""
 
+    _edits = 0  # of the model's data, as far as they have been reported
+
     def __init__(self, model: LinearModel, partition: Partition, layout: Layout) -> None:
         super().__init__(partition, layout)
-        self.model, self.matrix = model, model._matrix
+        self.model, self._edits = model, model._edits
         starts = {
             id(p): slot.start for p, slot in zip(layout.parameters, layout.slots, strict=True)
         }
@@ -61,6 +63,18 @@ class LinearOracle(ShardOracle):
         # Newton steps gain far more, and a sparse block costs far more than its share of a pass.
         self.sweeps_pay = isinstance(self.matrix, Dense) and not self.offers_hessian()
         self._edges = np.append(0, self.blocks.counts.cumsum())
+
+    @property
+    def matrix(self) -> Dense | Sparse:
+        """The data."""
+        return self.model._matrix
+
+    def has_changed(self, *, whole: bool) -> bool:
+        self.model._catch_up(whole=whole)
+        changed, self._edits = self._edits != self.model._edits, self.model._edits
+        if changed:
+            vars(self).pop("column_squares", None)
+        return changed
 
     def split(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
         """Views of the weight, as (outputs, features), and of a trainable bias."""
@@ -225,6 +239,7 @@ class LinearOracle(ShardOracle):
 
     def _arrays(self) -> tuple[Any, ...]:
         model = self.model
+        self.routines().require_known(model._loss.code)
         shares = model._targets[:0, 0] if model._shares is None else model._shares
         return (
             self.matrix.arrays(),

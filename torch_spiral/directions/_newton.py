@@ -26,10 +26,13 @@ class Newton(Direction):
     def __init__(self, max_products: int = 50) -> None:
         self.max_products = integer("max_products", max_products, 1)
 
-    def propose(self, point: Point) -> None:
+    def propose(self, point: Point) -> Tensor | None:
         """Newton has nothing to propose without passes; the optimizer grants those."""
+        return None
 
     def _search(self, point: Point, context: Context) -> Generator[Any, Any, Tensor | None]:
+        if (own := self.propose(point)) is not None:  # a subclass may have one
+            return own
         eps, size = point._evaluation.eps, max(point._evaluation.size, norm(point.v))
         length = norm(point._pull)
         if not (length and size):

@@ -17,7 +17,7 @@ from .._checks import integer, number
 from .._optimizer import SPIRAL
 from .._result import ConvergenceWarning
 from .._solve import review
-from ..prox._base import as_regularizer
+from ..prox._foreign import as_regularizer
 from ._epochs import Epochs, TrainLoader
 from ._settings import check_trainer
 

@@ -1,5 +1,6 @@
 """The contract of a regularizer, and the optional structure that makes it fast."""
 
+import importlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -122,41 +123,6 @@ class Regularizer(ABC):
         return x.shape
 
 
-class Foreign(Regularizer):
-    """A user's object that has the two methods but not the base class."""
-
-    _confines = _takes_complex = True
-
-    def __init__(self, inner: Any) -> None:
-        self.inner = inner
-        for trait in ("convex", "separable", "homogeneous"):
-            setattr(self, trait, bool(getattr(inner, trait, False)))
-
-    def value(self, x: Tensor) -> float | Tensor:
-        return self.inner.value(x)
-
-    def prox(self, x: Tensor, step: Any) -> Tensor:
-        return self.inner.prox(x, step)
-
-    def __repr__(self) -> str:
-        return type(self.inner).__name__
-
-
-def as_regularizer(candidate: Any) -> Regularizer | None:
-    """Return `candidate` as a `Regularizer`, or explain why it is none."""
-    if candidate is None:
-        return None
-    methods = (getattr(candidate, name, None) for name in ("value", "prox"))
-    if isinstance(candidate, type) or not all(map(callable, methods)):
-        raise TypeError(
-            f"regularizer must be an object with the methods value(x) and prox(x, step), such as "
-            f"prox.L1(1e-3); got {candidate!r}."
-        )
-    # A user's subclass of a built-in may redefine `g`, which voids the structure it inherits.
-    own = type(candidate).__module__.startswith(__package__)
-    return candidate if own else Foreign(candidate)
-
-
 def like(coefficient: Coefficient, x: Tensor) -> Any:
     """Return a coefficient on the device and in the real dtype of `x`."""
     if isinstance(coefficient, Tensor):
@@ -209,3 +175,10 @@ def spanned(dim: Dims, x: Tensor, owner: Regularizer) -> tuple[int, ...]:
 def _broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
     pairs = zip(reversed(shape), reversed(target), strict=False)
     return len(shape) <= len(target) and all(a in (1, b) for a, b in pairs)
+
+
+def __getattr__(name: str) -> Any:
+    """Pickles from before it had a module of its own name `Foreign` here."""
+    if name != "Foreign":
+        raise AttributeError(name)
+    return importlib.import_module("._foreign", __package__).Foreign

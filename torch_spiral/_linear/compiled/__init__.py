@@ -5,6 +5,7 @@
 
 from .grams import gather, sparse_gram
 from .passes import full_pass
+from .rows import require_known
 from .sweeps import OUT_OF_BUDGET, STUCK, sweep
 
-__all__ = ["OUT_OF_BUDGET", "STUCK", "full_pass", "gather", "sparse_gram", "sweep"]
+__all__ = ["OUT_OF_BUDGET", "STUCK", "full_pass", "gather", "require_known", "sparse_gram", "sweep"]

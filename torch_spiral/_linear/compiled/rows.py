@@ -5,10 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from ..losses import PCA, Logistic, Multinomial, Squared
+from ..losses import PCA, Logistic, Multinomial, PhaseRetrieval, Squared
 from .compiler import Array, inlined
 
 SQUARED, LOGISTIC, MULTINOMIAL, PRINCIPAL = Squared.code, Logistic.code, Multinomial.code, PCA.code
+PHASE = PhaseRetrieval.code
+
+
+def require_known(code: int) -> None:
+    """Raise unless the loops here have the formulas for this loss. They cannot raise themselves."""
+    if code not in (SQUARED, LOGISTIC, MULTINOMIAL, PRINCIPAL, PHASE):
+        raise NotImplementedError(
+            f"The compiled loops have no loss with the code {code}. Add it to scalar_loss."
+        )
 
 
 @inlined
@@ -23,7 +32,9 @@ def scalar_loss(code: int, t: float, b: float) -> tuple[float, float]:
         return math.log1p(small) + max(-margin, 0.0), slope
     if code == PRINCIPAL:
         return -t * t / 2, -t
-    return (t * t - b) * (t * t - b) / 4, (t * t - b) * t
+    if code == PHASE:
+        return (t * t - b) * (t * t - b) / 4, (t * t - b) * t
+    return math.nan, math.nan
 
 
 @inlined
