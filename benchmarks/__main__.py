@@ -5,7 +5,7 @@ import importlib
 import os
 from pathlib import Path
 
-SECTIONS = ("passes", "training", "linear", "costs", "ranks")
+SECTIONS = ("passes", "nist", "training", "linear", "costs", "ranks")
 
 
 def plot(ratios: list, path: Path) -> None:
@@ -28,7 +28,7 @@ def main() -> None:
         default=SECTIONS,
         help=f"of {', '.join(SECTIONS)} (the default: all these); or paper",
     )
-    parser.add_argument("--data", type=Path, required=True, help="a folder of LIBSVM files")
+    parser.add_argument("--data", type=Path, required=True, help="see docs/benchmarks.md")
     parser.add_argument("--threads", type=int, default=os.cpu_count(), help="for every contender")
     parser.add_argument("--output", type=Path, default=Path(), help="the folder for plots")
     options = parser.parse_args()

@@ -294,4 +294,5 @@ def test_a_slow_network_is_not_held_up_by_checks():
         result = opt.solve(
             lambda x: (model(x)[:, 0] - x.prod(1).sin()).square(), max_passes=600, progress=False
         )
-    assert result.iterations > 500
+    searched = sum(1 + record.backtracks for record in result.history)
+    assert result.passes <= searched + 10

@@ -51,6 +51,8 @@ def explain_breakdown(state: State, patience: Patience) -> str | None:
     if not (patience.is_exhausted or has_diverged(state)):
         return None
     huge = here.size > here.eps**-0.5 and here.loss < -0.1 * here.steepness * here.size
+    if has_diverged(state) and here.loss > 0:  # they have grown to cancel each other
+        return explain_stall("scaling", state)
     if has_diverged(state) or (huge and relative_residual(state) > 0.01):
         return UNBOUNDED
     if state.repeatable is False:

@@ -118,8 +118,13 @@ def rises_in_any_units(move: Move, old: Point, new: Point) -> bool:
 
 def magnitudes(here: Evaluation, extent: float) -> Tensor:
     """The size of each weight, with a floor if all have collapsed from a recent norm `extent`."""
-    floor = COLLAPSED * extent
-    return here.z.abs().add_(floor / math.sqrt(len(here.z)) if here.size < floor else 0.0)
+    floor = COLLAPSED * extent / math.sqrt(len(here.z))
+    return here.z.abs().add_(floor if has_collapsed(here, extent) else 0.0)
+
+
+def has_collapsed(here: Evaluation, extent: float) -> bool:
+    """Whether the weights may be on their way to a solution of zero."""
+    return here.size < COLLAPSED * extent
 
 
 def lyapunov_change(move: Move, old: Point, new: Point) -> float:

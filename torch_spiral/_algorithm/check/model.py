@@ -14,7 +14,7 @@ from ..._scalars import dot
 from ..oracle import Ask
 from ..position import Position
 from .face import DescribedFace, Face, ImpliedFace
-from .probes import Pair, difference, scatter, sizes
+from .probes import Pair, difference, scatter
 
 MOST_PAIRS = 200
 MOST_ENTRIES = 1 << 20  # of the steps kept; the latest two are kept in any case
@@ -31,7 +31,7 @@ class Model:
         self.position, self.thorough, z = position, thorough, position.z
         self.eps, self.loss_diagonal = z._evaluation.eps, diagonal
         self.face = face = _face(position, diagonal, thorough)
-        squares = sizes(position).mul_(diagonal.sqrt()).square_()
+        squares = (z.z * diagonal.sqrt()).square_()
         self.size = squares.sum().item()  # of `z`, squared
         if len(squares) > 1:
             squares[squares.argmax()] = 0
@@ -60,7 +60,7 @@ class Model:
         self.softest = math.inf  # the least curvature found
         self.explored = 0  # directions
         self.soft: list[Tensor] = []  # directions with little curvature or none
-        self.flat: Tensor | None = None  # one with none
+        self.dependent = torch.zeros_like(known)  # the coordinates in those with none
         self.has_dropped_pairs = self.is_doubtful = False
         self.is_open = False  # the last direction has no curvature to stop a step
         self._residual, self._last_curvature = face.gradient, 1.0
@@ -201,7 +201,7 @@ class Model:
         if curvature > 1e3 * flat:  # it is not flat, but the probes disagree
             self.is_doubtful = True
         else:
-            self.flat = step
+            self.dependent |= step.square() * self.metric > 1e-3 * reached**2
         slope = dot(step, self.face.gradient)
         if not abs(slope) > CLEAR * math.sqrt(self.rounding) * reached or not self.thorough:
             return None

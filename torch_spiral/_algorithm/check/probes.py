@@ -17,11 +17,6 @@ UNEVEN = 1e5  # the spread of a diagonal that is a sign of raw units
 MOST_GROWTH = 1e6  # of a coordinate's perturbation from one probe to the next
 
 
-def sizes(position: Position) -> Tensor:
-    """The size of each weight, which stays useful as all of them go to zero."""
-    return magnitudes(position.z._evaluation, position.state.extent)
-
-
 def scatter(like: Tensor, seed: int) -> Tensor:
     """Random signs times sizes near 1, the same on every rank and in every run."""
     generator = torch.Generator().manual_seed(seed)
@@ -51,19 +46,25 @@ def difference(position: Position, x: Tensor, base: Tensor, *, exact: bool) -> A
 
 
 def first_probe(position: Position) -> Ask[Pair | None]:
-    """Perturb every weight in proportion to its size. The answer is kept until `z` moves."""
-    state, z = position.state, position.z
+    """The probe for the sensitivity, which is kept until `z` moves."""
+    state = position.state
     if state.probe is None:
-        step = sizes(position).mul_(scatter(z.z, 0)).mul_(spacing(z._evaluation.eps))
-        for _ in range(3):  # the loss may be finite on one side only, or only nearby
-            if not norm(step):
-                state.probe = step, step
-            elif (pair := (yield from perturb(position, step, exact=False))) is not None:
-                state.probe = pair
-            if state.probe is not None:
-                break
-            step = step / -30
+        state.probe = yield from probe_sizes(
+            position, magnitudes(position.z._evaluation, state.extent)
+        )
     return state.probe
+
+
+def probe_sizes(position: Position, sizes: Tensor) -> Ask[Pair | None]:
+    """Perturb every weight in proportion to its entry of `sizes`."""
+    step = sizes * scatter(sizes, 0).mul_(spacing(position.z._evaluation.eps))
+    if not norm(step):
+        return step, step
+    for _ in range(3):  # the loss may be finite on one side only, or only nearby
+        if (pair := (yield from perturb(position, step, exact=False))) is not None:
+            return pair
+        step = step / -30
+    return None
 
 
 def is_uneven(diagonal: Tensor) -> bool:

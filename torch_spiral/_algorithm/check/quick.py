@@ -12,7 +12,7 @@ from .model import SOFT, Model
 from .probes import Diagonal, is_uneven
 from .search import Search
 from .standard import Standard
-from .symptoms import leave_plateau
+from .symptoms import leave_plateau, tends_to_zero
 
 ALLOWANCE = (
     0.05  # of the run's iterations, as passes for conjugate gradients that nothing calls for
@@ -32,6 +32,10 @@ def check_quickly(standard: Standard, diagonal: Diagonal) -> Ask[Verdict | None]
     if standard.has_vanished(model):
         return "converged"
     slight = max(tolerable / 100, standard.material / 3)  # even if the curvature is only modest
+    if not is_uneven(model.metric) and (
+        yield from tends_to_zero(Search(model), slight, standard.tol)
+    ):
+        return "converged"
     doubtful = model.unexplained > slight and not standard.fits_exactly(model)
     if doubtful or _is_suspect(standard, model):  # one probe may miss a coordinate by chance
         yield from diagonal.refine()

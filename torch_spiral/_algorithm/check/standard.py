@@ -4,7 +4,7 @@ import math
 
 from ..position import Position
 from ..stopping import Patience, relative_residual
-from .model import Model
+from .model import SOFT, Model
 from .probes import is_uneven
 
 ROUNDING = 1000  # times eps: the share of the objective that a dtype may fail to gain
@@ -26,11 +26,13 @@ class Standard:
     def fits_exactly(self, model: Model) -> bool:
         """Whether the objective is all but zero, so that no fall is small in proportion to it."""
         left = max(model.objective, model.gain)
-        if left < self._resolution * model.size:
+        # Where large weights cancel, rounding alone is no excuse: centred data would do better.
+        if left < self._resolution * model.size and model.softest > SOFT:
             return model.length(model.step) <= self._accuracy * math.sqrt(model.size)
         # An intercept may dwarf all else, if the targets have an offset. So leave out the largest.
         size = model.size_of_the_rest * min(model.softest, 1.0)
-        return left < (100 * self.tol) ** 2 * size and left <= self.tol * self.patience.highest
+        share = (3 if model.softest <= SOFT else 100) * self.tol
+        return left < share**2 * size and left <= self.tol * self.patience.highest
 
     def has_vanished(self, model: Model) -> bool:
         """Whether the objective is as small as its rounding, and not since the weights cancel."""

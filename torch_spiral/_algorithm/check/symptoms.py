@@ -10,7 +10,8 @@ from ..._point import Point
 from ..._scalars import dot
 from ..oracle import Ask
 from ..position import Position
-from ..stopping import default_tolerance, spacing
+from ..rounding import has_collapsed
+from ..stopping import default_tolerance, relative_residual, spacing
 from .model import SOFT, Model
 from .probes import difference
 from .search import Search
@@ -40,17 +41,26 @@ def is_beyond_precision(search: Search) -> Ask[bool]:
     model, z = search.model, search.z
     if model.is_doubtful:
         return model.eps**2 * model.size > 1e-4 * model.eps * model.objective
-    if model.flat is not None:
-        # Duplicates have like units. A column that is constant only to the dtype does not.
-        shares = model.flat.square() * model.metric
-        entries = model.metric[shares > shares.max() / 100]
-        if len(entries) and entries.min() < model.eps**2 * entries.max():
-            return True
+    # Duplicates have like units. A column that is constant only to the dtype does not.
+    entries = model.metric[model.dependent]
+    if len(entries) and entries.min() < model.eps**2 * entries.max():
+        return True
     rounding, allowed = model.eps**2 * model.size, default_tolerance(model.eps)
     if model.softest > SOFT or rounding <= allowed * model.objective:
         return False
     halfway = yield from search.evaluate(search.position.penalty.project(z.z / 2))
     return halfway is not None and rounding > allowed * 8 * abs(halfway.loss - z.loss)
+
+
+def tends_to_zero(search: Search, material: float, tol: float) -> Ask[bool]:
+    """Whether the weights are all but at a solution of zero, where no error is relatively small."""
+    model, z, state = search.model, search.z, search.position.state
+    if model.gain <= material or not has_collapsed(z._evaluation, state.extent):
+        return False
+    if not relative_residual(state) <= tol:
+        return False
+    origin = yield from search.evaluate(search.position.penalty.project(torch.zeros_like(z.z)))
+    return origin is not None and origin._optimality <= tol * z._optimality
 
 
 def leave_saturation(position: Position) -> Ask[Point | None]:
@@ -117,8 +127,10 @@ def _is_tail(search: Search, ray: Tensor, tol: float) -> Ask[bool]:
     far = yield from search.corrected(x)
     if far is None or not search.rise(far) <= search.noise:
         return False
+    if model.length(far.z - x) > model.length(ray):  # the corrections have found another way
+        return False
     vanishes = abs(far.loss + far._g) <= 1e-3 * model.objective
-    if not (vanishes or search.fall(far) <= math.sqrt(tol) * model.objective):
+    if not (vanishes or max(search.fall(far), model.gain) <= math.sqrt(tol) * model.objective):
         return False
     ray = (far.z - z.z) / FAR
     if dot(ray, search.gradient(far)) > search.noise + 1e-3 * abs(dot(ray, model.face.gradient)):

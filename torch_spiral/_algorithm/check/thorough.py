@@ -3,17 +3,18 @@
 import math
 
 import torch
+from torch import Tensor
 
 from ..._point import Evaluation, Point
 from ..._scalars import dot
 from ..oracle import Ask
 from ..position import Position
-from ..rounding import Move, lyapunov_change
+from ..rounding import Move, has_collapsed, lyapunov_change
 from ..stopping import is_settled, relative_residual
 from . import symptoms
 from .finding import Curvature, Finding, Verdict
 from .model import SOFT, Model
-from .probes import Diagonal, is_uneven
+from .probes import Diagonal, is_uneven, probe_sizes
 from .search import Search
 from .standard import Standard
 
@@ -34,9 +35,13 @@ def check_thoroughly(standard: Standard, diagonal: Diagonal) -> Ask[Finding]:
     if _is_merely_slow(standard, diagonal):
         patience.note_check(0, math.inf, gained=False)
         return Finding("unfinished")
+    if has_collapsed(standard.z._evaluation, position.state.extent):  # then its probe had units
+        diagonal = Diagonal(position, (yield from probe_sizes(position, standard.z.z.abs())))
     for _ in range(REFINEMENTS):
         if not (yield from diagonal.refine()):
             break
+    _fit_stepsize(position, diagonal.values)
+    standard = Standard(position, patience, standard.tol)
     model = Model(position, diagonal.values, thorough=True)
     uneven = is_uneven(model.metric * model.face.free)  # then a mere bend looks like a kink
     if patience.is_exhausted and not uneven and (yield from symptoms.is_at_a_kink(model)):
@@ -59,6 +64,7 @@ def _judge(standard: Standard, search: Search, spent: int) -> Ask[Verdict]:
         standard.tol,
     )
     exact = standard.fits_exactly(model)
+    exact = exact or (yield from symptoms.tends_to_zero(search, standard.material, tol))
     immaterial = model.gain <= standard.material or exact
     if immaterial and (yield from symptoms.is_beyond_precision(search)):
         return "scaling"
@@ -72,7 +78,8 @@ def _judge(standard: Standard, search: Search, spent: int) -> Ask[Verdict]:
         best = yield from symptoms.leave_plateau(search, standard.material)
         best = best or (yield from search.leave_saddle(standard.material))
         immaterial = best is None
-    final = immaterial and _face_holds(model) and not _wanders(standard, model)
+    holds = _face_holds(model)
+    final = immaterial and holds and not _wanders(standard, model)
     residual = min(relative_residual(position.state), _relative(model.gain, model))
     if final and residual <= tol and model.gain <= 100 * tol * standard.material:
         return _conclude(standard, residual)
@@ -81,10 +88,9 @@ def _judge(standard: Standard, search: Search, spent: int) -> Ask[Verdict]:
         best = yield from search.lengthen(best)
     moved, fall = False, 0.0
     if best is not None and (moved := _move(position, best)):
-        _lengthen_stepsize(model)
         fall, residual = search.fall(best), min(residual, _relative(search.remaining(best), model))
         final = final and fall <= max(standard.material, 2 * model.gain)
-    if residual <= tol and (final or (immaterial and not moved)):
+    if residual <= tol and (final or (immaterial and holds and not moved)):
         return _conclude(standard, residual)
 
     exhausted = patience.is_exhausted
@@ -93,7 +99,11 @@ def _judge(standard: Standard, search: Search, spent: int) -> Ask[Verdict]:
     progress = patience.note_check(passes, model.gain if moved else math.inf, gained=fall > 0)
     if progress or not exhausted:
         return "unfinished"
-    if immaterial or standard.is_at_rounding(model):
+    if not holds and model.size * model.eps**2 > standard.material / 100:
+        return "scaling"  # rounding decides which coordinates are pinned
+    if immaterial:
+        return _conclude(standard, residual)
+    if standard.is_at_rounding(model) and not (yield from symptoms.is_beyond_precision(search)):
         return _conclude(standard, residual)
     return "scaling" if patience.badly_scaled or model.gain < 1e3 * search.noise else "inexact"
 
@@ -157,13 +167,17 @@ def _move(position: Position, point: Point) -> bool:
     return True
 
 
-def _lengthen_stepsize(model: Model) -> None:
-    """Undo a stepsize that was set on a cliff. The trace bounds the greatest curvature."""
-    position, z = model.position, model.position.z
-    trace = 4 * model.loss_diagonal.sum().item()  # with a margin, since the diagonal is a guess
-    if position.method.adaptive and 0 < trace < z._stiffness:
-        position.rescale(z._steps.total * trace / z._stiffness)
-        position.state.peak = min(position.state.peak, position.z._steps.total)
+def _fit_stepsize(position: Position, diagonal: Tensor) -> None:
+    """Correct a stepsize that belongs to another place. One far too long pins the wrong weights.
+
+    The greatest curvature lies between the diagonal's largest entry and its sum.
+    """
+    z, method = position.z, position.method
+    least, most = diagonal.max().item() / 30, 4 * diagonal.sum().item()  # it is only an estimate
+    wrong = z._stiffness < least or (z._stiffness > most and position.penalty.convex)
+    if wrong and method.sweep == "auto" and method.adaptive and 0 < most < math.inf:
+        position.rescale(z._steps.total * most / z._stiffness)
+        position.state.peak = position.z._steps.total
 
 
 def _relative(decrement: float, model: Model) -> float:
