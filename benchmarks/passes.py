@@ -8,7 +8,7 @@ and split variables for an L1 term.
 import contextlib
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -35,7 +35,7 @@ class Problem:
     loss: str
     share: float
     penalty: str = "L1"  # or "elastic net", "groups", "bounds"
-    ceiling: int | None = None  # the most passes that the default may take
+    ceiling: int = field(default=MOST, kw_only=True)  # the most passes that the default may take
 
     def __post_init__(self) -> None:
         self.X, self.y = torch.tensor(self.A), torch.tensor(self.b, dtype=torch.float64)
@@ -142,21 +142,32 @@ def collection(folder: Path) -> list[Problem]:
     cancer, wine = ((problems.standardised(A), b) for A, b in (cancer, wine))
     small = small[0] / 16, small[1]
     return [
-        Problem("mg", *unit("mg"), "lasso", 1e-3, ceiling=70),
-        Problem("housing", *unit("housing"), "lasso", 1e-3, ceiling=220),
-        Problem("triazines", *problems.load(folder, "triazines"), "lasso", 1e-3, ceiling=600),
-        Problem("cadata", *problems.load(folder, "cadata"), "lasso", 1e-5, ceiling=300),
-        Problem("a1a", *a1a, "logistic", 1e-2, ceiling=220),
-        Problem("mnist5k", pixels / 255, digits < 5, "logistic", 1e-2),
-        Problem("Nesterov 10000 x 400", *problems.nesterov(10000, 400)[:2], "lasso", 1e-2),
-        Problem("breast cancer", *cancer, "logistic", 1e-2),
-        Problem("digits", *small, "softmax", 1e-2),
-        Problem("diabetes", *datasets.load_diabetes(return_X_y=True), "lasso", 1e-3, "elastic net"),
-        Problem("a1a", *a1a, "logistic", 1e-3, "elastic net"),
-        Problem("wine", *wine, "softmax", 1e-2, "groups"),
-        Problem("digits", *small, "softmax", 3e-2, "groups"),
-        Problem("breast cancer", *cancer, "logistic", 1.0, "bounds"),
-        Problem("triazines", *problems.load(folder, "triazines"), "lasso", 0.05, "bounds"),
+        Problem("mg", *unit("mg"), "lasso", 1e-3, ceiling=12),
+        Problem("housing", *unit("housing"), "lasso", 1e-3, ceiling=23),
+        Problem("triazines", *problems.load(folder, "triazines"), "lasso", 1e-3, ceiling=57),
+        Problem("cadata", *problems.load(folder, "cadata"), "lasso", 1e-5, ceiling=15),
+        Problem("a1a", *a1a, "logistic", 1e-2, ceiling=57),
+        Problem("mnist5k", pixels / 255, digits < 5, "logistic", 1e-2, ceiling=236),
+        Problem(
+            "Nesterov 10000 x 400", *problems.nesterov(10000, 400)[:2], "lasso", 1e-2, ceiling=27
+        ),
+        Problem("breast cancer", *cancer, "logistic", 1e-2, ceiling=59),
+        Problem("digits", *small, "softmax", 1e-2, ceiling=167),
+        Problem(
+            "diabetes",
+            *datasets.load_diabetes(return_X_y=True),
+            "lasso",
+            1e-3,
+            "elastic net",
+            ceiling=18,
+        ),
+        Problem("a1a", *a1a, "logistic", 1e-3, "elastic net", ceiling=101),
+        Problem("wine", *wine, "softmax", 1e-2, "groups", ceiling=50),
+        Problem("digits", *small, "softmax", 3e-2, "groups", ceiling=152),
+        Problem("breast cancer", *cancer, "logistic", 1.0, "bounds", ceiling=57),
+        Problem(
+            "triazines", *problems.load(folder, "triazines"), "lasso", 0.05, "bounds", ceiling=12
+        ),
     ]
 
 
@@ -179,11 +190,11 @@ def run(folder: Path) -> list[Ratio]:
             f"{p.loss}, {p.name}",
             p.penalty,
             ours,
-            p.ceiling or "",
+            p.ceiling,
             shown,
             accelerated if accelerated <= MOST else f"> {MOST}",
         )
-        if p.ceiling and ours > p.ceiling:
+        if ours > p.ceiling:
             raise SystemExit(f"{p.name} took {ours} passes, above its ceiling of {p.ceiling}.")
     ratios = [
         Ratio("closures, passes: L-BFGS-B", geometric_mean(to_lbfgsb)),

@@ -115,7 +115,7 @@ def test_an_error_of_the_domain_rejects_the_trial(function, named, power, option
         scales.append(x[1].item())
         return function(x)
 
-    x, result = minimise(watched, [0.0, 1.0], domain_errors=named, max_passes=3000, **options)
+    x, result = minimise(watched, [0.0, 1.0], domain_errors=named, **options)
     assert result.status == "converged" and min(scales) < 0
     np.testing.assert_allclose(x, [1, np.std(DRAWS.numpy()) ** power], rtol=1e-6)
 

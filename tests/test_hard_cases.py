@@ -35,7 +35,7 @@ def test_a_trial_may_leave_the_domain(options, dtype):
 @pytest.mark.parametrize(("start", "offset"), [(20.0, 0), (20.0, -1), (40.0, 0), (-30.0, 0)])
 def test_a_start_on_a_cliff_does_not_pass_for_convergence(dtype, start, offset):
     x, result = minimise(
-        lambda x: (x.exp() - x + offset).sum(), [start], dtype=dtype, max_passes=200
+        lambda x: (x.exp() - x + offset).sum(), [start], dtype=dtype, max_passes=90
     )
     assert result.status == "converged" and abs(x.item()) < (
         1e-5 if dtype == torch.float32 else 1e-8
@@ -47,7 +47,7 @@ def test_rosenbrock():
     x, result = minimise(
         lambda x: (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum(),
         [-1.2, 1.0] * 5,
-        max_passes=150,
+        max_passes=125,
     )
     np.testing.assert_allclose(x, 1, atol=1e-5)
     assert result.status == "converged"
@@ -62,7 +62,10 @@ def test_huber_in_its_linear_zone_and_a_batch_of_zeros(options):
     opt = SPIRAL([w], list(zip(X.split(10), y.split(10), strict=True)), **options)
     assert (
         opt.solve(
-            lambda b: F.huber_loss(b[0] @ w, b[1]), tol=1e-10, max_passes=3000, progress=False
+            lambda b: F.huber_loss(b[0] @ w, b[1]),
+            tol=1e-10,
+            max_passes=240 if options else 76,
+            progress=False,
         ).status
         == "converged"
     )
@@ -130,7 +133,7 @@ def test_float32_stalls_soon_at_a_tolerance_it_cannot_reach(options):
     fit = Fit(dtype=torch.float32)
     with pytest.warns(ConvergenceWarning, match="limit of the floating-point precision.*float64"):
         result = fit.optimizer(**options).solve(fit.loss, tol=1e-14, progress=False)
-    assert result.status == "stalled" and result.passes < (600 if options else 150)
+    assert result.status == "stalled" and result.passes < 115
     fit.assert_solved(1e-5)
 
 
@@ -187,7 +190,7 @@ def test_solve_does_not_trust_the_last_solve():
         lambda b: fit.loss((b[0].flip(1), b[1])),
         fit.loss,
     ):
-        assert opt.solve(loss, max_passes=40, progress=False).status == "converged"
+        assert opt.solve(loss, max_passes=21, progress=False).status == "converged"
     fit.assert_solved()
     assert opt.solve(fit.loss, progress=False).iterations == 0
 
@@ -207,7 +210,7 @@ def test_points_may_be_resampled_before_every_step():
     np.testing.assert_allclose(w.detach(), [1, -2, 1], atol=1e-6)
 
 
-def stall(function, start, message, most=1000, **options):
+def stall(function, start, message, most=600, **options):
     with pytest.warns(ConvergenceWarning, match=message):
         x, result = minimise(function, start, **options)
     assert result.status == "stalled" and result.passes <= most and x.isfinite().all()
@@ -220,7 +223,7 @@ def stall(function, start, message, most=1000, **options):
     [torch.sum, lambda x: -x.square().sum(), lambda x: x[0] ** 2 - x[1], lambda x: -x.exp().sum()],
 )
 def test_an_unbounded_objective_is_named(dtype, function):
-    stall(function, [1.0, 2.0], "unbounded", 500, dtype=dtype)
+    stall(function, [1.0, 2.0], "unbounded", 110, dtype=dtype)
 
 
 @pytest.mark.parametrize("options", [{}, PAPER])
@@ -229,7 +232,7 @@ def test_a_wrong_lipschitz_is_named(options):
         lambda x: 50 * x.square().sum(),
         [1.0, 2.0],
         "lipschitz is too small",
-        30,
+        20,
         lipschitz=1.0,
         **options,
     )
@@ -269,7 +272,7 @@ def test_a_noisy_loss_is_named():
     def noisy(x):
         return (x - torch.tensor(rng.normal(1, 0.1, 5))).square().sum()
 
-    stall(noisy, np.zeros(5), "not repeatable", 500)
+    stall(noisy, np.zeros(5), "not repeatable", 340)
     x = torch.zeros(5, dtype=torch.float64, requires_grad=True)
     opt = SPIRAL([x], [None])
     with pytest.warns(ConvergenceWarning, match="not repeatable") as caught:

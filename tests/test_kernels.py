@@ -99,7 +99,7 @@ def test_every_kernel_leads_to_the_same_solution(kernel, options):
     fit = Fit()
     assert (
         fit.optimizer(kernel=kernel, **options)
-        .solve(fit.loss, max_passes=3000, progress=False)
+        .solve(fit.loss, max_passes=175 if options else 18, progress=False)
         .status
         == "converged"
     )

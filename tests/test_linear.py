@@ -176,7 +176,7 @@ def test_nonnegative_pca_of_positive_data_is_the_leading_eigenvector(options):
     result = SPIRAL(
         [z], LinearModel(A, None, z, loss="pca"), regularizer=prox.NonNegativeBall(), **options
     ).solve(progress=False)
-    assert result.status == "converged" and result.passes < 70
+    assert result.status == "converged" and result.passes <= 45
     np.testing.assert_allclose(
         z.detach(), torch.linalg.eigh(A.T @ A).eigenvectors[:, -1].abs(), atol=1e-7
     )

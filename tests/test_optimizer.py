@@ -36,7 +36,7 @@ def test_solve_reports_what_happened(kind, dtype, problem):
     fit = Fit(problem, dtype)
     records = []
     result = fit.optimizer(kind=kind).solve(fit.losses, progress=False, callback=records.append)
-    assert result.status == "converged" and result.passes == fit.seen / 70 <= 32
+    assert result.status == "converged" and result.passes == fit.seen / 70 <= 24
     assert records == result.history and len(records) == result.iterations
     assert result.objective == pytest.approx(
         fit.objective(), rel=1e-6 if dtype == torch.float32 else 1e-14
@@ -137,7 +137,7 @@ def test_lr_reports_the_stepsize_and_a_scheduler_does_no_harm():
 @pytest.mark.parametrize("lr", [1e-30, 1e-3, 1e30])
 def test_any_first_guess_will_do(lr):
     fit = Fit()
-    assert fit.optimizer(lr=lr).solve(fit.loss, max_passes=60, progress=False).status == "converged"
+    assert fit.optimizer(lr=lr).solve(fit.loss, max_passes=36, progress=False).status == "converged"
     fit.assert_solved()
 
 

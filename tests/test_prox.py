@@ -157,7 +157,7 @@ def test_a_solve_ends_feasible_and_stationary(rule, definition, weight_decay, di
         regularizer=rule,
         weight_decay=weight_decay,
         direction=direction,
-        max_passes=60 if direction is None else 300,
+        max_passes=60 if direction is None else 85,
     )
     assert result.status == "converged"
     gradient = (A.T @ (A @ x.flatten() - b) / 6).view(2, 3) + weight_decay * x

@@ -42,7 +42,8 @@ class Result:
     """The outcome of `solve`. Its counts cover that call alone.
 
     Attributes:
-        status: `"converged"` if `residual ≤ tol`; `"stalled"` if no more progress is possible;
+        status: `"converged"` if `residual ≤ tol` and a Newton step gains nothing material;
+            `"stalled"` if no more progress is possible or no minimiser exists;
             `"budget"` if `max_passes` or the callback ended the run.
         objective: The mean loss plus the regularizers, at the weights that the model holds.
         residual: As in `Record`.

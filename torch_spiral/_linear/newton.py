@@ -117,9 +117,11 @@ class WorkingSetNewton(SubspaceLBFGS):
     def _gradient_changes(self, point: Point) -> Tensor | None:
         if (model := self._model) is None:
             return super()._gradient_changes(point)
-        # Mixtures of rows, since a single row says little of the others' directions.
+        # Steps that mix all coordinates, in a pattern that no data is likely to share.
         waves = torch.outer(*(torch.arange(1, n + 1).to(point.z) for n in (8, len(model.members))))
-        rows = (waves.square_().sin_() / model.hessian.diagonal().sqrt()) @ model.hessian
+        steps = waves.square_().sin_() / model.hessian.diagonal().sqrt()
+        rows = steps @ model.hessian
+        rows *= (rows * steps).sum(1, keepdim=True).abs_().rsqrt_().nan_to_num_(0, 0)
         return rows.new_zeros(8, len(point.z)).index_copy_(1, model.members, rows)
 
     def _identity(self) -> str:

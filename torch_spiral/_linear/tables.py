@@ -52,7 +52,7 @@ def require_finite(name: str, values: Tensor) -> None:
 def _from_array(name: str, value: Any) -> Tensor:
     try:
         if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-            value = value.astype(np.float64).filled(np.nan)
+            value = np.ma.filled(value.astype(np.float64), np.nan)
         array = np.asarray(value)
         if array.dtype not in NATIVE:  # objects, another byte order, more or fewer digits
             missing = np.isnat(array) if array.dtype.kind in "mM" else False

@@ -53,7 +53,7 @@ class Direction(ABC):
         return x if point._free is None else point._penalty.settle(x, point.v, point._free)
 
     def _gradient_changes(self, point: Point) -> Tensor | None:
-        """Products of the Hessian with some vectors, as rows, if any are at hand."""
+        """Those of some steps with `⟨s, y⟩ = 1`, as rows, if any are at hand."""
         return None
 
     def _restart(self) -> None:

@@ -16,6 +16,7 @@ from ..position import Position
 from .face import DescribedFace, Face, ImpliedFace
 from .probes import Pair, difference, scatter
 
+SMALL = 32  # free coordinates, up to which a thorough check explores all directions
 MOST_PAIRS = 200
 MOST_ENTRIES = 1 << 20  # of the steps kept; the latest two are kept in any case
 ATTEMPTS = 7  # probes of one direction, each longer and more nearly conjugate than the last

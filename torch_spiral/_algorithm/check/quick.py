@@ -6,9 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..._scalars import dot
 from ..oracle import Ask
 from .finding import Verdict
-from .model import SOFT, Model
+from .model import SMALL, SOFT, Model
 from .probes import Diagonal, is_uneven
 from .search import Search
 from .standard import Standard
@@ -42,9 +43,14 @@ def check_quickly(standard: Standard, diagonal: Diagonal) -> Ask[Verdict | None]
         model = Model(position, diagonal.values, thorough=False)
         if _is_suspect(standard, model):
             return None
-    if standard.fits_exactly(model):
+    hidden, softest, alike = max(tolerable / 4, 1e-7 * model.objective), 1.0, 1.0
+    if known is not None:
+        softest, alike = _least_curvature(model, known), _closest_rows(model, known, hidden)
+    elif standard.patience.iterations and model.dimension <= SMALL:
+        return None  # with nothing to go by, a small face is best explored
+    if standard.fits_exactly(model, min(softest, alike)):
         return "converged"
-    if known is not None and _has_parallel_rows(model, known, tolerable / 4):
+    if alike < 1 or (softest < 0.01 and model.unexplained > hidden * softest):
         return None
     if (yield from leave_plateau(Search(model), standard.material)):
         return None
@@ -75,23 +81,31 @@ def _is_suspect(standard: Standard, model: Model) -> bool:
     return flat or is_uneven(model.metric * model.face.free)
 
 
-def _has_parallel_rows(model: Model, known: Tensor, material: float) -> bool:
-    """Whether two rows of the Hessian are so alike that a `material` fall may hide between them.
+def _least_curvature(model: Model, known: Tensor) -> float:
+    """A bound from above, from the gradient changes of steps with `⟨s, y⟩ = 1`."""
+    if model.face.coupled.any() and not model.position.penalty.has_faces:
+        return 1.0  # those are changes of the residual, which the prox bends
+    roots = torch.where(model.metric > 0, model.metric.rsqrt(), 0)
+    lengths = torch.stack([torch.linalg.vector_norm(change * roots) for change in known])
+    return lengths.min().item() ** 2
+
+
+def _closest_rows(model: Model, known: Tensor, material: float) -> float:
+    """The curvature between two rows of the Hessian so alike that they may hide a `material` fall.
 
     So it is for an intercept and a year. The `known` gradient changes sample the rows for no pass.
+    If there are no such rows, the answer is 1.
     """
     if (probe := model.position.state.probe) is None:
-        return False
+        return 1.0
     gradient, used = _loosened(model)
     used &= (probe[1] != 0) & (model.loss_diagonal > 0)
-    rows = torch.cat([known[:MOST_SAMPLES], probe[1][None]])[:, used]
+    curvature = abs(dot(*probe))
+    rows = torch.cat([known[:MOST_SAMPLES], probe[1][None] / math.sqrt(curvature or 1.0)])[:, used]
     if (count := rows.shape[1]) < 2:
-        return False
+        return 1.0
     units = model.loss_diagonal[used].sqrt() * rows[-1].sign()
-    rows /= units
-    for dim in (1, 0, 1, 0):  # so that no sample and no coordinate outweighs the others
-        rows = torch.nn.functional.normalize(rows / rows.abs().amax(dim, keepdim=True), dim=dim)
-        rows.nan_to_num_(0, 0, 0)
+    rows = torch.nn.functional.normalize(rows / units, dim=0, eps=0).nan_to_num_(0, 0, 0)
     order = rows.sum(0).argsort()  # in which rows that are alike are neighbours
     reach = torch.arange(1, max(min(count, NEIGHBOURS // count), 2), device=order.device)
     others = order[(torch.arange(count, device=order.device) + reach[:, None]) % count]
@@ -99,8 +113,9 @@ def _has_parallel_rows(model: Model, known: Tensor, material: float) -> bool:
     # From one to the other the curvature is the angle squared. Duplicates have no slope there.
     slopes, noise = gradient[used] / units, max(5 * model.eps, 1e-12) * math.sqrt(model.terms)
     least = (angles * math.sqrt(material)).clamp_(min=noise)
-    by_chance = min((0.1 / count**2) ** (1 / (len(rows) - 1)), 0.2)  # angles above it may be that
-    return bool((((slopes[others] - slopes[order]).abs_() > least) & (angles < by_chance)).any())
+    by_chance = min((0.003 / count**2) ** (1 / (len(rows) - 1)), 0.2)  # angles above it may be that
+    steep = (slopes[others] - slopes[order]).abs_() > least
+    return torch.where(steep & (angles < by_chance), angles, 1).min().item() ** 2
 
 
 def _loosened(model: Model) -> tuple[Tensor, Tensor]:

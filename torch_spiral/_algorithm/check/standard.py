@@ -23,15 +23,15 @@ class Standard:
         self._resolution = max(4 * self.eps, 1e-13) ** 2  # of the objective, over the size of `z`
         self._accuracy = max(1e-6, 10 * tol)  # of weights that count as right
 
-    def fits_exactly(self, model: Model) -> bool:
+    def fits_exactly(self, model: Model, softest: float = 1.0) -> bool:
         """Whether the objective is all but zero, so that no fall is small in proportion to it."""
-        left = max(model.objective, model.gain)
+        left, softest = max(model.objective, model.gain), min(model.softest, softest)
         # Where large weights cancel, rounding alone is no excuse: centred data would do better.
-        if left < self._resolution * model.size and model.softest > SOFT:
+        if left < self._resolution * model.size and softest > SOFT:
             return model.length(model.step) <= self._accuracy * math.sqrt(model.size)
         # An intercept may dwarf all else, if the targets have an offset. So leave out the largest.
-        size = model.size_of_the_rest * min(model.softest, 1.0)
-        share = (3 if model.softest <= SOFT else 100) * self.tol
+        size = model.size_of_the_rest * softest
+        share = (3 if softest <= SOFT else 100) * self.tol
         return left < share**2 * size and left <= self.tol * self.patience.highest
 
     def has_vanished(self, model: Model) -> bool:

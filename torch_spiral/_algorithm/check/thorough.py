@@ -13,13 +13,12 @@ from ..rounding import Move, has_collapsed, lyapunov_change
 from ..stopping import is_settled, relative_residual
 from . import symptoms
 from .finding import Curvature, Finding, Verdict
-from .model import SOFT, Model
+from .model import SMALL, SOFT, Model
 from .probes import Diagonal, is_uneven, probe_sizes
 from .search import Search
 from .standard import Standard
 
 REFINEMENTS = 6  # probes of the diagonal
-SMALL = 32  # free coordinates, up to which all directions are explored
 NOT_CONVERGED = 3.0  # times `tol`: the least residual to report for a point that failed
 
 
