@@ -19,6 +19,9 @@ ALLOWANCE = (
     0.05  # of the run's iterations, as passes for conjugate gradients that nothing calls for
 )
 MOST_DIRECTIONS = 10  # when something does
+# The size of the weights over the objective. Beyond it a residual that is small beside the former
+# says little of the latter.
+CLOSE_FIT = 1e8
 MOST_SAMPLES = 8  # of the rows of the Hessian
 NEIGHBOURS = 4096  # pairs of rows to compare, at the least
 
@@ -50,6 +53,8 @@ def check_quickly(standard: Standard, diagonal: Diagonal) -> Ask[Verdict | None]
         return None  # with nothing to go by, a small face is best explored
     if standard.fits_exactly(model, min(softest, alike)):
         return "converged"
+    if model.dimension <= SMALL and model.size > CLOSE_FIT * model.objective:
+        return None
     if alike < 1 or (softest < 0.01 and model.unexplained > hidden * softest):
         return None
     if (yield from leave_plateau(Search(model), standard.material)):
