@@ -17,7 +17,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from torch_spiral import SPIRAL, LinearModel, directions, prox
-from torch_spiral._algorithm import iteration
+from torch_spiral._algorithm import paper
 
 from . import linear, problems
 from .report import Ratio, heading, row, seconds
@@ -36,7 +36,7 @@ def full_passes(folder: Path) -> None:
         for loss in ("squared", "logistic"):
             A, b = linear.dataset(folder, name, loss)
             w = zeros(A.shape[1])
-            oracle = SPIRAL([w], LinearModel(A, b, w, loss=loss))._engine.oracle
+            oracle = SPIRAL([w], LinearModel(A, b, w, loss=loss))._run.engine.oracle
             x = torch.randn_like(w) / 30
             time.sleep(0.3)  # for NumPy's threads to stop spinning
             ours = seconds(functools.partial(oracle._pass, x, True), 15)
@@ -153,7 +153,7 @@ def sweeps() -> None:
         "The paper's sweep, one sample a block: microseconds a sample",
         ["data", "autograd", "compiled", "times faster"],
     )
-    sweep, spans = iteration.sweep, []
+    sweep, spans = paper.sweep, []
 
     def timed(*args: object, **kwargs: object) -> Iterator[object]:
         start = time.perf_counter()
@@ -170,7 +170,7 @@ def sweeps() -> None:
             opt = SPIRAL(
                 [w], data, regularizer=prox.L1(0.01), lipschitz=problem.lipschitz, sweep="shuffled"
             )
-            with mock.patch.object(iteration, "sweep", timed):
+            with mock.patch.object(paper, "sweep", timed):
                 for _ in range(3):
                     opt.step(None if compiled else lambda s, w=w: F.mse_loss(s[0] @ w, s[1]) / 2)
             times.append(1e6 * min(spans[-3:]) / samples)

@@ -3,10 +3,11 @@ import pytest
 import torch
 
 from torch_spiral import SPIRAL, AdaSPIRAL, LinearModel, directions, kernels, prox
-from torch_spiral._drivers.layout import Layout
+from torch_spiral._core.geometry import geometry_of
+from torch_spiral._torch.layout import Layout
 
 from .problems import PAPER, Fit
-from .test_prox import CASES, rivals, total
+from .prox.test_regularizers import CASES, rivals, total
 
 DIAGONAL = np.geomspace(0.2, 9, 6).reshape(2, 3)
 KERNELS = {
@@ -35,7 +36,7 @@ def test_the_bregman_prox_is_exact_or_refused_by_name(name, rule, definition):
     rng = np.random.default_rng(0)
     for step in (0.1, 1.0, 4.0):
         x, tilt = rng.standard_normal((2, 2, 3))
-        found = kernel._descend(
+        found = geometry_of(kernel).descend(
             torch.tensor(x).flatten(),
             torch.tensor(tilt).flatten(),
             step,

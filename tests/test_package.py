@@ -70,23 +70,70 @@ def test_every_public_name_has_its_own_docstring(module):
 
 
 # From the bottom up. A layer imports from itself and from those below it.
-LAYERS = (
-    "_checks _scalars _result prox _penalty _bregman kernels _stepsizes _point directions "
-    "_algorithm _data _drivers _linear _diagnosis _engine _options _notices _checkpoint _solve "
-    "_optimizer lightning __init__"
-)
+LAYERS = [
+    "_core.public",
+    "_core.checks",
+    "_core.scalars",
+    "prox",
+    "_core.penalty",
+    "_core.bregman",
+    "kernels",
+    "_core",
+    "directions",
+    "_algorithm",
+    "_data",
+    "_torch",
+    "_linear",
+    "_run",
+    "_optimizer",
+    "lightning",
+    "_migration",
+    "__init__",
+]
+PACKAGE = ROOT / "torch_spiral"
+SOURCES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
+    for path in PACKAGE.rglob("*.py")
+}
+
+
+def nodes(kind):
+    return ((name, n) for name, tree in SOURCES.items() for n in ast.walk(tree) if type(n) is kind)
+
+
+def layer(module):
+    return next(i for i, name in enumerate(LAYERS) if f"{module}.".startswith(f"{name}."))
 
 
 def test_imports_run_one_way():
-    package, layers = ROOT / "torch_spiral", LAYERS.split()
-    for path in package.rglob("*.py"):
-        parts = path.relative_to(package).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                for target in (
-                    [node.module] if node.module else [alias.name for alias in node.names]
-                ):
-                    assert layers.index(target.partition(".")[0]) <= layers.index(parts[0]), (
-                        path,
-                        target,
-                    )
+    for module, node in nodes(ast.ImportFrom):
+        for alias in node.names if node.level else ():
+            parts = [*module.split(".")[: -node.level], *filter(None, [node.module]), alias.name]
+            assert layer(".".join(parts)) <= layer(module), (module, alias.name)
+
+
+def test_objects_keep_out_of_each_others_private_names():
+    reads = {
+        (module, node.attr)
+        for module, node in nodes(ast.Attribute)
+        if re.fullmatch(r"_[a-z]\w*", node.attr)
+        and ast.unparse(node.value) not in ("self", "super()")
+    }
+    # Each is the one way into a public class, whose other members would be promises to users.
+    doors = {
+        ("_optimizer", "_run"),
+        ("_linear.model", "_problem"),
+        ("prox._adapter", "_structure"),
+        ("_core.geometry", "_polynomial"),
+        ("kernels", "_polynomial"),
+    }
+    of_other_packages = {"_foreach_copy_", "_defaults", "_on_before_batch_transfer"}
+    assert {read for read in reads if read[1] not in of_other_packages} == doors
+    assert len(list(PACKAGE.glob("_[a-z]*.py"))) <= 4
+
+
+def test_no_code_tests_for_the_type_of_a_regularizer_kernel_or_direction():
+    swapped = {*prox.__all__, *kernels.__all__, *directions.__all__, "_Polynomial"}
+    for module, node in nodes(ast.Call):
+        if ast.unparse(node.func) in ("isinstance", "issubclass") and module != "_run.options":
+            assert not swapped & set(re.findall(r"\w+", ast.unparse(node.args[1]))), module

@@ -8,7 +8,8 @@ from torch.utils.data import DataLoader
 
 from torch_spiral import SPIRAL, BlockSampler, LinearModel, directions, kernels, prox
 
-from .problems import PAPER, Fit, minimise
+from .problems import PAPER, STRENGTH, Fit, minimise
+from .raw_data import OwnL1
 from .test_kernels import Stretched
 
 
@@ -74,6 +75,41 @@ def test_a_subclass_keeps_the_traits_that_still_hold_and_loses_the_others():
     SPIRAL([w], regularizer=Watched(2), kernel=kernels.Quartic())
     with pytest.raises(ValueError, match="Hard has no exact prox"):
         SPIRAL([w], regularizer=Hard(1.0), kernel=kernels.Quartic())
+
+
+def test_a_subclass_that_leaves_g_alone_keeps_the_face_and_a_users_own_may_declare_one():
+    class Named(prox.L1):
+        pass
+
+    class Described(OwnL1):
+        convex = True
+
+        def face_gradient(self, x, subgradient):
+            return x != 0, self.strength * x.sign()
+
+        def clip_to_face(self, y, x):
+            y.masked_fill_(x * y < 0, 0)
+
+    passes = {}
+    for kind in (prox.L1, Named, Described, OwnL1):
+        fit = Fit("logistic")
+        groups = fit.groups()
+        groups[0]["regularizer"] = kind(STRENGTH)
+        passes[kind] = SPIRAL(groups, fit.loader).solve(fit.loss, progress=False).passes
+        fit.assert_solved()
+    assert passes[prox.L1] == passes[Named] == passes[Described] < passes[OwnL1]
+
+
+def test_a_direction_may_spend_passes():
+    class Secant(directions.Direction):
+        def propose(self, point):
+            nearby = yield point.z + 1e-3
+            return -1e-3 * point.gradient / (nearby.gradient - point.gradient)
+
+    x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
+    opt = SPIRAL([x], [None], direction=Secant())
+    opt.step(lambda _: (torch.tensor([1, 10, 100]) * (x - 2).square()).sum())
+    assert x.tolist() == pytest.approx([2, 2, 2]) and opt.last.passes == 3
 
 
 class Modulus:

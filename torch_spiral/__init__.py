@@ -1,10 +1,12 @@
 """SPIRAL for PyTorch: high accuracy, exact zeros and hard constraints, with no learning rate."""
 
+from . import _migration as _migration
 from . import directions, kernels, prox
+from ._core.public import publish as _publish
 from ._data.sampler import BlockSampler
 from ._linear.model import LinearModel
 from ._optimizer import SPIRAL, AdaSPIRAL
-from ._result import ConvergenceWarning, Record, Result
+from ._run.result import ConvergenceWarning, Record, Result
 
 __version__ = "0.1.0"
 
@@ -20,3 +22,4 @@ __all__ = [
     "kernels",
     "prox",
 ]
+_publish(__name__)

@@ -1,37 +1,25 @@
-"""`SPIRAL` and `AdaSPIRAL`: the `torch.optim.Optimizer` face of the engine."""
+"""`SPIRAL` and `AdaSPIRAL`: the `torch.optim.Optimizer` face of a `Run`."""
 
-import math
-import weakref
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
-from torch.optim import Optimizer
+from torch.optim.optimizer import Optimizer, ParamsT
 
-from . import _checkpoint
-from ._algorithm.oracle import Ask
-from ._checks import number
-from ._data.partition import Partition
-from ._drivers.blockwise import BlockOracle
-from ._drivers.closure import BATCH_CONTRACT, PLAIN_CONTRACT, Exchange, responder
-from ._drivers.domain import as_error_types
-from ._drivers.layout import Layout, describe
-from ._drivers.loop import LOOP_CONTRACT, OpenLoop, Visits
-from ._drivers.shard import ShardOracle
-from ._engine import Engine
+from ._data.blocks import Data
+from ._data.ranks import ProcessGroup
 from ._linear.model import LinearModel
-from ._linear.newton import WorkingSetNewton
-from ._linear.oracle import LinearOracle
-from ._notices import Notices
-from ._options import Options, check_group_keys
-from ._result import Record, Result
-from ._solve import Callback, Solver
-from .directions import Direction, SubspaceLBFGS
+from ._run import checkpoint
+from ._run.options import Options, check_group_keys
+from ._run.result import Record, Result
+from ._run.run import Run
+from ._run.solve import Callback
+from ._torch.closure import Closure
+from ._torch.domain import as_error_types
+from .directions import Direction
 from .kernels import Kernel
-
-Closure = Callable[..., Any]
+from .prox._base import Proximable
 
 
 class SPIRAL(Optimizer):
@@ -70,22 +58,15 @@ class SPIRAL(Optimizer):
 
     _always_adapt = False
 
-    # What is under way. None of it is copied or saved.
-    _loop: OpenLoop | None = None
-    _batches: "weakref.ref[Generator[Any, None, None]] | None" = None
-    _trusted = False  # inside `solve`, with no user code between the iterations
-    _solving = False
-    _host: Any = None  # a framework's driver, which takes over `step` and `load_state_dict`
-
     def __init__(
         self,
-        params: Any,
-        data: Any = None,
+        params: ParamsT,
+        data: Data | LinearModel = None,
         *,
-        regularizer: Any = None,
+        regularizer: Proximable | None = None,
         weight_decay: float = 0.0,
         kernel: Kernel | Sequence[Kernel] | None = None,
-        lipschitz: Any = None,
+        lipschitz: ArrayLike | None = None,
         lr: float | None = None,
         direction: Direction | None = None,
         sweep: str = "auto",
@@ -94,10 +75,10 @@ class SPIRAL(Optimizer):
         max_backtracks: int = 5,
         direction_bound: float = 1e16,
         seed: int = 0,
-        process_group: Any = None,
+        process_group: ProcessGroup = None,
         domain_errors: type[Exception] | Sequence[type[Exception]] = (),
     ) -> None:
-        self._options = Options(
+        options = Options(
             kernel,
             lipschitz,
             lr,
@@ -111,19 +92,25 @@ class SPIRAL(Optimizer):
             self._always_adapt,
             as_error_types(domain_errors),
         )
-        self._notices = Notices(self._options.lr or 1.0)
         defaults = {
-            "lr": self._notices.stepsize,
+            "lr": options.lr or 1.0,
             "regularizer": regularizer,
             "weight_decay": weight_decay,
         }
         super().__init__(params, defaults)
-        self._attach(data, process_group)
+        run = Run(options, self.param_groups)
+        run.attach(data, process_group)
+        self._own = run
+
+    @property
+    def _run(self) -> Run:
+        self._own.groups = self.param_groups  # torch replaces the list when it loads
+        return self._own
 
     @property
     def last(self) -> Record | None:
         """The `Record` of the latest iteration, counted from the optimizer's start."""
-        return self._engine.last
+        return self._run.engine.last
 
     def batches(self) -> Iterator[Any]:
         """Yield the batches of one iteration, some of them several times.
@@ -131,41 +118,14 @@ class SPIRAL(Optimizer):
         For each, compute the mean loss, call `backward` and then `step(loss=loss)`. Until that call
         the model holds a trial point. Leaving the loop early undoes the iteration.
         """
-        if not (isinstance(self._engine.oracle, BlockOracle) and self._partition.has_batches):
-            raise RuntimeError(
-                "batches() needs a DataLoader or a list of batches: SPIRAL(params, loader). "
-                "Otherwise call step() or solve()."
-            )
-        self._prepare()
-        batches = self._run_loop()
-        self._batches = weakref.ref(batches)  # weak, so that `break` closes it at once
-        return batches
+        return self._run.batches()
 
-    def step(self, closure: Closure | None = None, *, loss: Tensor | None = None) -> Any:
+    def step(self, closure: Closure | None = None, *, loss: Tensor | None = None) -> Tensor:  # type: ignore[override]
         """Do one iteration, and return the mean loss at the new weights as a tensor.
 
         Within `batches()`, pass `loss` instead: that records the batch and returns `loss`.
         """
-        if self._host is not None:
-            return self._host.step(closure)
-        if loss is not None:
-            if closure is not None or self._loop is None:
-                raise RuntimeError(
-                    "step(loss=...) belongs in a loop over batches(), with no closure. "
-                    f"{LOOP_CONTRACT}"
-                )
-            self._loop.take(loss)
-            return loss
-        self._check_closure(closure)
-        engine = self._prepare()
-        if self._linear and not self._trusted and engine.read_data(whole=False):
-            self._run(engine.refresh(), closure)
-        self._run(engine.iterate(trusted=self._trusted), closure)
-        self._report()
-        assert engine.last is not None
-        return torch.tensor(
-            engine.last.loss, dtype=engine.layout.dtype, device=engine.layout.device
-        )
+        return self._run.step(closure) if loss is None else self._run.take(loss, closure)
 
     def solve(
         self,
@@ -190,7 +150,7 @@ class SPIRAL(Optimizer):
 
     def path(
         self,
-        regularizers: Iterable[Any],
+        regularizers: Iterable[Proximable | None],
         closure: Closure | None = None,
         *,
         tol: float | None = None,
@@ -210,13 +170,13 @@ class SPIRAL(Optimizer):
             )
         for index, regularizer in enumerate(regularizers):
             replaced = [group["regularizer"] for group in groups]
-            iterations = self._engine.state.iterations
+            iterations = self._run.engine.state.iterations
             try:
                 for group in groups:
                     group["regularizer"] = regularizer
                 result = self._solve(closure, tol, max_passes, False, None, warm=index > 0)
             except BaseException:
-                if self._engine.state.iterations == iterations:
+                if self._run.engine.state.iterations == iterations:
                     for group, old in zip(groups, replaced, strict=True):
                         group["regularizer"] = old
                 raise
@@ -232,35 +192,22 @@ class SPIRAL(Optimizer):
         *,
         warm: bool,
     ) -> Result:
-        self._check_closure(closure)
-        tol = None if tol is None else number("tol", tol, 0, closed=True)
-        if max_passes != math.inf:
-            max_passes = number("max_passes", max_passes, 1, closed=True)
-        if not (callback is None or callable(callback)):
-            raise TypeError(f"callback must be a function of a Record, got {callback!r}.")
-        engine = self._prepare()
-        if self._linear and engine.read_data(whole=not warm):
-            warm = False
-        hooks = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
-        # Ranks may differ in their callbacks, but must not in their passes.
-        self._solving, self._trusted = True, not (callback or hooks or self._partition.ranks)
-        try:
-            solver = Solver(
-                engine, lambda task: self._run(task, closure), lambda: self.step(closure), warm=warm
-            )
-            return solver.solve(tol, max_passes, progress, callback)
-        finally:
-            self._solving = self._trusted = False
+        hooked = bool(self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks)
+        limits = tol, max_passes
+        return self._run.solve(
+            closure, self.step, limits, progress, callback, hooked=hooked, warm=warm
+        )
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters to the problem. The curvature learnt so far is dropped."""
         if isinstance(param_group, dict):
             check_group_keys(param_group, self.defaults)
         super().add_param_group(param_group)
-        self.param_groups[-1]["lr"] = self._notices.stepsize
-        if hasattr(self, "_engine"):
+        built = hasattr(self, "_own")  # torch's constructor calls this too
+        self.param_groups[-1]["lr"] = self._own.notices.stepsize if built else self.defaults["lr"]
+        if built:
             try:
-                self._prepare()
+                self._run.prepare()
             except BaseException:
                 self.param_groups.pop()
                 raise
@@ -271,7 +218,7 @@ class SPIRAL(Optimizer):
         Regularizers and the other options are not part of it.
         """
         # As the first hook, so that the user's hooks see the finished dictionary.
-        with self.register_state_dict_post_hook(SPIRAL._complete, prepend=True):
+        with self.register_state_dict_post_hook(lambda _, d: self._complete(d), prepend=True):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -279,135 +226,40 @@ class SPIRAL(Optimizer):
 
         As in all of `torch.optim`, its `weight_decay` replaces that of each group.
         """
-        if self._host is not None:
-            return self._host.load_state_dict(state_dict)
-        return self._load(state_dict)
-
-    def _load(self, state_dict: dict[str, Any]) -> None:
-        engine = self._prepare()
-        loaded: list[Any] = []
+        if (host := self._run.host) is not None and host.defers(state_dict):
+            return
+        engine, regularizers = self._run.prepare(), [g["regularizer"] for g in self.param_groups]
+        loaded: list[checkpoint.Loaded] = []
 
         # Both are hooks, so that the user's hooks come before the first and after the second.
-        def read(_: Optimizer, checkpoint: dict[str, Any]) -> None:
-            loaded.extend(_checkpoint.restore(engine, checkpoint, len(self.param_groups)))
+        def read(_: Optimizer, saved: dict[str, Any]) -> None:
+            checkpoint.verify(engine, saved, len(self.param_groups))
+            loaded.append(checkpoint.read(engine, saved))
 
         def install(_: Optimizer) -> None:
             for group, regularizer in zip(self.param_groups, regularizers, strict=True):
                 group["regularizer"] = regularizer
-            engine.state, engine.last = loaded[0], None
-            engine.method = replace(engine.method, direction=loaded[1])
-            self._notices.stepsize = self.param_groups[0]["lr"]
+            engine.install(*loaded[0], None)
+            self._run.notices.stepsize = self.param_groups[0]["lr"]
 
-        regularizers = [group["regularizer"] for group in self.param_groups]
         with (
             self.register_load_state_dict_pre_hook(read),
             self.register_load_state_dict_post_hook(install, prepend=True),
         ):
-            return super().load_state_dict(state_dict)
+            super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        self._prepare()
-        own = ("_options", "_notices", "_linear", "_partition", "_engine")
-        return {**super().__getstate__(), **{name: getattr(self, name) for name in own}}
+        return {**super().__getstate__(), "run": self._run.to_pickle()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._described = describe(self.param_groups)
+        super().__setstate__({key: value for key, value in state.items() if key != "run"})
+        if "run" in state:  # torch also calls this to load a `state_dict`
+            self._own = Run.from_pickle(state["run"], self.param_groups)
 
-    def _complete(self: Any, packed: dict[str, Any]) -> dict[str, Any]:
+    def _complete(self, packed: dict[str, Any]) -> dict[str, Any]:
         for group in packed["param_groups"]:
             del group["regularizer"]
-        if self._loop is None:
-            self._rebuild()
-        return {**packed, **_checkpoint.save(self._engine)}
-
-    def _attach(self, data: Any, group: Any) -> None:
-        """Set the data, and start anew."""
-        self._linear = data if isinstance(data, LinearModel) else None
-        blocks = data._blocks(self._options.sweep) if self._linear else data
-        self._partition = Partition(blocks, group, self._options.seed, self._options.lipschitz)
-        self._described = []
-        self._rebuild()
-        method = self._engine.method
-        if method.inverses is not None:
-            self._notices.publish(1 / float(method.inverses.sum()), self.param_groups)
-
-    def _rebuild(self) -> None:
-        """Make a new engine if parameters were added, frozen, thawed, moved or converted."""
-        described = describe(self.param_groups)
-        if described == self._described and hasattr(self, "_engine"):
-            return
-        layout = Layout(self.param_groups)
-        oracle: ShardOracle
-        if self._linear is None:
-            oracle = BlockOracle(
-                self._partition, layout, self._options.seed, self._options.domain_errors
-            )
-        else:
-            oracle = LinearOracle(self._linear, self._partition, layout)
-        method = self._options.method(
-            self._partition, layout, WorkingSetNewton() if self._linear else SubspaceLBFGS()
-        )
-        engine = Engine(oracle, method, self.param_groups)
-        if hasattr(self, "_engine"):
-            engine.state.iterations = self._engine.state.iterations
-            engine.state.spent = self._engine.state.spent
-        self._engine: Engine = engine
-        self._described = described
-
-    def _prepare(self) -> Engine:
-        """Catch up with whatever the user did since the last call."""
-        self._abandon_loop()
-        if not self._trusted:
-            self._rebuild()
-            self._engine.read_groups(self.param_groups)
-        return self._engine
-
-    def _check_closure(self, closure: Any) -> None:
-        if self._linear is not None:
-            if closure is not None:
-                raise TypeError(
-                    "A LinearModel is its own loss. Call step() or solve() with no closure."
-                )
-        elif not callable(closure):
-            contract = (
-                f"{BATCH_CONTRACT} Or: {LOOP_CONTRACT}"
-                if self._partition.has_batches
-                else PLAIN_CONTRACT
-            )
-            raise TypeError(
-                f"SPIRAL needs a closure or loss=, got {type(closure).__name__}. {contract}"
-            )
-
-    def _run(self, task: Ask[Any], closure: Closure | None) -> Any:
-        """Complete a task of the engine, and leave the parameters' gradients as they were."""
-        oracle, layout = self._engine.oracle, self._engine.layout
-        exchange = Exchange(task, layout.device)
-        if closure is None or not isinstance(oracle, BlockOracle):
-            return exchange.result
-        gradients = [p.grad for p in layout.parameters]
-        try:
-            return exchange.finish(responder(closure, oracle))
-        finally:
-            for p, gradient in zip(layout.parameters, gradients, strict=True):
-                p.grad = gradient
-
-    def _run_loop(self) -> Generator[Any, None, None]:
-        engine = self._engine
-        assert isinstance(engine.oracle, BlockOracle)
-        self._loop = OpenLoop(Visits(engine.oracle))
-        try:
-            yield from self._loop.batches(Exchange(engine.iterate(), engine.layout.device))
-        finally:
-            self._batches = self._loop = None
-        self._report()
-
-    def _abandon_loop(self) -> None:
-        if self._batches is not None and (batches := self._batches()) is not None:
-            batches.close()
-
-    def _report(self) -> None:
-        self._notices.after_iteration(self._engine.state, self.param_groups, solving=self._solving)
+        return {**packed, **self._run.state_dict()}
 
 
 class AdaSPIRAL(SPIRAL):
@@ -417,3 +269,8 @@ class AdaSPIRAL(SPIRAL):
     """
 
     _always_adapt = True
+
+
+def run_of(optimizer: SPIRAL) -> Run:
+    """For a framework's driver."""
+    return optimizer._run

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import numpy as np
 from torch import Tensor
 
-from .._point import Evaluation
+from .._core.point import Evaluation
 
 if TYPE_CHECKING:
-    from .sweep import Table
+    from .table import Table
 
 T = TypeVar("T")
 # A computation that may pause for the loss. What it yields concerns only oracles and their drivers.
-Ask = Generator[Any, Any, T]
+Task = Generator[Any, Any, T]
 
 
 class BudgetSpentError(Exception):
@@ -46,14 +46,14 @@ class Oracle(ABC):
         self.limit = math.inf
 
     @abstractmethod
-    def evaluate(self, x: Tensor, *, gradient: bool = True, trial: bool = True) -> Ask[Evaluation]:
+    def evaluate(self, x: Tensor, *, gradient: bool = True, trial: bool = True) -> Task[Evaluation]:
         """Make a full pass. A `trial` may lie outside the loss's domain, and then it is NaN."""
 
     @abstractmethod
-    def compare(self, block: int, x: Tensor, earlier: Tensor | Evaluation) -> Ask[Comparison]:
+    def compare(self, block: int, x: Tensor, earlier: Tensor | Evaluation) -> Task[Comparison]:
         """Evaluate one block at two points. A full pass at `earlier` may have left a memo."""
 
-    def gradient_change(self, at: Evaluation, x: Tensor, *, exact: bool) -> Ask[Tensor | None]:
+    def gradient_change(self, at: Evaluation, x: Tensor, *, exact: bool) -> Task[Tensor | None]:
         """`∇f(x) − ∇f(at)` if that is finite. Unless `exact`, some of the samples will do."""
         nearby = yield from self.evaluate(x)
         return nearby.gradient - at.gradient if nearby.finite else None

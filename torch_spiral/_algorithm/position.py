@@ -6,16 +6,20 @@ the stored gradient, and only then is a pass spent to make sure.
 """
 
 import math
+from collections.abc import Generator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from .._penalty import Penalty
-from .._point import Evaluation, Point
-from .._scalars import dot, epsilon, norm
-from .._stepsizes import Stepsizes
-from .oracle import Ask, Oracle
-from .rounding import Move
+from .._core.penalty import Penalty
+from .._core.point import Evaluation, Iterate
+from .._core.scalars import dot, epsilon, norm
+from ..directions import Direction
+from ..directions._base import Probes
+from .first_stepsizes import first_stepsizes
+from .oracle import Oracle, Task
+from .rounding import Secant
 from .state import Method, State
 
 
@@ -26,7 +30,7 @@ class LossChangedError(Exception):
 class Position:
     """The current point `z` of one transaction, and the passes made from it."""
 
-    z: Point
+    z: Iterate
 
     def __init__(
         self, method: Method, oracle: Oracle, penalty: Penalty, state: State, *, trusted: bool
@@ -35,8 +39,14 @@ class Position:
         self.trusted = trusted  # no code of the user's ran since `state.here` was evaluated
         self.verified = False  # `state.here` was evaluated in this transaction
         self.compared = False  # or found to agree with a trial
+        self.trials = 0  # of the linesearch
 
-    def locate(self, x: Tensor, *, verify: bool = False) -> Ask[None]:
+    @property
+    def direction(self) -> Direction:
+        """The direction as it will be once any reset is committed."""
+        return self.method.blank if self.state.forget else self.method.direction
+
+    def locate(self, x: Tensor, *, verify: bool = False) -> Task[None]:
         """Set `z` for the model's weights `x`."""
         state, here = self.state, self.state.here
         same = here is not None and (x is here.z or torch.equal(x, here.z))
@@ -45,22 +55,22 @@ class Position:
             return
         if not (same or math.isfinite(dot(x, x))):  # a regularizer might raise on them
             raise _bad_start("The parameters hold NaN or inf")
-        known = state.point if same and state.point and state.point._is_current() else None
-        if known is None and self.method.sweep == "auto" and self._is_infeasible(x, same):
+        known = state.point if same and state.point and state.point.is_current() else None
+        if known is None and not self.method.is_papers and self._is_infeasible(x, same):
             x, same = self.penalty.prox(x.clone(), torch.finfo(x.dtype).tiny), False
         if same and here is not None and state.steps is not None:
             if state.point and not known:
-                state.point._shed()
-            self.move_to(known or Point(here, state.steps, self.penalty))
+                state.point.release()
+            self.move_to(known or Iterate(here, state.steps, self.penalty))
             if verify or state.volatile:
                 yield from self.verify()
         else:
             self.verified = True
             yield from self._start((yield from self._evaluate_start(x)))
 
-    def verify(self) -> Ask[bool]:
+    def verify(self) -> Task[bool]:
         """Evaluate `z` afresh, and return whether the stored evaluation was out of date."""
-        state, old = self.state, self.z._evaluation
+        state, old = self.state, self.z.evaluation
         new = yield from self._evaluate_start(old.z)
         self.verified, changed = True, self._differ(old, new)
         if self.trusted:
@@ -71,47 +81,85 @@ class Position:
         if changed and not state.volatile:
             yield from self._start(new)
         elif outdated:  # as with resampled points: the old curvature is still the best guess
-            state.probe = None
+            state.objective_changed(new)
             self.move_to(self.point(new))
         state.volatile = (changed or (state.volatile and outdated)) and not self.trusted
         return outdated
 
-    def measure(self, x: Tensor, *, gradient: bool = True) -> Ask[Move | None]:
+    def measure(self, x: Tensor, *, gradient: bool = True) -> Task[Secant | None]:
         """Make a full pass at `x`. The answer is `None` unless all of it is finite."""
         if not math.isfinite(dot(x, x)):
             return None
         new = yield from self.oracle.evaluate(x, gradient=gradient)
-        move = Move(self.z, new, self.state.extent) if new.finite else None
+        secant = Secant(self.z, new, self.state.recent_norm) if new.finite else None
         # A trusted loss gets the test too, until it has once been seen to be repeatable.
         doubted = not self.trusted or self.state.repeatable is None
         if doubted and not (self.verified or self.compared):
             self.compared = True
-            if (move is None or move.is_surprising()) and (yield from self.verify()):
+            if (secant is None or secant.is_surprising()) and (yield from self.verify()):
                 raise LossChangedError
-        return move
+        return secant
 
-    def point(self, evaluation: Evaluation, g: float | None = None) -> Point:
+    def trial(self, x: Tensor) -> Task[tuple[Secant, Iterate] | None]:
+        """Evaluate `x` for the linesearch, with the proximal gradient step from it."""
+        self.trials += 1
+        if torch.equal(x, self.z.z):
+            return Secant(self.z, self.z.evaluation, self.state.recent_norm), self.z
+        secant = yield from self.measure(x)
+        return (secant, self.point(secant.new)) if secant else None
+
+    def propose(self, *, feasible: bool) -> Task[Tensor | None]:
+        """The direction's `d` within its bound, or `None`. Its probes may have to be `feasible`."""
+        z, d = self.z, self.direction.propose(self.z)
+        if isinstance(d, Generator):
+            d = yield from self._answer_probes(d, feasible)
+        if d is None:
+            return None
+        if not isinstance(d, Tensor) or d.shape != z.z.shape:
+            raise TypeError(
+                f"A direction must propose None or a flat tensor of shape {tuple(z.z.shape)}, "
+                f"got {getattr(d, 'shape', d)}."
+            )
+        d = d.detach().to(z.z)  # a user's direction may keep it, so it is copied below
+        bound = self.method.direction_bound * max(z.gap, epsilon(d) * z.evaluation.size)
+        length = norm(d)
+        return d.mul(bound / length if length > bound else 1.0).contiguous()
+
+    def point(self, evaluation: Evaluation, g: float | None = None) -> Iterate:
         """The evaluation under the stepsizes of `z`."""
-        return Point(evaluation, self.z._steps, self.penalty, g)
+        return Iterate(evaluation, self.z.stepsizes, self.penalty, g)
 
-    def move_to(self, point: Point) -> None:
+    def move_to(self, point: Iterate) -> None:
         """Make `point`, with its stepsizes, the current one."""
         self.z = self.state.point = point
-        self.state.here, self.state.steps = point._evaluation, point._steps
+        self.state.here, self.state.steps = point.evaluation, point.stepsizes
 
-    def arrive(self, z: Point) -> None:
+    def arrive(self, z: Iterate) -> None:
         """Move to a new prox output."""
         self.move_to(z)
         self.state.started, self.state.probe = True, None
 
     def known_gradient_changes(self) -> Tensor | None:
         """Those that the direction remembers, as rows."""
-        return None if self.state.forget else self.method.direction._gradient_changes(self.z)
+        return None if self.state.forget else self.method.direction.gradient_changes(self.z)
 
-    def rescale(self, total: float) -> None:
+    def rescale(self, inverse_stepsize: float) -> None:
         """Set `1 / γ̂`."""
-        self.z._shed()
-        self.move_to(Point(self.z._evaluation, self.z._steps.at(total), self.penalty))
+        self.z.release()
+        self.move_to(
+            Iterate(self.z.evaluation, self.z.stepsizes.at(inverse_stepsize), self.penalty)
+        )
+
+    def _answer_probes(self, probes: Probes, feasible: bool) -> Task[Tensor | None]:
+        answer: Iterate | None = None
+        while True:
+            try:
+                x = probes.send(answer).detach().to(self.z.z).contiguous()
+            except StopIteration as stop:
+                return stop.value
+            # Outside the constraints the loss counts as what it is at the nearest point within.
+            secant = yield from self.measure(self.penalty.project(x.clone()) if feasible else x)
+            answer = self.point(replace(secant.new, z=x)) if secant else None
 
     def _is_infeasible(self, x: Tensor, same: bool) -> bool:
         """Whether `x` breaks a constraint by more than the rounding of a prox output."""
@@ -122,7 +170,7 @@ class Position:
         nearest = self.penalty.prox(x.clone(), torch.finfo(x.dtype).tiny)
         return not same or norm(nearest - x) > 64 * epsilon(x) * norm(x)
 
-    def _evaluate_start(self, x: Tensor) -> Ask[Evaluation]:
+    def _evaluate_start(self, x: Tensor) -> Task[Evaluation]:
         evaluation = yield from self.oracle.evaluate(x, trial=False)
         if evaluation.finite:
             return evaluation
@@ -133,59 +181,29 @@ class Position:
     def _differ(self, old: Evaluation, new: Evaluation) -> bool:
         """Whether two passes at one point differ by more than the order of a sum explains."""
         slack = old.eps ** (2 / 3)
-        extent = max(self.state.extent, old.size)
-        pull = old.steepness + self.z._stiffness * extent
-        same_loss = abs(new.loss - old.loss) <= slack * abs(old.loss) + old.eps * pull * extent
-        return not (same_loss and norm(new.gradient - old.gradient) <= slack * pull)
+        recent_norm = max(self.state.recent_norm, old.size)
+        gradient_scale = old.gradient_norm + self.z.stiffness * recent_norm
+        same_loss = (
+            abs(new.loss - old.loss)
+            <= slack * abs(old.loss) + old.eps * gradient_scale * recent_norm
+        )
+        return not (same_loss and norm(new.gradient - old.gradient) <= slack * gradient_scale)
 
-    def _start(self, here: Evaluation) -> Ask[None]:
+    def _start(self, here: Evaluation) -> Task[None]:
         """Begin anew at `here`: nothing learnt elsewhere or on another loss is kept."""
         state = self.state
         state.started, state.trouble, state.probe = False, None, None
         state.forget = state.here is not None
-        state.extent, state.peak, state.gain = here.size, 0.0, 0.0
+        state.recent_norm, state.max_curvature, state.gain = here.size, 0.0, 0.0
         state.sweep_due = state.sweep_wait = 0
-        self.move_to(Point(here, (yield from self._first_stepsizes(here)), self.penalty))
-        state.scale = self.z._optimality
-
-    def _first_stepsizes(self, here: Evaluation) -> Ask[Stepsizes]:
-        method = self.method
-        if method.inverses is not None and not method.adaptive:
-            return Stepsizes.from_inverses(method.inverses, method.kernels)
-        if method.inverses is not None:
-            steps = Stepsizes.from_inverses(method.inverses, method.kernels)
-        else:
-            steps = Stepsizes.of(1 / (method.guess or 1.0), self.oracle.weights, method.kernels)
-        given, tuned = method.inverses is not None or method.guess, method.sweep == "auto"
-        if given and not tuned:
-            return steps
-        # A first step of modest length, whatever the scale of the loss.
-        size, steepness = here.size, here.steepness
-        if not steepness:
-            return steps
-        length = 0.1 * max(size, 1.0)
-        if tuned:  # the size of the weights that the step moves; others may be in any units
-            size = dot(here.z.abs(), here.gradient.abs()) / steepness
-            length = 0.1 * size if size * steepness > abs(here.loss) / 10 else length
-        length = max(min(length, abs(here.loss) / steepness), 1e-3 * size) or length
-        total = steepness / length / steps.kernel._stiffness(here.z)
-        if given:  # but a guess so short that rounding would hide the curvature is no use
-            return steps.at(min(steps.total, total / math.sqrt(here.eps)))
-        if (tuned and self.penalty.convex) or not self.oracle.affords_a_pass():
-            return steps.at(total)
-        # Here the guess matters: the table's stepsizes never grow, and the fixed points of a
-        # nonconvex `g` are poor if the step is short. So measure the curvature, and err long.
-        for reach in (0.1, 1e2, 1e5, 1e8):  # farther while rounding hides it
-            x = torch.add(here.z, here.gradient, alpha=-reach * length / steepness)
-            if tuned and torch.equal(self.penalty.project(x), here.z):
-                break
-            change = norm((yield from self.oracle.evaluate(x)).gradient - here.gradient)
-            if not change <= 30 * here.eps * steepness:
-                seen = change / norm(steps.kernel._change(x, here.z))
-                return steps.at(seen if seen < math.inf else total / 100)
-            if not self.oracle.affords_a_pass():
-                break
-        return steps.at(total / 100)
+        self.move_to(
+            Iterate(
+                here,
+                (yield from first_stepsizes(self.method, self.oracle, self.penalty, here)),
+                self.penalty,
+            )
+        )
+        state.scale = self.z.optimality
 
 
 def _bad_start(fault: str) -> ValueError:

@@ -7,20 +7,22 @@ import math
 
 from torch import Tensor
 
-from .._point import Evaluation, Point
-from .._scalars import dot, norm
+from .._core.point import Evaluation, Iterate
+from .._core.scalars import dot, norm
 
 COLLAPSED = 0.01  # of the recent ‖z‖; smaller weights say nothing of the problem's scale
 
 
-def loss_noise(loss: float, length: float, stiffness: float, extent: float, eps: float) -> float:
+def loss_noise(
+    loss: float, length: float, stiffness: float, recent_norm: float, eps: float
+) -> float:
     """The most that rounding may add to the change of a loss over a step of some `length`.
 
     A loss may be a small difference of terms as large as `stiffness extent²`. That bound is too
     generous to apply to any but short steps.
     """
-    short = length <= 8 * math.sqrt(eps) * extent
-    return 16 * eps * (abs(loss) + (stiffness * extent * extent if short else 0.0))
+    short = length <= 8 * math.sqrt(eps) * recent_norm
+    return 16 * eps * (abs(loss) + (stiffness * recent_norm * recent_norm if short else 0.0))
 
 
 def loss_change(
@@ -37,101 +39,115 @@ def loss_change(
 
 
 def exceeds(
-    excess: float, length: float, stiffness: float, extent: float, steepness: float, eps: float
+    excess: float,
+    length: float,
+    stiffness: float,
+    recent_norm: float,
+    gradient_norm: float,
+    eps: float,
 ) -> bool:
     """Whether a failure of the descent lemma is more than the rounding of gradients explains."""
-    return not excess <= 16 * eps * length * (stiffness * extent + steepness)
+    return not excess <= 16 * eps * length * (stiffness * recent_norm + gradient_norm)
 
 
-class Move:
+class Secant:
     """The scalars of a step between two evaluated points."""
 
-    def __init__(self, old: Point, new: Evaluation, extent: float) -> None:
+    def __init__(self, old: Iterate, new: Evaluation, recent_norm: float) -> None:
         step = new.z - old.z
         self.old, self.new = old, new
-        self.extent = max(extent, old._evaluation.size)
+        self.recent_norm = max(recent_norm, old.evaluation.size)
         self.length = norm(step)
-        self.noise = loss_noise(old.loss, self.length, old._stiffness, self.extent, new.eps)
-        self.before = dot(old.gradient, step)
+        self.noise = loss_noise(old.loss, self.length, old.stiffness, self.recent_norm, new.eps)
+        self.slope = dot(old.gradient, step)
         self.change = new.loss - old.loss
-        self.bend = self.turn = math.nan  # ⟨s, y⟩ and ‖y‖, unknown without a gradient
+        self.slope_change = self.change_norm = (
+            math.nan
+        )  # ⟨s, y⟩ and ‖y‖, unknown without a gradient
         if len(new.gradient):
             y = new.gradient - old.gradient
-            self.bend, self.turn = dot(step, y), norm(y)
-            after = self.before + self.bend
-            self.change = loss_change(old.loss, new.loss, self.before, after, self.noise, new.eps)
+            self.slope_change, self.change_norm = dot(step, y), norm(y)
+            after = self.slope + self.slope_change
+            self.change = loss_change(old.loss, new.loss, self.slope, after, self.noise, new.eps)
 
-    def breaks(self, bound: float) -> bool:
+    def exceeds(self, bound: float) -> bool:
         """Whether the paper's `p(new, old)` is above `bound`."""
-        excess, old = self.change - self.before - bound, self.old
-        if math.isnan(self.bend):
+        excess, old = self.change - self.slope - bound, self.old
+        if math.isnan(self.slope_change):
             return not excess <= self.noise
-        steepness = old._evaluation.steepness
-        return exceeds(excess, self.length, old._stiffness, self.extent, steepness, self.new.eps)
+        gradient_norm = old.evaluation.gradient_norm
+        return exceeds(
+            excess, self.length, old.stiffness, self.recent_norm, gradient_norm, self.new.eps
+        )
 
     def is_surprising(self) -> bool:
         """Whether the two ends look as if they came from different functions."""
         old, measured = self.old, self.new.loss - self.old.loss
-        if math.isnan(self.bend):
-            return not abs(measured - self.before) <= old._distance + self.noise
-        slack = 16 * self.new.eps * (old._stiffness * self.extent + old._evaluation.steepness)
-        smooth = abs(measured - self.before - self.bend / 2) <= 0.4 * abs(self.bend) + self.noise
-        return not (smooth and self.turn <= 10 * old._stiffness * self.length + slack)
+        if math.isnan(self.slope_change):
+            return not abs(measured - self.slope) <= old.distance + self.noise
+        slack = (
+            16 * self.new.eps * (old.stiffness * self.recent_norm + old.evaluation.gradient_norm)
+        )
+        smooth = (
+            abs(measured - self.slope - self.slope_change / 2)
+            <= 0.4 * abs(self.slope_change) + self.noise
+        )
+        return not (smooth and self.change_norm <= 10 * old.stiffness * self.length + slack)
 
     def curvature(self) -> float | None:
         """The `1 / γ̂` that this step shows the loss to need, if it is long enough to show any."""
-        if not self.length > 64 * self.new.eps * self.extent:
+        if not self.length > 64 * self.new.eps * self.recent_norm:
             return None
-        kernel, stretched = self.old._steps.kernel, self.length
-        if kernel._coefficients() != (0, 1):
-            stretched = norm(kernel._change(self.new.z, self.old.z)) or math.inf
-        ratio = self.turn / stretched
+        kernel, stretched = self.old.stepsizes.kernel, self.length
+        if kernel.coefficients != (0, 1):
+            stretched = norm(kernel.gradient_change(self.new.z, self.old.z)) or math.inf
+        ratio = self.change_norm / stretched
         # Dividing by the cosine gives ‖y‖² / ⟨s, y⟩, the tighter bound of a convex loss.
-        cosine = self.bend / self.turn / self.length if self.turn else 1.0
+        cosine = self.slope_change / self.change_norm / self.length if self.change_norm else 1.0
         return ratio / cosine if cosine > 0.02 else ratio
 
 
-def model_noise(old: Point, new: Point) -> float:
+def model_noise(old: Iterate, new: Iterate) -> float:
     """The rounding in the difference of two points' values of `g` and linear models."""
-    evaluation = old._evaluation
-    terms = abs(old._g_at_v) + abs(new._g_at_v) + 2 * abs(old._slope)
-    return 4 * evaluation.eps * (terms + evaluation.steepness * evaluation.size)
+    evaluation = old.evaluation
+    terms = abs(old.g_at_v) + abs(new.g_at_v) + 2 * abs(old.slope)
+    return 4 * evaluation.eps * (terms + evaluation.gradient_norm * evaluation.size)
 
 
-def rises_in_any_units(move: Move, old: Point, new: Point) -> bool:
+def rises_in_any_units(secant: Secant, old: Iterate, new: Iterate) -> bool:
     """Whether the objective rose by more than rounding, judged coordinate by coordinate.
 
     The other bounds here multiply the largest weight by the steepest slope. In raw units those
     belong to different coordinates, and their product can exceed the whole objective.
     """
-    measured, estimated = (loss + new._g - old._g for loss in (new.loss - old.loss, move.change))
+    measured, estimated = (loss + new.g - old.g for loss in (new.loss - old.loss, secant.change))
     if max(measured, estimated) <= 0:
         return False
-    eps, sizes = move.new.eps, magnitudes(old._evaluation, move.extent)
-    slack = 8 * eps * (abs(old._g) + dot(old.gradient.abs(), sizes))
+    eps, sizes = secant.new.eps, magnitudes(old.evaluation, secant.recent_norm)
+    slack = 8 * eps * (abs(old.g) + dot(old.gradient.abs(), sizes))
     change = (new.gradient - old.gradient).abs_()
-    bend = dot(change, (new.z - old.z).abs_())
+    slope_change = dot(change, (new.z - old.z).abs_())
     # The loss may be a small difference of terms as large as `⟨z, H z⟩`, as the step sees that.
-    terms = dot(change, sizes) ** 2 / bend if bend else math.inf
+    terms = dot(change, sizes) ** 2 / slope_change if slope_change else math.inf
     return estimated > slack or measured > slack + math.sqrt(eps) * abs(old.loss) + 16 * eps * terms
 
 
-def magnitudes(here: Evaluation, extent: float) -> Tensor:
-    """The size of each weight, with a floor if all have collapsed from a recent norm `extent`."""
-    floor = COLLAPSED * extent / math.sqrt(len(here.z))
-    return here.z.abs().add_(floor if has_collapsed(here, extent) else 0.0)
+def magnitudes(here: Evaluation, recent_norm: float) -> Tensor:
+    """The size of each weight, with a floor if all have collapsed from their `recent_norm`."""
+    floor = COLLAPSED * recent_norm / math.sqrt(len(here.z))
+    return here.z.abs().add_(floor if has_collapsed(here, recent_norm) else 0.0)
 
 
-def has_collapsed(here: Evaluation, extent: float) -> bool:
+def has_collapsed(here: Evaluation, recent_norm: float) -> bool:
     """Whether the weights may be on their way to a solution of zero."""
-    return here.size < COLLAPSED * extent
+    return here.size < COLLAPSED * recent_norm
 
 
-def lyapunov_change(move: Move, old: Point, new: Point) -> float:
+def lyapunov_change(secant: Secant, old: Iterate, new: Iterate) -> float:
     """`L(new.v, new.z) − L(old.v, old.z)`, from the residuals where the values cannot tell."""
-    measured, noise = move.change + new._model - old._model, model_noise(old, new)
+    measured, noise = secant.change + new.model_value - old.model_value, model_noise(old, new)
     if not abs(measured) <= noise:
         return measured
     # The trapezoid rule on the envelope, whose gradient is ∇²ĥ (z − v).
-    along = dot(old._pull + new._pull, new.z - old.z)
+    along = dot(old.gradient_map + new.gradient_map, new.z - old.z)
     return (along - dot(old.residual + new.residual, new.gradient - old.gradient)) / 2

@@ -1,16 +1,16 @@
 """The settings of the method, and everything that one iteration hands to the next."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 from torch import Tensor
 
-from .._point import Evaluation, Point
-from .._stepsizes import Stepsizes
+from .._core.geometry import Geometry
+from .._core.point import Evaluation, Iterate
+from .._core.stepsizes import Stepsizes
 from ..directions import Direction
-from ..kernels import Kernel
 
 Trouble = Literal["rounding", "lipschitz", "descent"]
 
@@ -18,8 +18,16 @@ Trouble = Literal["rounding", "lipschitz", "descent"]
 class StuckError(Exception):
     """The iteration cannot move."""
 
-    def __init__(self, trouble: Trouble) -> None:
-        self.trouble = trouble
+    def __init__(self, trouble: Trouble, direction_failed: bool = False) -> None:
+        self.trouble, self.direction_failed = trouble, direction_failed
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What an iteration did. The direction hears of it when the iteration is committed."""
+
+    pairs: tuple[tuple[Iterate, Iterate], ...] = ()  # the two ends of each step
+    direction_failed: bool = False  # the linesearch found nothing along it
 
 
 @dataclass(frozen=True)
@@ -28,7 +36,8 @@ class Method:
 
     direction: Direction
     blank: Direction  # one that never learns; it stands in until a reset can be committed
-    kernels: Sequence[Kernel]
+    new_direction: Callable[[], Direction]
+    kernels: Sequence[Geometry]
     inverses: np.ndarray | None  # 1 / γ_b from the user's constants
     adaptive: bool
     guess: float | None  # of γ̂
@@ -39,6 +48,11 @@ class Method:
     direction_bound: float
     seed: int
 
+    @property
+    def is_papers(self) -> bool:
+        """Whether this is the paper's method rather than the default."""
+        return self.sweep != "auto"
+
 
 @dataclass
 class State:
@@ -46,7 +60,7 @@ class State:
 
     here: Evaluation | None = None  # the weights that the model holds
     steps: Stepsizes | None = None
-    point: Point | None = None  # a cache of the two above; not saved
+    point: Iterate | None = None  # a cache of the two above; not saved
     probe: tuple[Tensor, Tensor] | None = (
         None  # a step from `here` and its gradient change; not saved
     )
@@ -58,10 +72,9 @@ class State:
     started: bool = False  # `here` came out of an iteration, not from the user
     forget: bool = False  # the direction's memory is void
 
-    extent: float = 0.0  # a recent ‖z‖, which stays useful when the solution is zero
-    peak: float = 0.0  # the greatest recent curvature; 0 before any was seen
+    recent_norm: float = 0.0  # a recent ‖z‖, which stays useful when the solution is zero
+    max_curvature: float = 0.0  # the greatest recent curvature; 0 before any was seen
     scale: float = 0.0  # what the residual is relative to
-    sensitivity: None = None  # unused, but a part of the checkpoint's format
 
     volatile: bool = False  # the loss changed before the last iteration, and may again
     repeatable: bool | None = None  # whether two passes at one point agree, once tested
@@ -70,3 +83,13 @@ class State:
     sweep_wait: int = 0
     sweep_reach: float = 0.0  # its stepsize as a multiple of γ̂
     gain: float = 0.0  # fall of the Lyapunov value per pass in the last linesearch
+
+    def objective_changed(self, here: Evaluation | None = None) -> None:
+        """The regularizer is another, or the loss is and has been evaluated `here` anew.
+
+        What was derived from them is void. The stepsize and the direction's curvature stay, since
+        they are still the best guess: along a path, for resampled points, or for edited data.
+        """
+        self.point = None
+        if here is not None:
+            self.here, self.probe = here, None

@@ -9,14 +9,20 @@ solution. A residual below `tol` calls for the test in `check/`, which has the l
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._point import Point
-from .._scalars import norm
+from .._core.point import Iterate
+from .._core.scalars import norm
 from .state import State
 
+SAVED = (  # the keys of a `Monitor` in Lightning's checkpoints
+    *("objective", "residual", "idle", "stuck", "milestone", "shrinkage", "iterations", "slow"),
+    *("level", "size", "highest", "stiffest", "drift", "wary", "badly_scaled", "wait", "pause"),
+    *("rest", "decrement"),
+)
 STALL = 40  # iterations without a record
 FIRST_WAIT = 100  # iterations without a tenfold fall of the residual, before a run counts as slow
 
@@ -34,34 +40,36 @@ def default_tolerance(eps: float) -> float:
 def relative_residual(state: State) -> float:
     """The figure that `tol` bounds."""
     assert state.point is not None
-    here, value, scale = state.point._evaluation, state.point._optimality, state.scale
+    here, value, scale = state.point.evaluation, state.point.optimality, state.scale
     # Both scales vanish if the start and the solution are zero; then only the loss offers one.
-    spread = math.sqrt(state.peak * abs(here.loss))
-    at_zero = state.peak * max(here.size, state.extent) <= 8 * here.eps * spread
-    if at_zero and value <= 8 * here.eps * abs(here.loss):  # a kink makes any `peak` look right
+    spread = math.sqrt(state.max_curvature * abs(here.loss))
+    at_zero = state.max_curvature * max(here.size, state.recent_norm) <= 8 * here.eps * spread
+    if at_zero and value <= 8 * here.eps * abs(
+        here.loss
+    ):  # a kink makes any `max_curvature` look right
         scale = max(scale, spread)
     return value / scale if scale else math.inf if value else 0.0
 
 
-def is_settled(z: Point, state: State) -> bool:
+def is_settled(z: Iterate, state: State) -> bool:
     """Whether the zeros and active bounds of `z` are exact, or cannot be made so."""
     if state.trouble is not None:
         return True
-    if not z._penalty.has_faces:
-        return (state.started or not z._gap) and torch.equal(z.z == 0, z.v == 0)
-    return z._free is None or torch.equal(torch.where(z._free, z.z, z.v), z.z)
+    if not z.penalty.has_faces:
+        return (state.started or not z.gap) and torch.equal(z.z == 0, z.v == 0)
+    return z.free is None or torch.equal(torch.where(z.free, z.z, z.v), z.z)
 
 
-def local_scale(z: Point, probe: tuple[Tensor, Tensor]) -> float:
+def local_scale(z: Iterate, probe: tuple[Tensor, Tensor]) -> float:
     """The sensitivity, from the step and the gradient change of a relative perturbation."""
-    eps = z._evaluation.eps
+    eps = z.evaluation.eps
     # Where the gradient is balanced by that of `g`, their rounding sets a scale too.
-    balanced = norm(z.gradient if z._free is None else z.gradient * z._free)
+    balanced = norm(z.gradient if z.free is None else z.gradient * z.free)
     return max(norm(probe[1]) / spacing(eps), min(32 * eps / default_tolerance(eps), 1) * balanced)
 
 
 @dataclass
-class Patience:
+class Monitor:
     """Tells a stall from slow progress."""
 
     objective: float = math.inf
@@ -87,6 +95,15 @@ class Patience:
     rest: float = math.inf  # the `level` iterations that do
     decrement: float = math.inf  # the least fall that one has predicted
 
+    def state_dict(self) -> dict[str, Any]:
+        """For a checkpoint. It omits `concluded`: a resumed run may have other data or `tol`."""
+        return {key: getattr(self, key) for key in SAVED}
+
+    @classmethod
+    def from_state_dict(cls, state: dict[str, Any]) -> "Monitor":
+        """Keys that an older checkpoint lacks keep their defaults."""
+        return cls(**{key: state[key] for key in SAVED if key in state})
+
     @property
     def is_exhausted(self) -> bool:
         """Whether the iteration has come to a standstill."""
@@ -110,13 +127,13 @@ class Patience:
     def note_start(self, state: State) -> None:
         """Take note of where a run begins."""
         assert state.point is not None
-        self.highest = max(self.highest, abs(state.point.loss + state.point._g))
+        self.highest = max(self.highest, abs(state.point.loss + state.point.g))
 
     def note_iteration(self, state: State) -> None:
         """Take note of one more iteration."""
         z = state.point
         assert z is not None
-        objective, residual = z.loss + z._g, z._optimality
+        objective, residual = z.loss + z.g, z.optimality
         if residual < 0.1 * self.milestone[0]:
             self.milestone, self.shrinkage = (residual, objective, z.stepsize), 1.0
             self.slow, self.pause = 0, max(self.pause - self.slow, 0)
@@ -124,12 +141,12 @@ class Patience:
         self.shrinkage = max(self.shrinkage, self.milestone[2] / z.stepsize)
         self.stuck = self.stuck + 1 if state.trouble else 0
         self.idle += 1 + state.backtracks // 3
-        least = 8 * z._evaluation.eps * (abs(z.loss) + abs(z._g))
+        least = 8 * z.evaluation.eps * (abs(z.loss) + abs(z.g))
         if self.shrinkage > 1e6:  # along a kink the objective can creep down for ever
             least = max(least, 1e-4 * (self.milestone[1] - objective))
-        growth, self.size = z._evaluation.size - self.size, z._evaluation.size
+        growth, self.size = z.evaluation.size - self.size, z.evaluation.size
         self.highest = max(self.highest, abs(objective))
-        self.stiffest = max(self.stiffest, z._stiffness)
+        self.stiffest = max(self.stiffest, z.stiffness)
         drifts = (
             growth > 3e-3 * self.size
             and self.objective - objective < 1e-5 * self.stiffest * growth**2

@@ -14,11 +14,14 @@ from torch.utils.data import DataLoader, Dataset, Subset, TensorDataset, default
 from .randomness import base_seed, seeded_all
 from .sampler import freeze
 
+Frozen = tuple[list[Any], np.ndarray]  # the keys of each block, and its number of samples
 RESIZED = "The data has changed its size, but blocks are fixed. Build a new optimizer for it."
 
 
 class Blocks:
     """Blocks that are runs of consecutive samples, and have no batch to load."""
+
+    source: "Data" = None  # what the user gave
 
     def __init__(self, counts: Sequence[int] | np.ndarray) -> None:
         self.counts = np.asarray(counts, dtype=np.int64)
@@ -38,6 +41,10 @@ class Blocks:
         """The index of each sample, block after block."""
         return np.arange(self.population)
 
+    def frozen(self) -> Frozen | None:
+        """The draw that made these blocks, if there was one."""
+        return None
+
     def fingerprint(self) -> int:
         """A number that tells one division into blocks from another."""
         return zlib.crc32(np.concatenate([self.counts, self.members()]).astype("<i8").tobytes())
@@ -54,7 +61,7 @@ class Listed(Blocks):
                 "[(x, y)], or DataLoader(TensorDataset(x, y), batch_size=...)."
             )
         super().__init__([_size(batch) for batch in batches])
-        self.batches = batches
+        self.source = self.batches = batches
 
     def load(self, block: int) -> Any:
         if len(self.batches) != len(self) or _size(self.batches[block]) != self.counts[block]:
@@ -65,15 +72,18 @@ class Listed(Blocks):
 class Loaded(Blocks):
     """The batches of a `DataLoader`, frozen."""
 
-    def __init__(self, loader: DataLoader[Any], seed: int, rank: int) -> None:
+    def __init__(
+        self, loader: DataLoader[Any], seed: int, rank: int, frozen: Frozen | None = None
+    ) -> None:
         if type(loader).__iter__ is not DataLoader.__iter__:
             raise TypeError(
                 f"{type(loader).__name__} overrides __iter__, which fixed blocks would bypass. "
                 "Move that code into collate_fn or the closure, or pass list(loader)."
             )
-        self.loader, self.keys = loader, freeze(loader, seed)
+        self.source = self.loader = loader
+        self.keys = list(frozen[0]) if frozen else freeze(loader, seed)
         self.reader = _Reader(loader, self.keys, base_seed(seed, rank, "data"))
-        super().__init__([self._count(block) for block in range(len(self.keys))])
+        super().__init__(frozen[1] if frozen else [*map(self._count, range(len(self.keys)))])
         self._indexed = all(np.ndim(key) == 1 for key in self.keys)
         if self._indexed:
             self.population = len(loader.dataset)  # type: ignore[arg-type]
@@ -126,8 +136,8 @@ class Loaded(Blocks):
                 return members
         return np.arange(self.counts.sum())
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_workers": None, "_stream": None, "_coming": deque()}
+    def frozen(self) -> Frozen | None:
+        return self.keys, self.counts
 
     def _count(self, block: int) -> int:
         if np.ndim(self.keys[block]) == 1:
@@ -176,14 +186,17 @@ class _Reader(Dataset[Any]):
             return self.collate([self.dataset[index] for index in key])
 
 
-def as_blocks(data: Any, seed: int, rank: int) -> Blocks:
+Data = DataLoader[Any] | Sequence[Any] | Blocks | None
+
+
+def as_blocks(data: Data, seed: int, rank: int, frozen: Frozen | None = None) -> Blocks:
     """Read the optimizer's `data` argument."""
     if data is None:
         return Blocks([1])
     if isinstance(data, Blocks):
         return data
     if isinstance(data, DataLoader):
-        return Loaded(data, seed, rank)
+        return Loaded(data, seed, rank, frozen)
     if isinstance(data, list | tuple):
         return Listed(data)
     raise TypeError(

@@ -10,21 +10,46 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler
 
-from .blocks import as_blocks
-from .ranks import Ranks
+from .blocks import Data, as_blocks
+from .ranks import ProcessGroup, Ranks
 from .sampler import sample_source
 
 
 class Partition:
     """Blocks with their sizes, and their constants if the user gave any."""
 
-    def __init__(self, data: Any, group: Any, seed: int, lipschitz: float | Tensor | None) -> None:
+    def __init__(
+        self,
+        data: Data,
+        group: ProcessGroup,
+        seed: int,
+        lipschitz: float | Tensor | None,
+        saved: dict[str, Any] | None = None,
+    ) -> None:
+        self.has_batches = data is not None
+        if saved is None:
+            self._divide(data, group, seed, lipschitz)
+            return
+        self.ranks: Ranks | None = saved["ranks"] and Ranks(*saved["ranks"])
+        self.rank = self.ranks.rank if self.ranks else 0
+        self.blocks = as_blocks(data, seed, self.rank, saved["frozen"])
+        self.counts: np.ndarray = saved["counts"]
+        self.constants: np.ndarray | None = saved["constants"]
+
+    def saved(self) -> dict[str, Any]:
+        """What gives the same blocks again, with no draw and no word to the other ranks."""
+        ranks = self.ranks and (self.ranks.group, (self.ranks.rank, self.ranks.size))
+        sums = {"counts": self.counts, "constants": self.constants}
+        return {"frozen": self.blocks.frozen(), "ranks": ranks, **sums}
+
+    def _divide(
+        self, data: Data, group: ProcessGroup, seed: int, lipschitz: float | Tensor | None
+    ) -> None:
         sharded = isinstance(data, DataLoader) and isinstance(
             sample_source(data), DistributedSampler
         )
         self.ranks = Ranks(group) if sharded or group is not None else None
         self.rank = self.ranks.rank if self.ranks else 0
-        self.has_batches = data is not None
         try:
             self.blocks = as_blocks(data, seed, self.rank)
             shard = self.blocks.counts, self._summed(lipschitz)

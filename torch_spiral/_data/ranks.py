@@ -7,12 +7,14 @@ or stops say so in place of whatever the others are waiting for.
 import enum
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Optional
 
 import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+ProcessGroup = Optional["dist.ProcessGroup"]  # which some builds of torch lack
 
 
 class Signal(enum.IntEnum):
@@ -36,7 +38,10 @@ class Ranks:
 
     _SCALARS = 5
 
-    def __init__(self, group: Any) -> None:
+    def __init__(self, group: ProcessGroup, place: tuple[int, int] | None = None) -> None:
+        if place is not None:  # the rank and the size, from a pickle
+            self.group, (self.rank, self.size) = group, place
+            return
         if not (dist.is_available() and dist.is_initialized()):
             raise RuntimeError(
                 "process_group= or a DistributedSampler asks for data parallelism, but no process "

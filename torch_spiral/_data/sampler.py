@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset, Sampler
 
-from .._checks import integer
+from .._core.checks import integer
 from .randomness import base_seed, seeded_all
 
 

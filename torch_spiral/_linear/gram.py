@@ -1,6 +1,6 @@
 """Weighted Gram matrices of some columns of the data."""
 
-from typing import Any
+from types import ModuleType
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ def gram(
     weights: Tensor,
     stride: int,
     skipped: int,
-    routines: Any,
+    routines: ModuleType | None,
 ) -> Tensor:
     """`Σ weights[i] aᵢ aᵢᵀ` over every `stride`-th row. Column −1 is all ones, for the bias.
 

@@ -117,3 +117,12 @@ class Sparse:
             part = slice(*starts[[0, -1]].tolist())
             owners = torch.repeat_interleave(starts.diff()).add_(start - first)
             yield owners, self.columns[part].long(), self.entries[part]
+
+
+def from_tensors(tensors: tuple[Tensor, ...], shape: tuple[int, ...]) -> Dense | Sparse:
+    """Undo `tensors`."""
+    return (
+        Dense(tensors[0])
+        if len(tensors) == 1
+        else Sparse(tensors[0], tensors[1], tensors[2], shape)
+    )

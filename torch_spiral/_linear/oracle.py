@@ -3,23 +3,24 @@
 import functools
 import importlib
 import math
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._algorithm.oracle import Ask, BudgetSpentError, Comparison
+from .._algorithm.oracle import BudgetSpentError, Comparison, Task
 from .._algorithm.state import StuckError
-from .._algorithm.sweep import Table
+from .._algorithm.table import Table
+from .._core.point import Evaluation
+from .._core.scalars import dot, epsilon, norm
 from .._data.partition import Partition
-from .._drivers.layout import Layout
-from .._drivers.shard import ShardOracle
-from .._point import Evaluation
-from .._scalars import dot, epsilon, norm
+from .._torch.layout import Layout
+from .._torch.shard import ShardOracle
 from .gram import gram
 from .matrix import Dense, Sparse
-from .model import LinearModel
+from .problem import Problem
 
 ALL = slice(None)
 # Below this many entries a pass by torch is so quick that loading compiled code does not pay.
@@ -27,7 +28,7 @@ LEAST_COMPILED = 1 << 17
 
 
 @functools.cache
-def compiled() -> Any:
+def compiled() -> ModuleType | None:
     """The module of compiled routines, or `None` without numba."""
     try:
         importlib.import_module("numba")
@@ -39,16 +40,14 @@ def compiled() -> Any:
 class LinearOracle(ShardOracle):
     """A pass leaves its predictions as a memo, so a sweep evaluates each sample once, not twice."""
 
-    _edits = 0  # of the model's data, as far as they have been reported
-
-    def __init__(self, model: LinearModel, partition: Partition, layout: Layout) -> None:
+    def __init__(self, problem: Problem, partition: Partition, layout: Layout) -> None:
         super().__init__(partition, layout)
-        self.model, self._edits = model, model._edits
+        self.problem, self._edits = problem, problem.edits
         starts = {
             id(p): slot.start for p, slot in zip(layout.parameters, layout.slots, strict=True)
         }
-        self.weight_at = starts.pop(id(model.weight), -1)
-        self.bias_at = starts.pop(id(model.bias), -1)
+        self.weight_at = starts.pop(id(problem.weight), -1)
+        self.bias_at = starts.pop(id(problem.bias), -1)
         if starts or self.weight_at < 0:
             raise ValueError(
                 "The optimizer's trainable parameters must be the LinearModel's weight and, if it "
@@ -67,19 +66,19 @@ class LinearOracle(ShardOracle):
     @property
     def matrix(self) -> Dense | Sparse:
         """The data."""
-        return self.model._matrix
+        return self.problem.matrix
 
     def has_changed(self, *, whole: bool) -> bool:
-        self.model._catch_up(whole=whole)
-        changed, self._edits = self._edits != self.model._edits, self.model._edits
+        self.problem.catch_up(whole=whole)
+        changed, self._edits = self._edits != self.problem.edits, self.problem.edits
         if changed:
             vars(self).pop("column_squares", None)
         return changed
 
     def split(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
         """Views of the weight, as (outputs, features), and of a trainable bias."""
-        outputs, at = self.model._outputs, self.weight_at
-        weight = x[at : at + self.model.weight.numel()].view(outputs, -1)
+        outputs, at = self.problem.outputs, self.weight_at
+        weight = x[at : at + self.problem.weight.numel()].view(outputs, -1)
         return weight, None if self.bias_at < 0 else x[self.bias_at : self.bias_at + outputs]
 
     def predictions(self, at: Tensor | Evaluation, rows: slice) -> Tensor:
@@ -92,18 +91,18 @@ class LinearOracle(ShardOracle):
 
     def offers_hessian(self) -> bool:
         """Whether `hessian` is available."""
-        model = self.model
-        return model._loss.convex and model._outputs == 1 and not self.ranks
+        problem = self.problem
+        return problem.loss.convex and problem.outputs == 1 and not self.ranks
 
     def hessian(self, at: Evaluation, members: Tensor, stride: int, known: Tensor | None) -> Tensor:
         """The loss's Hessian on some coordinates, from every `stride`-th sample.
 
         Its upper left corner may be `known`.
         """
-        model, rows = self.model, slice(None, None, stride)
-        weights = model._loss.curvature(self.predictions(at, rows), model._targets[rows])
-        if model._shares is not None:
-            weights *= model._shares[rows, None]
+        problem, rows = self.problem, slice(None, None, stride)
+        weights = problem.loss.curvature(self.predictions(at, rows), problem.targets[rows])
+        if problem.shares is not None:
+            weights *= problem.shares[rows, None]
         columns = torch.where(members == self.bias_at, -1, members - self.weight_at)
         skipped, routines = 0 if known is None else len(known), self._routines_if_large()
         total = gram(self.matrix, columns, weights[:, 0], stride, skipped, routines)
@@ -120,14 +119,14 @@ class LinearOracle(ShardOracle):
     @functools.cached_property
     def column_squares(self) -> Tensor | None:
         """A positive guess of the Hessian's diagonal up to a factor, if this rank can make one."""
-        if self.ranks or not self.model._loss.convex:
+        if self.ranks or not self.problem.loss.convex:
             return None
         squares, flat = self.matrix.column_squares() / self.samples, self.layout.zeros()
         self._fill(flat, squares, squares.new_ones(()))
         flat = torch.where(flat > 0, flat, flat.max())
         return flat if 0 < flat.min() <= flat.max() < math.inf else None
 
-    def gradient_change(self, at: Evaluation, x: Tensor, *, exact: bool) -> Ask[Tensor | None]:
+    def gradient_change(self, at: Evaluation, x: Tensor, *, exact: bool) -> Task[Tensor | None]:
         stride = self.samples // max(4 * len(x), 1024)
         if exact or stride < 8 or self.ranks or not isinstance(self.matrix, Dense):
             return (yield from super().gradient_change(at, x, exact=exact))
@@ -135,28 +134,33 @@ class LinearOracle(ShardOracle):
         change = self._compare_rows(slice(None, None, stride), x, at).change
         return change if math.isfinite(norm(change)) else None
 
-    def routines(self) -> Any:
+    def routines(self) -> ModuleType | None:
         """The compiled routines, if they can run here."""
         return compiled() if self.layout.device.type == "cpu" else None
 
     def sweep_at_once(self, table: Table, order: np.ndarray) -> bool:
-        anchor, penalty = table.anchor, table.anchor._penalty
-        kernel = table.steps.kernel._coefficients() if len(table.steps.kernels) == 1 else None
+        anchor, penalty = table.anchor, table.anchor.penalty
+        kernel = table.steps.kernel.coefficients if len(table.steps.kernels) == 1 else None
         if self.ranks or kernel is None or (kernel[0] and not penalty.homogeneous):
             return False
         if (terms := penalty.terms(anchor.z)) is None or (routines := self.routines()) is None:
             return False
-        here = anchor._evaluation
-        total, table.intercept, table.spread, spent, outcome = routines.sweep(
-            self._arrays(),
+        here = anchor.evaluation
+        inverse, table.intercept, table.spread, spent, outcome = routines.sweep(
+            self._arrays(routines),
             (self.weight_at, self.bias_at, self._edges, order),
             (anchor.z.numpy(), anchor.gradient.numpy(), self.predictions(here, ALL).numpy()),
             (terms[0].numpy(), np.array(terms[1], dtype=np.float64).reshape(-1, 3), *kernel),
-            (table.drift.numpy(), table.shift.numpy(), table.inverses, table.steps.total),
+            (
+                table.drift.numpy(),
+                table.shift.numpy(),
+                table.inverses,
+                table.steps.inverse_stepsize,
+            ),
             (
                 table.adaptive,
-                table.extent,
-                here.steepness,
+                table.recent_norm,
+                here.gradient_norm,
                 here.eps,
                 float(self.limit - self.spent),
             ),
@@ -166,10 +170,10 @@ class LinearOracle(ShardOracle):
             raise BudgetSpentError
         if outcome == routines.STUCK:
             raise StuckError("descent")
-        table.steps = table.steps.at(total)
+        table.steps = table.steps.at(inverse)
         return True
 
-    def _local_pass(self, x: Tensor, gradient: bool, trial: bool) -> Ask[Evaluation]:
+    def _local_pass(self, x: Tensor, gradient: bool, trial: bool) -> Task[Evaluation]:
         yield from ()
         return self._pass(x, gradient)
 
@@ -177,12 +181,12 @@ class LinearOracle(ShardOracle):
         matrix, total = self.matrix, torch.empty_like(x)
         # BLAS is better for several outputs, and for rows that are not contiguous.
         blas = isinstance(matrix, Dense) and (
-            self.model._outputs > 1 or matrix.entries.stride(1) != 1
+            self.problem.outputs > 1 or matrix.entries.stride(1) != 1
         )
         if not blas and (routines := self._routines_if_large()):
-            t = x.new_empty(matrix.shape[0], self.model._outputs)
+            t = x.new_empty(matrix.shape[0], self.problem.outputs)
             loss, of_weight, of_bias = routines.full_pass(
-                self._arrays(),
+                self._arrays(routines),
                 self.split(x)[0].numpy(),
                 self._bias(x).numpy(),
                 t.numpy(),
@@ -191,7 +195,7 @@ class LinearOracle(ShardOracle):
             self._fill(total, torch.from_numpy(of_weight), torch.from_numpy(of_bias))
         else:
             t = self.predictions(x, ALL)
-            loss, slopes = self.model._terms(t, ALL)
+            loss, slopes = self.problem.terms(t, ALL)
             if gradient:
                 self._fill(total, matrix.weighted_sum(slopes, ALL), slopes.sum(0))
         total = total.div_(self.samples) if gradient else total[:0]
@@ -202,7 +206,7 @@ class LinearOracle(ShardOracle):
 
     def _local_comparison(
         self, block: int, x: Tensor, earlier: Tensor | Evaluation
-    ) -> Ask[Comparison]:
+    ) -> Task[Comparison]:
         yield from ()
         return self._compare_rows(
             slice(self._edges.item(block), self._edges.item(block + 1)), x, earlier
@@ -213,8 +217,8 @@ class LinearOracle(ShardOracle):
         t, rise = self.predictions(earlier, rows), self.matrix.times(weight, rows)
         if bias is not None:
             rise += bias
-        old, before = self.model._terms(t, rows)
-        new, after = self.model._terms(t + rise, rows)
+        old, before = self.problem.terms(t, rows)
+        new, after = self.problem.terms(t + rise, rows)
         change, count = torch.empty_like(x), len(t)
         after = after.sub_(before).div_(count)
         self._fill(change, self.matrix.weighted_sum(after, rows), after.sum(0))
@@ -222,14 +226,16 @@ class LinearOracle(ShardOracle):
             new / count, old / count, dot(before.flatten(), rise.flatten()) / count, change
         )
 
-    def _routines_if_large(self) -> Any:
+    def _routines_if_large(self) -> ModuleType | None:
         return self.routines() if self.matrix.entries.numel() >= LEAST_COMPILED else None
 
     def _bias(self, x: Tensor) -> Tensor:
-        trained, fixed = self.split(x)[1], self.model.bias
+        trained, fixed = self.split(x)[1], self.problem.bias
         if trained is not None:
             return trained
-        return x.new_zeros(self.model._outputs) if fixed is None else fixed.detach().flatten().to(x)
+        return (
+            x.new_zeros(self.problem.outputs) if fixed is None else fixed.detach().flatten().to(x)
+        )
 
     def _fill(self, flat: Tensor, of_weight: Tensor, of_bias: Tensor) -> None:
         weight, bias = self.split(flat)
@@ -237,13 +243,13 @@ class LinearOracle(ShardOracle):
         if bias is not None:
             bias.copy_(of_bias)
 
-    def _arrays(self) -> tuple[Any, ...]:
-        model = self.model
-        self.routines().require_known(model._loss.code)
-        shares = model._targets[:0, 0] if model._shares is None else model._shares
+    def _arrays(self, routines: ModuleType) -> tuple[Any, ...]:
+        problem = self.problem
+        routines.require_known(problem.loss.code)
+        shares = problem.targets[:0, 0] if problem.shares is None else problem.shares
         return (
             self.matrix.arrays(),
-            model._loss.code,
-            model._targets.numpy(),
+            problem.loss.code,
+            problem.targets.numpy(),
             shares.contiguous().numpy(),
         )

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._scalars import epsilon, norm
+from .._core.scalars import epsilon, norm
 
 SOLVES = 12  # the most Cholesky factorisations for one direction
 PINS = 4  # and the most of those for one step
@@ -41,27 +41,27 @@ class Quadratic:
         while self.solves < SOLVES:
             slope = torch.addmv(self.gradient, self.hessian, x - self.z)
             # The subgradient of least norm says which coordinates want to move, and where to.
-            pull = torch.where(
+            subgradient = torch.where(
                 x != 0, slope + self.l1 * x.sign(), slope - slope.clamp(-self.l1, self.l1)
             )
-            held = ((x <= self.low) & (pull >= 0)) | ((x >= self.high) & (pull <= 0))
-            held |= (x == 0) & (pull == 0) & (self.l1 > 0)
-            size = norm(pull.masked_fill_(held, 0))
+            held = ((x <= self.low) & (subgradient >= 0)) | ((x >= self.high) & (subgradient <= 0))
+            held |= (x == 0) & (subgradient == 0) & (self.l1 > 0)
+            size = norm(subgradient.masked_fill_(held, 0))
             goal = accuracy * size if goal is None else goal
             if size <= goal:
                 break
-            x = self._descend(x, pull, held)
+            x = self._descend(x, subgradient, held)
         return None if x is self.z else x
 
-    def _descend(self, x: Tensor, pull: Tensor, held: Tensor) -> Tensor:
+    def _descend(self, x: Tensor, subgradient: Tensor, held: Tensor) -> Tensor:
         """Newton steps on the piece of `x`, pinning whatever leaves it."""
-        side = torch.where(x != 0, x, -pull).sign_().mul_(self.l1 > 0)
+        side = torch.where(x != 0, x, -subgradient).sign_().mul_(self.l1 > 0)
         low = torch.where(side > 0, self.low.clamp(min=0), self.low)
         high = torch.where(side < 0, self.high.clamp(max=0), self.high)
         y, first = x, None
         for _ in range(PINS):
             free = (~held).nonzero().squeeze(1)
-            step = self._solve(free, torch.addmv(pull, self.hessian, y - x))
+            step = self._solve(free, torch.addmv(subgradient, self.hessian, y - x))
             if step is None:
                 break
             wanted = y.index_add(0, free, step, alpha=-1)
@@ -76,7 +76,9 @@ class Quadratic:
         lengths = 0.25 ** torch.arange(10, dtype=x.dtype, device=x.device).unsqueeze(1)
         candidates = torch.cat([y.unsqueeze(0), (x + lengths * (first - x)).clamp_(low, high)])
         moves = candidates - x
-        change, best = (moves * torch.addmm(pull, moves, self.hessian, alpha=0.5)).sum(1).min(0)
+        change, best = (
+            (moves * torch.addmm(subgradient, moves, self.hessian, alpha=0.5)).sum(1).min(0)
+        )
         self.damping = (
             self.damping / 10
             if best <= 1 and change < 0

@@ -1,7 +1,7 @@
 """Reads what users pass as arrays: tensors, NumPy and SciPy arrays, DataFrames and lists."""
 
 import warnings
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -10,6 +10,12 @@ from torch import Tensor
 from .matrix import Dense, Sparse
 
 NATIVE = frozenset(map(np.dtype, "?bBhiqefdFD"))  # the dtypes that torch takes as they are
+
+
+class SparseTable(Protocol):
+    """A sparse array or matrix of SciPy."""
+
+    def tocsr(self) -> object: ...
 
 
 def as_tensor(name: str, value: Any, like: Tensor) -> Tensor:
@@ -22,6 +28,8 @@ def as_tensor(name: str, value: Any, like: Tensor) -> Tensor:
 
 def as_matrix(A: Any, like: Tensor) -> Dense | Sparse:
     """Read the `A` of `LinearModel`."""
+    if isinstance(A, Dense | Sparse):
+        return A
     if not (hasattr(A, "tocsr") or (isinstance(A, Tensor) and A.layout != torch.strided)):
         A = as_tensor("A", A, like)
     if len(A.shape) != 2:

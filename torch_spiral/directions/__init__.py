@@ -1,9 +1,11 @@
 """Directions: step 4 of the algorithm. The linesearch makes any of them safe."""
 
-from .._point import Point
+from .._core.point import Point
+from .._core.public import publish as _publish
 from ._base import Direction, NoDirection
 from ._newton import Newton
 from ._residual import LBFGS, Broyden
 from ._subspace import SubspaceLBFGS
 
 __all__ = ["LBFGS", "Broyden", "Direction", "Newton", "NoDirection", "Point", "SubspaceLBFGS"]
+_publish(__name__)

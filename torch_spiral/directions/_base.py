@@ -2,33 +2,35 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Generator
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._point import Point
+from .._core.point import Point
 
-
-class Context(Protocol):
-    """What the iteration offers to built-in directions that need more than the point."""
-
-    oracle: Any
-
-    def probe(self, x: Tensor) -> Generator[Any, Any, Point | None]:
-        """Evaluate `x` at the cost of a pass. The answer is `None` where the loss is not finite."""
+# Yields points to evaluate, is sent each as a `Point`, and returns the proposal.
+Probes = Generator[Tensor, Point | None, Tensor | None]
 
 
 class Direction(ABC):
     """Proposes `d`, so that `z + d` is tried first. Subclass it to add your own.
 
-    The optimizer works on a deep copy. It calls `update` and `reset` only once an iteration has
-    succeeded, so keep all changes of state in those two.
+    Only `propose` is required. The optimizer works on a deep copy, and calls the methods that learn
+    or forget only once an iteration has succeeded. So keep all changes of state in those.
     """
 
     @abstractmethod
-    def propose(self, point: Point) -> Tensor | None:
-        """Return `d` as a flat tensor, or `None` for the plain step `v − z`."""
+    def propose(self, point: Point) -> Tensor | Probes | None:
+        """Return `d` as a flat tensor, or `None` for the plain step `v − z`.
+
+        To spend passes of your own, write it as a generator: `nearby = yield x` evaluates the flat
+        tensor `x`, and gives a `Point`, or `None` where the loss is not finite.
+        """
+
+    def stays_on_face(self, point: Point) -> bool:
+        """Whether trials are to keep the zeros and bounds of `point.v`, or have their own."""
+        return True
 
     def update(self, old: Point, new: Point) -> None:  # noqa: B027
         """Learn from an accepted step."""
@@ -43,30 +45,26 @@ class Direction(ABC):
     def load_state_dict(self, state: dict[str, Any]) -> None:  # noqa: B027
         """Take back the result of `state_dict`."""
 
-    def _search(self, point: Point, context: Context) -> Generator[Any, Any, Tensor | None]:
-        """`propose`, for directions that spend passes of their own."""
-        yield from ()
-        return self.propose(point)
+    def state_label(self) -> str:
+        """Return a name that is equal for two directions if one can load the state of the other."""
+        return type(self).__name__
 
-    def _settle(self, x: Tensor, point: Point) -> Tensor:
-        """Make a trial fit to be the next iterate: feasible, and with exact zeros."""
-        return x if point._free is None else point._penalty.settle(x, point.v, point._free)
-
-    def _gradient_changes(self, point: Point) -> Tensor | None:
-        """Those of some steps with `⟨s, y⟩ = 1`, as rows, if any are at hand."""
-        return None
-
-    def _restart(self) -> None:
-        """Forget what has just failed the linesearch. The units of the parameters still hold."""
+    def after_failure(self) -> None:
+        """Forget what has just failed the default linesearch. By default, everything."""
         self.reset()
 
-    def _adopt(self, point: Point, diagonal: Tensor, pairs: list[tuple[Tensor, Tensor]]) -> bool:
-        """Start from a measured diagonal and pairs, and return true; or decline."""
+    def start_from(
+        self, point: Point, diagonal: Tensor, pairs: list[tuple[Tensor, Tensor]]
+    ) -> bool:
+        """Take up curvature that the convergence check has measured, and return true; or decline.
+
+        That is the Hessian's diagonal, and steps `s` with their gradient changes `y`.
+        """
         return False
 
-    def _identity(self) -> str:
-        """Equal for two directions if one can load the state of the other."""
-        return type(self).__name__
+    def gradient_changes(self, point: Point) -> Tensor | None:
+        """Return the `y` of some steps with `⟨s, y⟩ = 1`, as rows. They save the check passes."""
+        return None
 
 
 class NoDirection(Direction):

@@ -11,9 +11,9 @@ masked pairs are no secants of the reduced Hessian while the support still moves
 import torch
 from torch import Tensor
 
-from .._penalty import Groups
-from .._point import Point
-from .._scalars import dot, epsilon
+from .._core.penalty import Groups
+from .._core.point import Iterate
+from .._core.scalars import dot, epsilon
 from ._pairs import Pairs
 
 ROUNDS = 4  # of pinning what crosses a kink and solving again for the rest
@@ -23,19 +23,19 @@ HARMLESS = 0.02
 CROWD = 1000
 
 
-def minimise_on_face(point: Point, pairs: Pairs, diagonal: Tensor, scale: float) -> Tensor | None:
+def minimise_on_face(point: Iterate, pairs: Pairs, diagonal: Tensor, scale: float) -> Tensor | None:
     """Return the direction from `point.z`, for `D = scale diagonal`."""
     system = _System(point, pairs, diagonal, scale)
     direction = system.solve()
-    if direction is None or point._free is None or not system.pin_crossers(direction):
+    if direction is None or point.free is None or not system.pin_crossers(direction):
         return direction  # unclipped, so that a shorter trial is clipped less
     for more in reversed(range(ROUNDS - 1)):
         if (direction := system.solve()) is None:
             return None
         if not (more and system.pin_crossers(direction)):
             break
-    point._penalty.clip(direction.add_(point.z), point.v)
-    if dot(point._pull, direction.sub_(point.z)) < 0:
+    point.penalty.clip(direction.add_(point.z), point.v)
+    if dot(point.gradient_map, direction.sub_(point.z)) < 0:
         return direction
     # Pinning many at once can turn it uphill. The first solution, shortened and clipped, descends.
     del system, direction
@@ -45,26 +45,28 @@ def minimise_on_face(point: Point, pairs: Pairs, diagonal: Tensor, scale: float)
 class _System:
     """`K` and its right-hand side, in float64 on the host, and the way from there to a step."""
 
-    def __init__(self, point: Point, pairs: Pairs, diagonal: Tensor, scale: float) -> None:
+    def __init__(self, point: Iterate, pairs: Pairs, diagonal: Tensor, scale: float) -> None:
         self.point, self.pairs, self.diagonal, self.scale = point, pairs, diagonal, scale
-        hessian, metric = point._hessian(), diagonal * scale
+        hessian, metric = point.penalty_hessian(), diagonal * scale
         self.groups, curvature = hessian.groups, hessian.diagonal
         self.inverse = (metric.clone() if curvature is None else curvature.add_(metric)).pow_(-1)
-        if point._free is not None:
-            self.inverse.mul_(point._free)
+        if point.free is not None:
+            self.inverse.mul_(point.free)
         self.matrix = self._matrix(metric, curved=curvature is not None)
-        if hessian.tension is not None:  # the pairs hold this curvature, and they act from z
-            metric.sub_(hessian.tension)
+        if (
+            hessian.joint_curvature is not None
+        ):  # the pairs hold this curvature, and they act from z
+            metric.sub_(hessian.joint_curvature)
         # `move` is the direction if there were no pairs and no groups.
         residual = point.residual
-        self.move = metric.mul_(residual).sub_(point._pull).mul_(self.inverse).sub_(residual)
+        self.move = metric.mul_(residual).sub_(point.gradient_map).mul_(self.inverse).sub_(residual)
         upper = pairs.steps @ torch.mul(self.move, diagonal, out=residual).mul_(scale)
         self.products = _on_host(torch.cat([upper, pairs.changes @ self.move]))
 
     def pin_crossers(self, direction: Tensor) -> bool:
         """Pin what crosses a kink along `direction`, and return true, if that is worth a round."""
         point, target = self.point, direction + self.point.z
-        point._penalty.clip(target, point.v)
+        point.penalty.clip(target, point.v)
         excess = torch.add(direction, point.z).sub_(target).mul_(self.inverse)
         indices = excess.bool().nonzero().squeeze(1)
         if not 0 < len(indices) <= CROWD:
@@ -72,7 +74,7 @@ class _System:
         moves = target[indices] - point.z[indices]
         excess = direction[indices] - moves
         harm = self.scale * dot(excess, excess * self.diagonal[indices])
-        if harm <= -HARMLESS * dot(point._pull, direction):
+        if harm <= -HARMLESS * dot(point.gradient_map, direction):
             return False
         self._pin(indices, moves)
         return True
@@ -107,12 +109,13 @@ class _System:
     def _group_terms(self, groups: Groups) -> tuple[Tensor, Tensor, Tensor]:
         """The Sherman-Morrison terms of each group's rank-one curvature.
 
-        They are `W E⁻¹ bend`, `⟨bend, z + move − v⟩` and `1 / (give − ⟨bend, E⁻¹ bend⟩)`.
+        With `u` for the rank-one vector and `δ` for its denominator, they are `W E⁻¹ u`,
+        `⟨u, z + move − v⟩` and `1 / (δ − ⟨u, E⁻¹ u⟩)`.
         """
-        totals = groups.sums(self.point.residual.add_(self.move)[None], groups.bend)[0]
-        bent, give = groups.bend * self.inverse, groups.give()
-        rest = give - groups.sums(bent[None], groups.bend)[0]
-        rest = torch.where(give > 0, rest.clamp(min=16 * epsilon(rest)), rest)
+        totals = groups.sums(self.point.residual.add_(self.move)[None], groups.rank_one)[0]
+        bent, denominators = groups.rank_one * self.inverse, groups.denominators()
+        rest = denominators - groups.sums(bent[None], groups.rank_one)[0]
+        rest = torch.where(denominators > 0, rest.clamp(min=16 * epsilon(rest)), rest)
         lower = groups.sums(self.pairs.changes, bent)
         upper = groups.sums(self.pairs.steps, bent.mul_(self.diagonal).mul_(self.scale))
         return torch.cat([upper, lower]), totals, torch.where(rest != 0, 1 / rest, 0)

@@ -1,17 +1,14 @@
 """Semismooth Newton directions, without a matrix."""
 
 import math
-from collections.abc import Generator
-from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from .._checks import integer
-from .._point import Point
-from .._scalars import norm
-from ._base import Context, Direction
+from .._core.checks import integer
+from .._core.point import Iterate, Point
+from .._core.scalars import norm
+from ._base import Direction, Probes
 from ._pairs import to_device, to_host
 
 
@@ -26,29 +23,26 @@ class Newton(Direction):
     def __init__(self, max_products: int = 50) -> None:
         self.max_products = integer("max_products", max_products, 1)
 
-    def propose(self, point: Point) -> Tensor | None:
-        """Newton has nothing to propose without passes; the optimizer grants those."""
-        return None
-
-    def _search(self, point: Point, context: Context) -> Generator[Any, Any, Tensor | None]:
-        if (own := self.propose(point)) is not None:  # a subclass may have one
-            return own
-        eps, size = point._evaluation.eps, max(point._evaluation.size, norm(point.v))
-        length = norm(point._pull)
+    def propose(self, point: Point) -> Probes:
+        point = Iterate.of(point)
+        eps, size = point.evaluation.eps, max(point.evaluation.size, norm(point.v))
+        length = norm(point.gradient_map)
         if not (length and size):
             return None
         spacing, damping = math.sqrt(eps) * size, 0.1 * length / size
-        accuracy = min(max(math.sqrt(point._gap / size) / 10, math.sqrt(eps)), 0.1)
+        accuracy = min(max(math.sqrt(point.gap / size) / 10, math.sqrt(eps)), 0.1)
         most = min(self.max_products, len(point.z))
         basis = point.z.new_empty(most + 1, len(point.z))
-        basis[0] = point._pull / -length
+        basis[0] = point.gradient_map / -length
         projected, target = np.zeros((most + 1, most)), np.eye(most + 1)[0] * length
         mix = np.zeros(0)
         for k in range(1, most + 1):
-            nearby = yield from context.probe(torch.add(point.z, basis[k - 1], alpha=spacing))
+            nearby = yield torch.add(point.z, basis[k - 1], alpha=spacing)
             if nearby is None:
                 break
-            image = ((nearby._pull - point._pull) / spacing).add_(basis[k - 1], alpha=damping)
+            image = ((Iterate.of(nearby).gradient_map - point.gradient_map) / spacing).add_(
+                basis[k - 1], alpha=damping
+            )
             for _ in range(2):  # once is not enough to stay orthogonal
                 overlap = basis[:k] @ image
                 image -= overlap @ basis[:k]

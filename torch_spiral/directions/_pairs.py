@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._scalars import dot, epsilon
+from .._core.scalars import dot, epsilon
 
 ASYMMETRY = 0.01  # up to which two pairs count as coming from one quadratic
 CANCELLED = 10  # a pair that conjugation shrinks by more has its inner products measured anew
@@ -142,6 +142,21 @@ class Pairs:
                 row -= a * cross[j]
                 column -= b * cross[:, j]
         return mix if mix.any() else None
+
+
+class HoldsPairs:
+    """Pickles `_pairs` as plain data, so that the pickle names no private class."""
+
+    _pairs: Pairs
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_pairs": self._pairs.state_dict()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(saved := state["_pairs"], dict):
+            self._pairs = Pairs(1)
+            self._pairs.load_state_dict(saved)
 
 
 def has_curvature(s: Tensor, y: Tensor) -> bool:

@@ -6,11 +6,11 @@ from typing import Any
 
 from torch import Tensor
 
-from .._checks import integer
-from .._point import Point
-from .._scalars import dot, epsilon, norm
+from .._core.checks import integer
+from .._core.point import Point
+from .._core.scalars import dot, epsilon, norm
 from ._base import Direction
-from ._pairs import Pairs
+from ._pairs import HoldsPairs, Pairs
 
 # The residual is a different map for each stepsize, so pairs are void once that has changed. But
 # divided by the stepsize it changes little while an adaptive sweep shrinks a few blocks of many.
@@ -47,11 +47,11 @@ class _OnResidual(Direction):
     def reset(self) -> None:
         self._stepsize = 0.0
 
-    def _identity(self) -> str:
+    def state_label(self) -> str:
         return f"{type(self).__name__}({self.memory})"
 
 
-class LBFGS(_OnResidual):
+class LBFGS(_OnResidual, HoldsPairs):
     """L-BFGS on the residual `z − v`, with `memory` pairs. The paper uses 5."""
 
     def __init__(self, memory: int = 5) -> None:
@@ -69,7 +69,7 @@ class LBFGS(_OnResidual):
         self._pairs.load_state_dict(state["pairs"])
         self._stepsize = state["stepsize"]
 
-    def _gradient_changes(self, point: Point) -> Tensor | None:
+    def gradient_changes(self, point: Point) -> Tensor | None:
         return self._pairs.changes if self._pairs else None
 
     def _apply(self, x: Tensor) -> Tensor:

@@ -6,21 +6,28 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import integer
-from .._point import Point
-from .._scalars import dot, epsilon
+from .._core.checks import integer
+from .._core.point import Iterate, Point
+from .._core.scalars import dot, epsilon
 from ._base import Direction
 from ._face import minimise_on_face
-from ._pairs import Pairs, has_curvature
+from ._pairs import HoldsPairs, Pairs, has_curvature
 from ._residual import LBFGS
 
+DAMPING = 0.2  # Powell's share of the promised slope that a pair without curvature pretends to
+# The most pairs, and the entries that they may hold before their time outweighs the passes saved.
+ON_A_FACE, UNCONSTRAINED, LEAST_MEMORY = (50, 500_000), (100, 2_000_000), 20
+# Between the long (0) and the short (1) step of Barzilai and Borwein: with no pairs, and how much
+# less with the most.
+CAUTION, BOLDNESS = 0.87, 0.35
 
-class SubspaceLBFGS(Direction):
+
+class SubspaceLBFGS(Direction, HoldsPairs):
     """L-BFGS on the coordinates that the prox leaves free, with `memory` pairs.
 
     The pairs model the loss alone, so they outlive changes of the stepsize and of the support. The
     regularizer adds its exact curvature, and a coordinate that would cross a kink stops there. With
-    a regularizer that has no such structure (`Nuclear`, `Rank`, your own) this is `LBFGS(memory)`.
+    a regularizer that has no such structure (`Nuclear`, `Rank`) this is `LBFGS(memory)`.
 
     By default `memory` is 20 for 100000 parameters or more. For fewer, where pairs are cheap, it
     rises to 50, or to 100 if there is no regularizer.
@@ -35,29 +42,31 @@ class SubspaceLBFGS(Direction):
         self.reset()
 
     def propose(self, point: Point) -> Tensor | None:
-        if not point._penalty.has_faces:
+        point = Iterate.of(point)
+        if not point.penalty.has_faces:
             return self._unstructured.propose(point)
         if not self._pairs or self._diagonal is None:
             return None
-        scale = self._scale(self._diagonal, point._free)
-        if point._penalty.regularized:
+        scale = self._scale(self._diagonal, point.free)
+        if point.penalty.regularized:
             return minimise_on_face(point, self._pairs, self._diagonal, scale)
         return self._pairs.solve(_whole_gradient(point), self._diagonal * scale).neg_()
 
     def update(self, old: Point, new: Point) -> None:
-        if not new._penalty.has_faces:
-            if not self._unstructured._pairs:
+        old, new = Iterate.of(old), Iterate.of(new)
+        if not new.penalty.has_faces:
+            if self._unstructured.gradient_changes(new) is None:
                 self._unstructured = LBFGS(self._memory_for(new))
             return self._unstructured.update(old, new)
         s, y = new.z - old.z, new.gradient - old.gradient
-        if (tension := new._tension()) is not None:
-            y.addcmul_(tension, s)
+        if (joint_curvature := new.joint_curvature()) is not None:
+            y.addcmul_(joint_curvature, s)
         if not has_curvature(s, y):
             # Powell's damping: pretend to a little curvature, so that the next step is longer.
-            promised = -dot(old._pull, s)
+            promised = -dot(old.gradient_map, s)
             if not promised > 0:
                 return None
-            y.add_(old._pull, alpha=dot(s, y) / promised - 0.2)
+            y.add_(old.gradient_map, alpha=dot(s, y) / promised - DAMPING)
             if not has_curvature(s, y):
                 return None
         if not self._pairs:
@@ -81,32 +90,35 @@ class SubspaceLBFGS(Direction):
         self._diagonal = state["diagonal"]
         self._unstructured.load_state_dict(state["unstructured"])
 
-    def _gradient_changes(self, point: Point) -> Tensor | None:
-        return self._pairs.changes if self._pairs else self._unstructured._gradient_changes(point)
+    def gradient_changes(self, point: Point) -> Tensor | None:
+        return self._pairs.changes if self._pairs else self._unstructured.gradient_changes(point)
 
-    def _restart(self) -> None:
+    def after_failure(self) -> None:
         diagonal = self._diagonal
         self.reset()
         self._diagonal = diagonal
 
-    def _adopt(self, point: Point, diagonal: Tensor, pairs: list[tuple[Tensor, Tensor]]) -> bool:
-        if not point._penalty.has_faces or not 0 < diagonal.max() < math.inf:
+    def start_from(
+        self, point: Point, diagonal: Tensor, pairs: list[tuple[Tensor, Tensor]]
+    ) -> bool:
+        point = Iterate.of(point)
+        if not point.penalty.has_faces or not 0 < diagonal.max() < math.inf:
             return False
         self._pairs, self._diagonal = Pairs(self._memory_for(point)), diagonal.clone()
-        tension = point._tension()
+        joint_curvature = point.joint_curvature()
         for s, y in pairs[-self._pairs.memory :]:
-            y = y if tension is None else torch.addcmul(y, tension, s)
+            y = y if joint_curvature is None else torch.addcmul(y, joint_curvature, s)
             if 0 < dot(s, y) < math.inf:
                 self._pairs.add(s, y)
         return True
 
-    def _identity(self) -> str:
+    def state_label(self) -> str:
         return f"SubspaceLBFGS({self.memory or ''})"
 
-    def _memory_for(self, point: Point) -> int:
+    def _memory_for(self, point: Iterate) -> int:
         # On a face the work grows with the square of the memory.
-        most, entries = (50, 500_000) if point._penalty.regularized else (100, 2_000_000)
-        return self.memory or min(max(entries // len(point.z), 20), most)
+        most, entries = ON_A_FACE if point.penalty.regularized else UNCONSTRAINED
+        return self.memory or min(max(entries // len(point.z), LEAST_MEMORY), most)
 
     def _learn_diagonal(self, s: Tensor, y: Tensor) -> None:
         """The diagonal of a BFGS update, scaled first (Gilbert and Lemaréchal, 1989)."""
@@ -130,12 +142,13 @@ class SubspaceLBFGS(Direction):
         steep = dot(y, scaled if free is None else scaled.mul_(free))
         flat = 1 / dot(s, torch.mul(s, diagonal, out=scaled))
         # The usual choice is `steep` alone, which errs on the short side. A step that is too long
-        # teaches more, and the longer the memory, the more that is worth.
-        return flat * max(steep / flat, 1.0) ** (0.87 - 0.35 * min(len(self._pairs) / 100, 1))
+        # reveals more, and the longer the memory, the more that is worth.
+        fullness = min(len(self._pairs) / UNCONSTRAINED[0], 1)
+        return flat * max(steep / flat, 1.0) ** (CAUTION - BOLDNESS * fullness)
 
 
-def _whole_gradient(point: Point) -> Tensor:
+def _whole_gradient(point: Iterate) -> Tensor:
     """The gradient at `z` of the loss and any weight decay."""
-    if (tension := point._tension()) is None:
+    if (joint_curvature := point.joint_curvature()) is None:
         return point.gradient
-    return torch.addcmul(point.gradient, tension, point.z, out=tension)
+    return torch.addcmul(point.gradient, joint_curvature, point.z, out=joint_curvature)

@@ -1,5 +1,7 @@
 """Train a `LightningModule` with SPIRAL. Needs the extra `lightning`."""
 
+from .._core.public import publish as _publish
 from ._callback import SPIRALCallback
 
 __all__ = ["SPIRALCallback"]
+_publish(__name__)

@@ -1,25 +1,28 @@
 """`SPIRALCallback`."""
 
-import dataclasses
 import fnmatch
 import importlib
 import importlib.util
 import inspect
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch.utils.data import DataLoader
 
-from .._algorithm.stopping import Patience
-from .._checks import integer, number
+from .._algorithm.stopping import Monitor
+from .._core.checks import integer, number
 from .._optimizer import SPIRAL
-from .._result import ConvergenceWarning
-from .._solve import review
-from ..prox._foreign import as_regularizer
+from .._run.result import ConvergenceWarning
+from .._run.solve import review
+from ..prox._adapter import Adapter
+from ..prox._base import Proximable
 from ._epochs import Epochs, TrainLoader
 from ._settings import check_trainer
+
+if TYPE_CHECKING:
+    from lightning.pytorch import LightningModule, Trainer
 
 # The two import names have distinct classes, and each Trainer wants its own.
 _BASES: Any = tuple(
@@ -51,7 +54,7 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
 
     def __init__(
         self,
-        regularizer: Any = None,
+        regularizer: Proximable | Mapping[str, Proximable | None] | None = None,
         *,
         start_epoch: int = 0,
         tol: float | None = None,
@@ -59,7 +62,8 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         **optimizer_options: Any,
     ) -> None:
         for rule in regularizer.values() if isinstance(regularizer, Mapping) else [regularizer]:
-            as_regularizer(rule)
+            if rule is not None:
+                Adapter(rule)  # which raises if it is no regularizer
         inspect.signature(SPIRAL).bind(None, None, **optimizer_options)
         self._group = optimizer_options.pop("process_group", None)
         self._regularizer, self._options = regularizer, optimizer_options
@@ -68,14 +72,14 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         self._stop_early = stop_early
         self._epochs: Epochs | None = None
         self._checkpoint: dict[str, Any] | None = None
-        self._patience = Patience()
+        self._monitor = Monitor()
         self._metrics: dict[str, torch.Tensor] = {}
 
-    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+    def setup(self, trainer: "Trainer", pl_module: "LightningModule", stage: str) -> None:
         if stage != "fit":
             return
         check_trainer(trainer, pl_module)
-        self._checkpoint, self._patience, strategy = None, Patience(), trainer.strategy
+        self._checkpoint, self._monitor, strategy = None, Monitor(), trainer.strategy
 
         def process_dataloader(loader: Any) -> Any:
             loader = type(strategy).process_dataloader(strategy, loader)
@@ -90,10 +94,12 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
 
         strategy.process_dataloader = process_dataloader
 
-    def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+    def on_load_checkpoint(
+        self, trainer: "Trainer", pl_module: "LightningModule", checkpoint: dict[str, Any]
+    ) -> None:
         self._checkpoint = checkpoint
 
-    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
+    def on_fit_start(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
         checkpoint, self._checkpoint = self._checkpoint, None
         own = bool(trainer.optimizers) and isinstance(trainer.optimizers[0], SPIRAL)
         if own and self._start_epoch:
@@ -110,49 +116,59 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         if own or due:
             self._take_over(trainer, pl_module)
 
-    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+    def on_train_start(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
         if not isinstance(trainer.train_dataloader, TrainLoader):
             raise TypeError(
                 "SPIRALCallback needs one training DataLoader. Join the data sets into one."
             )
         self.on_train_epoch_start(trainer, pl_module)  # which a resume in mid-epoch skips
 
-    def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
+    def on_train_epoch_start(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
         if self._epochs is None and trainer.current_epoch >= self._start_epoch:
             self._take_over(trainer, pl_module)
         if self._epochs is not None and not self._epochs.attached:
             world = torch.distributed.group.WORLD if trainer.world_size > 1 else None
             self._epochs.attach(trainer.train_dataloader.original, self._group or world)
 
-    def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+    def on_train_epoch_end(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
         for name, value in self._metrics.items():
             shown = name in ("spiral/objective", "spiral/residual")
             pl_module.log(name, value, prog_bar=shown, sync_dist=True, reduce_fx="max")
         self._metrics = {}
 
-    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+    def on_train_end(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
         vars(trainer.strategy).pop("process_dataloader", None)
         if self._epochs is not None:
             self._epochs.release()
             self._epochs = None
 
-    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+    def on_exception(
+        self, trainer: "Trainer", pl_module: "LightningModule", exception: BaseException
+    ) -> None:
         self.on_train_end(trainer, pl_module)
 
-    def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
+    def on_fit_end(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
         self.on_train_end(trainer, pl_module)  # a fit with no epochs left skips that hook
 
     def state_dict(self) -> dict[str, Any]:
-        return {"patience": dataclasses.asdict(self._patience)}
+        return {"patience": self._monitor.state_dict()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        # A resumed fit is judged anew: its `tol` or its data may be others.
-        self._patience = Patience(**{**state_dict["patience"], "concluded": False})
+        self._monitor = Monitor.from_state_dict(state_dict["patience"])
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {**vars(self), "_patience": self._monitor.state_dict(), "_epochs": None}
+        del state["_monitor"]
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self._monitor = Monitor.from_state_dict(self.__dict__.pop("_patience"))
 
     def _batches(self) -> Iterator[Any] | None:
         return self._epochs.batches() if self._epochs else None
 
-    def _take_over(self, trainer: Any, module: Any) -> None:
+    def _take_over(self, trainer: "Trainer", module: "LightningModule") -> None:
         old = trainer.optimizers[0] if trainer.optimizers else None
         dropped = [type(config.scheduler).__name__ for config in trainer.lr_scheduler_configs]
         if isinstance(old, SPIRAL):
@@ -179,7 +195,9 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         trainer.strategy.optimizers, trainer.strategy.lr_scheduler_configs = [optimizer], []
         self._epochs = Epochs(optimizer, trainer, self._after_iteration)
 
-    def _regroup(self, groups: list[dict[str, Any]], module: Any) -> list[dict[str, Any]]:
+    def _regroup(
+        self, groups: list[dict[str, Any]], module: "LightningModule"
+    ) -> list[dict[str, Any]]:
         """Groups of the same parameters, one for each regularizer."""
         given = self._regularizer
         patterns = given if isinstance(given, Mapping) else {"*": given}
@@ -202,16 +220,16 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
 
     def _after_iteration(self) -> None:
         assert self._epochs is not None
-        trainer, engine = self._epochs.trainer, self._epochs.optimizer._engine
+        trainer, engine = self._epochs.trainer, self._epochs.run.engine
         if engine.state.volatile:  # records on another loss say nothing
-            self._patience = Patience()
-        self._patience.note_iteration(engine.state)
-        if not self._patience.concluded:
-            outcome = self._epochs.run(review(engine, self._patience, self._tol))
-            self._patience.concluded = outcome is not None
+            self._monitor = Monitor()
+        self._monitor.note_iteration(engine.state)
+        if not self._monitor.concluded:
+            outcome = self._epochs.complete(review(engine, self._monitor, self._tol))
+            self._monitor.concluded = outcome is not None
             if outcome is not None and outcome[0] == "stalled" and self._stop_early:
                 warnings.warn(f"SPIRAL stalled. {outcome[1]}", ConvergenceWarning, stacklevel=2)
-        if self._stop_early and self._patience.concluded:
+        if self._stop_early and self._monitor.concluded:
             trainer.should_stop = True
         assert engine.state.here is not None
         values = {

@@ -7,55 +7,68 @@ once. All other evaluations are silent, and happen before the first batch or wit
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
-from .._algorithm.oracle import Ask
+from torch.utils.data import DataLoader
+
+from .._algorithm.oracle import Task
 from .._data.blocks import Loaded
-from .._drivers.blockwise import Answer, BlockOracle, Request
-from .._drivers.closure import Exchange, responder
-from .._drivers.domain import rejects_trial
-from .._drivers.loop import Visits
-from .._optimizer import SPIRAL
+from .._data.ranks import ProcessGroup
+from .._optimizer import SPIRAL, run_of
+from .._run.run import Run
+from .._torch.blockwise import Answer, BlockOracle, Request
+from .._torch.closure import Exchange, responder
+from .._torch.domain import rejects_trial
+from .._torch.loop import Visits
 from ._silent import batch_loss, muted
+
+if TYPE_CHECKING:
+    from lightning.pytorch import Trainer
+
+T = TypeVar("T")
 
 
 class Epochs:
     """Drives an optimizer from a `Trainer`. `finished` is called after each iteration."""
 
-    def __init__(self, optimizer: SPIRAL, trainer: Any, finished: Callable[[], None]) -> None:
+    def __init__(self, optimizer: SPIRAL, trainer: "Trainer", finished: Callable[[], None]) -> None:
         self.optimizer, self.trainer, self.finished = optimizer, trainer, finished
         self.attached = False
         self._pending: dict[str, Any] | None = None
-        self._exchange: Exchange | None = None
-        optimizer._host = self
+        self._exchange: Exchange[None] | None = None
+        self.run.host = self
 
-    def attach(self, loader: Any, group: Any) -> None:
+    @property
+    def run(self) -> Run:
+        """That of the optimizer."""
+        return run_of(self.optimizer)
+
+    def attach(self, loader: DataLoader[Any], group: ProcessGroup) -> None:
         """Freeze the loader into as many blocks as Lightning will ask for."""
-        blocks = Loaded(loader, self.optimizer._options.seed, self.trainer.global_rank)
+        blocks = Loaded(loader, self.run.options.seed, self.trainer.global_rank)
         batches = self.trainer.num_training_batches
         # Without its padding a rank may be a batch short, yet must keep step with Lightning's loop.
         if batches < len(loader) or len(blocks) < batches:
             blocks.resize(batches)
-        self.optimizer._attach(blocks, group)
+        self.run.attach(blocks, group)
         self.attached = True
         if self._pending is not None:
-            self.load_state_dict(self._pending)
+            self.optimizer.load_state_dict(self._pending)
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def defers(self, state_dict: dict[str, Any]) -> bool:
         """Lightning restores optimizers before it has data, so a checkpoint may have to wait."""
-        self._pending = None if self.attached else state
-        if self.attached:
-            self.optimizer._load(state)
+        self._pending = None if self.attached else state_dict
+        return not self.attached
 
     def batches(self) -> Iterator[Any]:
         """Start an iteration, and yield the batches of its first full pass."""
         self.abandon()
-        engine = self.optimizer._prepare()
+        engine = self.run.prepare()
         oracle = self._oracle()
         oracle.modules.known = [self.trainer.model]
         if engine.state.here is None:
-            self.run(engine.refresh())
-            self.run(engine.calibrate())
+            self.complete(engine.refresh())
+            self.complete(engine.calibrate())
         self._visits = Visits(oracle)
         exchange = self._exchange = Exchange(engine.iterate(), engine.layout.device)
         first = self.trainer.fit_loop.epoch_loop.batch_progress.current.ready  # not 0 on a resume
@@ -86,11 +99,11 @@ class Epochs:
             return loss
         with muted(self.trainer.lightning_module):
             exchange.finish(self._respond)
-        self.optimizer._report()
+        self.run.report()
         self.finished()
         return loss
 
-    def run(self, task: Ask[Any]) -> Any:
+    def complete(self, task: Task[T]) -> T:
         """Complete a task of the engine in silence."""
         with muted(self.trainer.lightning_module):
             return Exchange(task, self._oracle().layout.device).finish(self._respond)
@@ -104,7 +117,7 @@ class Epochs:
     def release(self) -> None:
         """Hand the optimizer back to the user."""
         self.abandon()
-        self.optimizer._host = None
+        self.run.host = None
 
     @contextmanager
     def _rejecting(self, request: Request) -> Iterator[None]:
@@ -129,7 +142,7 @@ class Epochs:
                 strategy.training_step = own
 
     def _oracle(self) -> BlockOracle:
-        oracle = self.optimizer._engine.oracle
+        oracle = self.run.engine.oracle
         assert isinstance(oracle, BlockOracle)
         return oracle
 
@@ -141,7 +154,9 @@ class Epochs:
 class TrainLoader:
     """Stands in for the user's loader. It chooses its batches only when the first is asked for."""
 
-    def __init__(self, loader: Any, batches: Callable[[], Iterator[Any] | None]) -> None:
+    def __init__(
+        self, loader: DataLoader[Any], batches: Callable[[], Iterator[Any] | None]
+    ) -> None:
         self.original, self._batches = loader, batches
 
     def __len__(self) -> int:

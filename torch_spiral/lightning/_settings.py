@@ -1,10 +1,13 @@
 """Refuses the settings of a `Trainer` that cannot work."""
 
 import inspect
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from lightning.pytorch import LightningModule, Trainer
 
 
-def check_trainer(trainer: Any, module: Any) -> None:
+def check_trainer(trainer: "Trainer", module: "LightningModule") -> None:
     """Raise with every setting that must change."""
     strategies = {kind.__name__ for kind in type(trainer.strategy).__mro__}
     callbacks = {kind.__name__ for callback in trainer.callbacks for kind in type(callback).__mro__}

@@ -4,12 +4,15 @@ import copy
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
+if TYPE_CHECKING:
+    from lightning.pytorch import LightningModule, Trainer
 
-def batch_loss(trainer: Any, module: Any) -> Callable[[Any, int], Any]:
+
+def batch_loss(trainer: "Trainer", module: "LightningModule") -> Callable[[Any, int], Any]:
     """The loss of a batch as Lightning's loop would compute it, but with no hooks of the loop."""
     takes_index = len(inspect.signature(module.training_step).parameters) > 1
 
@@ -27,7 +30,7 @@ def batch_loss(trainer: Any, module: Any) -> Callable[[Any, int], Any]:
 
 
 @contextmanager
-def muted(module: Any) -> Iterator[None]:
+def muted(module: "LightningModule") -> Iterator[None]:
     """Drop calls of `self.log`, and put back torchmetrics and the lists that collect outputs."""
     from torchmetrics import Metric  # Lightning depends on it
 

@@ -3,6 +3,7 @@
 Each acts on every tensor of its parameter group separately.
 """
 
+from .._core.public import publish as _publish
 from ._base import Regularizer
 from ._elementwise import L1, Box, ElasticNet, NonNegative, SquaredL2
 from ._groups import GroupL1, SparseGroupL1
@@ -31,3 +32,4 @@ __all__ = [
     "SquaredL2",
     "TopK",
 ]
+_publish(__name__)

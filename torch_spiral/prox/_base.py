@@ -1,10 +1,9 @@
 """The contract of a regularizer, and the optional structure that makes it fast."""
 
-import importlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -14,17 +13,28 @@ Deferred = Callable[[], Tensor]
 Dims = int | Sequence[int] | None
 
 
-class Curvature(NamedTuple):
-    """The Hessian of a regularizer on a face: `diag(diagonal) − Σ bend bendᵀ` over groups.
+class Proximable(Protocol):
+    """All that a regularizer needs."""
 
-    If `rigid`, the face is a constraint surface instead: `bend` is its normal in each group, and
-    `diagonal` the curvature that the multiplier adds to the loss.
+    def value(self, x: Tensor, /) -> float | Tensor: ...
+
+    def prox(self, x: Tensor, step: Any, /) -> Tensor: ...
+
+
+class FaceHessian(NamedTuple):
+    """The Hessian on a face: `diag(diagonal)`, less `rank_one rank_oneᵀ` within each group.
+
+    If `rigid`, the face is a constraint surface instead: `rank_one` is its normal in each group,
+    and `diagonal` the curvature that the multiplier adds to the loss.
     """
 
     diagonal: Coefficient = 0.0
-    bend: Tensor | None = None
+    rank_one: Tensor | None = None
     dims: tuple[int, ...] = ()  # a group spans these dimensions
     rigid: bool = False
+
+
+_FaceHessian = FaceHessian  # for annotations in a class that has a member of that name
 
 
 class Terms(NamedTuple):
@@ -37,6 +47,17 @@ class Terms(NamedTuple):
     radius: float = math.inf
 
 
+class Structure(NamedTuple):
+    """What the package knows of a regularizer beyond its public methods. See `Regularizer`."""
+
+    joins_loss: bool
+    confines: Callable[[], bool]
+    project: Callable[[Tensor], Tensor]
+    check: Callable[[Tensor], None]
+    terms: Callable[[], Terms | None] = lambda: None
+    price: Callable[[], float | None] = lambda: None
+
+
 class Regularizer(ABC):
     """A function `g` of one tensor, given by its value and its proximal map.
 
@@ -46,7 +67,13 @@ class Regularizer(ABC):
     - `convex`: `g` is convex.
     - `separable`: `prox` also takes a tensor of stepsizes, one per coordinate.
     - `homogeneous`: `g(t x) = t g(x)` for `t > 0`, as for norms and cones.
+
+    A *face* is the piece of the domain around a prox output on which `g` is smooth. A regularizer
+    that defines `face_gradient` gets subspace directions and one pass an iteration. It defines the
+    other three face methods too where their defaults are not true of it.
     """
+
+    FaceHessian = FaceHessian
 
     convex: bool = False
     separable: bool = False
@@ -57,7 +84,7 @@ class Regularizer(ABC):
         """Return `g(x)`, which is `inf` outside a constraint."""
 
     @abstractmethod
-    def prox(self, x: Tensor, step: Any) -> Tensor:
+    def prox(self, x: Tensor, step: Coefficient) -> Tensor:
         """Return a minimiser of `g(w) + ‖w − x‖² / (2 step)`, leaving `x` as it is."""
 
     def __repr__(self) -> str:
@@ -67,36 +94,36 @@ class Regularizer(ABC):
         )
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    # A face is the piece of the domain around a prox output on which `g` is smooth. Regularizers
-    # that describe theirs get subspace directions and one pass an iteration.
-    _has_faces = False
+    def face_gradient(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
+        """Return where `g` is smooth at `x`, as booleans, and a new tensor with `∇g` there.
+
+        `subgradient()` is the one that the prox implies; it carries the rounding of `x`.
+        """
+        raise NotImplementedError(f"{type(self).__name__} does not describe its faces.")
+
+    def face_hessian(self, x: Tensor, subgradient: Deferred) -> "_FaceHessian":
+        """Return the Hessian on the face of `x` as a `Regularizer.FaceHessian`. By default zero."""
+        return FaceHessian()
+
+    def clip_to_face(self, y: Tensor, x: Tensor) -> None:  # noqa: B027
+        """Stop at its kink or bound each coordinate that crosses one from `x` to `y`, in place."""
+
+    def retract_to_face(self, y: Tensor) -> Tensor:
+        """Return a clipped point, pulled back onto a constraint that couples its coordinates."""
+        return y
+
     # Its diagonal curvature joins the loss's in the pairs, since only the sum need be positive.
-    _folded = False
+    _joins_loss = False
     _takes_complex = False
-    # It may be a convex constraint, outside of which the default never evaluates the loss.
-    _confines = False
+    _confines = False  # it is a convex constraint, outside of which the default never evaluates
+
+    def _structure(self) -> Structure:
+        methods = self._project, self._check, self._terms, self._price
+        return Structure(self._joins_loss, lambda: self._confines, *methods)
 
     def _project(self, x: Tensor) -> Tensor:
         """Return the nearest point at which `g` is finite."""
         return self.prox(x, torch.finfo(x.dtype).tiny).detach()
-
-    def _slope(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
-        """Return which coordinates of `x` are free, and a new tensor with `∇g` in those.
-
-        `subgradient()` is the one that the prox implies; it carries the rounding of `x`.
-        """
-        raise NotImplementedError
-
-    def _curvature(self, x: Tensor, subgradient: Deferred) -> Curvature:
-        """Return the Hessian on the face of `x`."""
-        return Curvature()
-
-    def _clip(self, y: Tensor, x: Tensor) -> None:  # noqa: B027
-        """Stop at its kink each coordinate that crosses one between `x` and `y`, in place."""
-
-    def _retract(self, y: Tensor) -> Tensor:
-        """Pull a clipped point back onto a constraint that couples its coordinates."""
-        return y
 
     def _terms(self) -> Terms | None:
         """Return `g` in the form that compiled code takes, if it has one."""
@@ -135,7 +162,7 @@ def differs(coefficient: Coefficient, neutral: float) -> bool:
     return isinstance(coefficient, Tensor) or coefficient != neutral
 
 
-def total(x: Tensor) -> float:
+def accurate_sum(x: Tensor) -> float:
     """Sum in float64."""
     if x.dtype == torch.float32 and (whole := x.numel() // 4096 * 4096):
         # Converting it all would take a copy. The errors of these short sums average out.
@@ -175,10 +202,3 @@ def spanned(dim: Dims, x: Tensor, owner: Regularizer) -> tuple[int, ...]:
 def _broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
     pairs = zip(reversed(shape), reversed(target), strict=False)
     return len(shape) <= len(target) and all(a in (1, b) for a, b in pairs)
-
-
-def __getattr__(name: str) -> Any:
-    """Pickles from before it had a module of its own name `Foreign` here."""
-    if name != "Foreign":
-        raise AttributeError(name)
-    return importlib.import_module("._foreign", __package__).Foreign

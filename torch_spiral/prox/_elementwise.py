@@ -7,18 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import nonnegative, number_or_tensor
+from .._core.checks import nonnegative, number_or_tensor
 from ._base import (
     Coefficient,
-    Curvature,
     Deferred,
+    FaceHessian,
     Regularizer,
     Terms,
+    accurate_sum,
     differs,
     keep_signs,
     like,
     shrink,
-    total,
 )
 
 
@@ -26,7 +26,6 @@ class _Elementwise(Regularizer):
     """`Σ l1 |x| + l2/2 x²` subject to `low ≤ x ≤ high`."""
 
     convex = separable = True
-    _has_faces = True
 
     @abstractmethod
     def _terms(self) -> Terms: ...
@@ -42,7 +41,7 @@ class _Elementwise(Regularizer):
             result += _weighted(x.abs().square_(), l2) / 2
         return result
 
-    def prox(self, x: Tensor, step: Any) -> Tensor:
+    def prox(self, x: Tensor, step: Coefficient) -> Tensor:
         l1, l2, low, high = self._cast(x)
         if differs(l1, 0):
             x = shrink(x, step * l1)
@@ -50,7 +49,7 @@ class _Elementwise(Regularizer):
             x = x / (1 + step * l2)
         return _clamp(x, low, high)
 
-    def _slope(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
+    def face_gradient(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
         l1, l2, low, high = self._cast(x)
         free = x.bool() if differs(l1, 0) else torch.ones_like(x, dtype=torch.bool)
         if isinstance(l1, Tensor):
@@ -63,10 +62,10 @@ class _Elementwise(Regularizer):
         slope = x.sign().mul_(l1)
         return free, slope.add_(l2 * x) if differs(l2, 0) else slope
 
-    def _curvature(self, x: Tensor, subgradient: Deferred) -> Curvature:
-        return Curvature(self._cast(x)[1])
+    def face_hessian(self, x: Tensor, subgradient: Deferred) -> FaceHessian:
+        return FaceHessian(self._cast(x)[1])
 
-    def _clip(self, y: Tensor, x: Tensor) -> None:
+    def clip_to_face(self, y: Tensor, x: Tensor) -> None:
         l1, _, low, high = self._cast(x)
         keep_signs(y, x, l1 > 0)
         if _bounded(low, high):
@@ -156,7 +155,9 @@ _weights = nonnegative  # L1 has an argument of that name
 
 
 def _weighted(x: Tensor, weights: Coefficient) -> float:
-    return total(x.mul_(weights)) if isinstance(weights, Tensor) else weights * total(x)
+    return (
+        accurate_sum(x.mul_(weights)) if isinstance(weights, Tensor) else weights * accurate_sum(x)
+    )
 
 
 def _bounded(low: Coefficient, high: Coefficient) -> bool:

@@ -1,23 +1,22 @@
 """Penalties that zero whole rows, columns or channels."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checks import nonnegative, number
+from .._core.checks import nonnegative, number
 from ._base import (
     Coefficient,
-    Curvature,
     Deferred,
     Dims,
+    FaceHessian,
     Regularizer,
+    accurate_sum,
     keep_signs,
     like,
     shrink,
     spanned,
-    total,
 )
 
 
@@ -25,7 +24,7 @@ class SparseGroupL1(Regularizer):
     """The sparse group lasso, `l1 ‖x‖₁ + strength Σ ‖group‖₂`, with groups as in `GroupL1`."""
 
     convex = homogeneous = True
-    _has_faces = _takes_complex = True
+    _takes_complex = True
 
     def __init__(self, l1: float, strength: Coefficient, dim: Dims = -1) -> None:
         self.l1 = number("l1", l1, 0, closed=True)
@@ -33,30 +32,32 @@ class SparseGroupL1(Regularizer):
         self.dim = dim
 
     def value(self, x: Tensor) -> float:
-        groups = total(self._norms(x) * like(self.strength, x))
-        return groups + self.l1 * total(x.abs()) if self.l1 else groups
+        groups = accurate_sum(self._norms(x) * like(self.strength, x))
+        return groups + self.l1 * accurate_sum(x.abs()) if self.l1 else groups
 
-    def prox(self, x: Tensor, step: Any) -> Tensor:
+    def prox(self, x: Tensor, step: Coefficient) -> Tensor:
         if self.l1:
             x = shrink(x, step * self.l1)
         norms = self._norms(x)
         kept = norms - step * like(self.strength, x)
         return x * torch.where(kept > 0, kept / norms, 0)
 
-    def _slope(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
+    def face_gradient(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
         norms, strength = self._norms(x), like(self.strength, x)
         slope = x * torch.where(norms > 0, strength / norms, 0)
         if self.l1:
             return x.bool(), slope.add_(x.sign(), alpha=self.l1)
         return ((norms > 0) | (strength == 0)).expand_as(x), slope
 
-    def _curvature(self, x: Tensor, subgradient: Deferred) -> Curvature:
+    def face_hessian(self, x: Tensor, subgradient: Deferred) -> FaceHessian:
         norms = self._norms(x)
         inverse = torch.where(norms > 0, 1 / norms, 0)
-        tension = like(self.strength, x) * inverse
-        return Curvature(tension, (x * inverse).mul_(tension.sqrt()), spanned(self.dim, x, self))
+        joint_curvature = like(self.strength, x) * inverse
+        return FaceHessian(
+            joint_curvature, (x * inverse).mul_(joint_curvature.sqrt()), spanned(self.dim, x, self)
+        )
 
-    def _clip(self, y: Tensor, x: Tensor) -> None:
+    def clip_to_face(self, y: Tensor, x: Tensor) -> None:
         keep_signs(y, x, self.l1 > 0)
         turned = (y * x).sum(spanned(self.dim, x, self), keepdim=True) < 0
         y.addcmul_(y, (turned & (like(self.strength, x) > 0)).to(y.dtype), value=-1)

@@ -2,22 +2,21 @@
 
 import math
 from abc import abstractmethod
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checks import integer, number
-from ._base import Curvature, Deferred, Regularizer, keep_signs, total
+from .._core.checks import integer, number
+from ._base import Coefficient, Deferred, FaceHessian, Regularizer, accurate_sum, keep_signs
 
 
 class _Support(Regularizer):
     """Constant for as long as the set of nonzeros stays the same."""
 
     separable = True
-    _has_faces = _takes_complex = True
+    _takes_complex = True
 
-    def _slope(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
+    def face_gradient(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
         return x.bool(), torch.zeros_like(x)
 
 
@@ -30,7 +29,7 @@ class L0(_Support):
     def value(self, x: Tensor) -> float:
         return self.strength * int(x.count_nonzero())
 
-    def prox(self, x: Tensor, step: Any) -> Tensor:
+    def prox(self, x: Tensor, step: Coefficient) -> Tensor:
         return x.masked_fill(x.abs() <= (2 * step * self.strength) ** 0.5, 0)
 
     def _price(self) -> float:
@@ -48,7 +47,7 @@ class TopK(_Support):
     def value(self, x: Tensor) -> float:
         return 0.0 if int(x.count_nonzero()) <= self.k else math.inf
 
-    def prox(self, x: Tensor, step: Any) -> Tensor:
+    def prox(self, x: Tensor, step: Coefficient) -> Tensor:
         merit = x.abs() / step.sqrt() if isinstance(step, Tensor) else x.abs()
         kept = merit.reshape(-1).topk(min(self.k, x.numel()), sorted=False).indices
         flat = x.reshape(-1)
@@ -59,7 +58,7 @@ class _Concave(Regularizer):
     """`Σ ρ(|x|)` for a concave `ρ` with a kink at zero."""
 
     separable = True
-    _has_faces = _folded = True
+    _joins_loss = True
     strength: float
 
     @abstractmethod
@@ -75,9 +74,9 @@ class _Concave(Regularizer):
         """The best nonzero candidate for the prox of `size ≥ 0`, or zero if there is none."""
 
     def value(self, x: Tensor) -> float:
-        return total(self._profile(x.abs()))
+        return accurate_sum(self._profile(x.abs()))
 
-    def prox(self, x: Tensor, step: Any) -> Tensor:
+    def prox(self, x: Tensor, step: Coefficient) -> Tensor:
         step = torch.as_tensor(step, dtype=x.dtype, device=x.device)
         return x.sign() * self._stationary(x.abs(), step)
 
@@ -86,14 +85,14 @@ class _Concave(Regularizer):
         gain = (second - first) * (size - (first + second) / 2)
         return torch.where(rise < gain, second, first)
 
-    def _slope(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
+    def face_gradient(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
         free = x.bool()
         return free, torch.where(free, x.sign() * self._derivatives(x.abs())[0], 0)
 
-    def _curvature(self, x: Tensor, subgradient: Deferred) -> Curvature:
-        return Curvature(torch.where(x.bool(), self._derivatives(x.abs())[1], 0))
+    def face_hessian(self, x: Tensor, subgradient: Deferred) -> FaceHessian:
+        return FaceHessian(torch.where(x.bool(), self._derivatives(x.abs())[1], 0))
 
-    def _clip(self, y: Tensor, x: Tensor) -> None:
+    def clip_to_face(self, y: Tensor, x: Tensor) -> None:
         keep_signs(y, x, self.strength > 0)
 
 

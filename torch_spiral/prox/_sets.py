@@ -1,21 +1,29 @@
 """Convex constraints that couple the coordinates of a tensor."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checks import number
-from .._scalars import epsilon
-from ._base import Curvature, Deferred, Regularizer, Terms, keep_signs, spanned, total
+from .._core.checks import number
+from .._core.scalars import epsilon
+from ._base import (
+    Coefficient,
+    Deferred,
+    FaceHessian,
+    Regularizer,
+    Terms,
+    accurate_sum,
+    keep_signs,
+    spanned,
+)
 
 
 class _Ball(Regularizer):
     """A ball of some norm. A point within rounding of its surface counts as on it."""
 
     convex = True
-    _has_faces = _confines = True
+    _confines = True
 
     def __init__(self, radius: float = 1.0) -> None:
         self.radius = number("radius", radius, 0)
@@ -24,15 +32,15 @@ class _Ball(Regularizer):
         return 0.0 if self._norm(x) <= self.radius * (1 + _slack(x)) else math.inf
 
     def _norm(self, x: Tensor) -> float:
-        return math.sqrt(total(x.abs().double().square_()))
+        return math.sqrt(accurate_sum(x.abs().double().square_()))
 
     def _pressure(self, x: Tensor, subgradient: Deferred) -> float:
         """`⟨subgradient, x⟩ / radius`: the multiplier of the constraint, zero unless it binds."""
         if self._norm(x) < self.radius * (1 - _slack(x)):
             return 0.0
-        return max(total(subgradient() * x) / self.radius, 0.0)
+        return max(accurate_sum(subgradient() * x) / self.radius, 0.0)
 
-    def _retract(self, y: Tensor) -> Tensor:
+    def retract_to_face(self, y: Tensor) -> Tensor:
         size = self._norm(y)
         return y * (self.radius / size) if size > self.radius else y
 
@@ -40,20 +48,20 @@ class _Ball(Regularizer):
 class L2Ball(_Ball):
     """The constraint `‖x‖₂ ≤ radius`, over the whole tensor."""
 
-    _folded = _takes_complex = True
+    _joins_loss = _takes_complex = True
 
-    def prox(self, x: Tensor, step: Any) -> Tensor:
-        return self._retract(x)
+    def prox(self, x: Tensor, step: Coefficient) -> Tensor:
+        return self.retract_to_face(x)
 
-    def _slope(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
+    def face_gradient(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
         free = torch.ones_like(x, dtype=torch.bool)
         return free, x * (self._pressure(x, subgradient) / self.radius)
 
-    def _curvature(self, x: Tensor, subgradient: Deferred) -> Curvature:
-        tension = self._pressure(x, subgradient) / self.radius
-        if not tension:
-            return Curvature()
-        return Curvature(tension, x / self.radius, spanned(None, x, self), rigid=True)
+    def face_hessian(self, x: Tensor, subgradient: Deferred) -> FaceHessian:
+        joint_curvature = self._pressure(x, subgradient) / self.radius
+        if not joint_curvature:
+            return FaceHessian()
+        return FaceHessian(joint_curvature, x / self.radius, spanned(None, x, self), rigid=True)
 
     def _terms(self) -> Terms:
         return Terms(radius=self.radius)
@@ -67,13 +75,13 @@ class NonNegativeBall(L2Ball):
     def value(self, x: Tensor) -> float:
         return math.inf if (x < 0).any() else super().value(x)
 
-    def prox(self, x: Tensor, step: Any) -> Tensor:
-        return self._retract(x.clamp(min=0))
+    def prox(self, x: Tensor, step: Coefficient) -> Tensor:
+        return self.retract_to_face(x.clamp(min=0))
 
-    def _slope(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
-        return x > 0, super()._slope(x, subgradient)[1]
+    def face_gradient(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
+        return x > 0, super().face_gradient(x, subgradient)[1]
 
-    def _clip(self, y: Tensor, x: Tensor) -> None:
+    def clip_to_face(self, y: Tensor, x: Tensor) -> None:
         y.clamp_(min=0)
 
     def _terms(self) -> Terms:
@@ -83,24 +91,24 @@ class NonNegativeBall(L2Ball):
 class L1Ball(_Ball):
     """The constraint `‖x‖₁ ≤ radius`, over the whole tensor."""
 
-    def prox(self, x: Tensor, step: Any) -> Tensor:
+    def prox(self, x: Tensor, step: Coefficient) -> Tensor:
         if self._norm(x) <= self.radius:
             return x
         return x.sign() * _onto_simplex(x.abs().reshape(-1), self.radius).view(x.shape)
 
     def _norm(self, x: Tensor) -> float:
-        return total(x.abs())
+        return accurate_sum(x.abs())
 
-    def _slope(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
+    def face_gradient(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
         pressure = self._pressure(x, subgradient)
         return x.bool() | (pressure == 0), x.sign().mul_(pressure)
 
-    def _curvature(self, x: Tensor, subgradient: Deferred) -> Curvature:
+    def face_hessian(self, x: Tensor, subgradient: Deferred) -> FaceHessian:
         if not self._pressure(x, subgradient):
-            return Curvature()
-        return Curvature(0.0, x.sign(), spanned(None, x, self), rigid=True)
+            return FaceHessian()
+        return FaceHessian(0.0, x.sign(), spanned(None, x, self), rigid=True)
 
-    def _clip(self, y: Tensor, x: Tensor) -> None:
+    def clip_to_face(self, y: Tensor, x: Tensor) -> None:
         keep_signs(y, x, self._norm(x) >= self.radius * (1 - _slack(x)))
 
 
@@ -108,7 +116,7 @@ class Simplex(Regularizer):
     """The constraints `x ≥ 0` and `x.sum(dim) = total`. `dim=None` sums the whole tensor."""
 
     convex = True
-    _has_faces = _confines = True
+    _confines = True
 
     def __init__(self, total: float = 1.0, dim: int | None = None) -> None:
         self.total = number("total", total, 0)
@@ -118,21 +126,21 @@ class Simplex(Regularizer):
         off = (self._sum(x.double()) - self.total).abs() > self.total * _slack(x)
         return math.inf if (x < 0).any() or off.any() else 0.0
 
-    def prox(self, x: Tensor, step: Any) -> Tensor:
+    def prox(self, x: Tensor, step: Coefficient) -> Tensor:
         if self.dim is None:
             return _onto_simplex(x.reshape(-1), self.total).view(x.shape)
         return _onto_simplex(x.movedim(self.dim, -1), self.total).movedim(-1, self.dim)
 
-    def _slope(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
+    def face_gradient(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
         return x > 0, (self._sum(subgradient() * x) / self.total).expand_as(x).clone()
 
-    def _curvature(self, x: Tensor, subgradient: Deferred) -> Curvature:
-        return Curvature(0.0, x.sign(), spanned(self.dim, x, self), rigid=True)
+    def face_hessian(self, x: Tensor, subgradient: Deferred) -> FaceHessian:
+        return FaceHessian(0.0, x.sign(), spanned(self.dim, x, self), rigid=True)
 
-    def _clip(self, y: Tensor, x: Tensor) -> None:
+    def clip_to_face(self, y: Tensor, x: Tensor) -> None:
         y.clamp_(min=0)
 
-    def _retract(self, y: Tensor) -> Tensor:
+    def retract_to_face(self, y: Tensor) -> Tensor:
         sums = self._sum(y)
         return torch.where(sums > 0, y * (self.total / sums), self.total * sums.numel() / y.numel())
 

@@ -2,14 +2,13 @@
 
 import math
 from abc import abstractmethod
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checks import integer, number
-from .._scalars import epsilon
-from ._base import Regularizer, total
+from .._core.checks import integer, number
+from .._core.scalars import epsilon
+from ._base import Coefficient, Regularizer, accurate_sum
 
 
 class _Spectral(Regularizer):
@@ -19,10 +18,10 @@ class _Spectral(Regularizer):
     _takes_complex = True
 
     @abstractmethod
-    def _filter(self, values: Tensor, step: float) -> Tensor:
+    def _filter(self, values: Tensor, step: Coefficient) -> Tensor:
         """The prox on singular values in descending order."""
 
-    def prox(self, x: Tensor, step: Any) -> Tensor:
+    def prox(self, x: Tensor, step: Coefficient) -> Tensor:
         if not x.isfinite().all():  # the SVD would raise, where the caller rejects a trial
             return x
         left, values, right = torch.linalg.svd(x.flatten(1), full_matrices=False)
@@ -47,9 +46,9 @@ class Nuclear(_Spectral):
     def value(self, x: Tensor) -> float:
         if not x.isfinite().all():
             return math.inf
-        return self.strength * total(torch.linalg.svdvals(x.flatten(1)))
+        return self.strength * accurate_sum(torch.linalg.svdvals(x.flatten(1)))
 
-    def _filter(self, values: Tensor, step: float) -> Tensor:
+    def _filter(self, values: Tensor, step: Coefficient) -> Tensor:
         return (values - step * self.strength).clamp_(min=0)
 
 
@@ -65,6 +64,6 @@ class Rank(_Spectral):
         rank = torch.linalg.matrix_rank(matrix, rtol=epsilon(x) * max(16, *matrix.shape))
         return 0.0 if rank <= self.r else math.inf
 
-    def _filter(self, values: Tensor, step: float) -> Tensor:
+    def _filter(self, values: Tensor, step: Coefficient) -> Tensor:
         values[self.r :] = 0
         return values

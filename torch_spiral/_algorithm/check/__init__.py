@@ -9,26 +9,28 @@ and `model.py` (the curvature there) and `search.py` (trials of the model's step
 import math
 
 import torch
+from torch import Tensor
 
-from ..oracle import Ask
+from ..oracle import Task
 from ..position import Position
-from ..stopping import Patience, is_settled, local_scale, relative_residual
+from ..stopping import Monitor, is_settled, local_scale, relative_residual
 from .finding import Curvature, Finding, Verdict
-from .probes import Diagonal, first_probe, is_uneven
+from .probes import Diagonal, Pair, first_probe, is_uneven
 from .quick import check_quickly
 from .standard import Standard
 from .thorough import check_thoroughly
 
-__all__ = ["Curvature", "Finding", "Verdict", "calibrate", "check"]
+__all__ = ["Finding", "Verdict", "calibrate", "check"]
 
 
-def check(position: Position, patience: Patience, tol: float) -> Ask[Finding]:
-    """Judge `position.z`. If that is no solution, `position` may move to a lower point."""
-    state, z, standard = position.state, position.z, Standard(position, patience, tol)
-    suspicious = patience.wary or patience.is_exhausted or patience.is_creeping
+def check(position: Position, x: Tensor, monitor: Monitor, tol: float) -> Task[Finding]:
+    """Judge the weights `x`. If they are no solution, `position` may move to a lower point."""
+    yield from position.locate(x)
+    state, z, standard = position.state, position.z, Standard(position, monitor, tol)
+    suspicious = monitor.wary or monitor.is_exhausted or monitor.is_creeping
     if state.repeatable is False or not (suspicious or is_settled(z, state)):
         return Finding("unfinished")
-    if not (suspicious or z._optimality) and (z._evaluation.steepness or not z._evaluation.size):
+    if not (suspicious or z.optimality) and (z.evaluation.gradient_norm or not z.evaluation.size):
         return Finding("converged")  # the slope is exactly zero, and not because it has underflowed
     probe = yield from first_probe(position)
     if not suspicious:
@@ -36,7 +38,7 @@ def check(position: Position, patience: Patience, tol: float) -> Ask[Finding]:
             state.scale = min(state.scale, local_scale(z, probe))
         residual = relative_residual(state)
         # A gradient that has all but vanished, yet is large for where it is: a cliff or a tail.
-        suspicious = residual > math.sqrt(max(tol, standard.eps)) or patience.is_drifting
+        suspicious = residual > math.sqrt(max(tol, standard.eps)) or monitor.is_drifting
         if not suspicious and residual > tol:
             return Finding("unfinished")
     diagonal = Diagonal(position, probe)
@@ -45,16 +47,19 @@ def check(position: Position, patience: Patience, tol: float) -> Ask[Finding]:
     return (yield from check_thoroughly(standard, diagonal))
 
 
-def calibrate(position: Position) -> Ask[Curvature | None]:
-    """Set the scale of the residual for a run that starts at `position`.
-
-    If the probe for that shows each weight to have units of its own, return those as a diagonal.
-    """
+def calibrate(position: Position, x: Tensor) -> Task[Finding]:
+    """Set the scale of the residual for a run that starts at the weights `x`."""
+    yield from position.locate(x)
     z, state = position.z, position.state
-    probe = (yield from first_probe(position)) if z._optimality else None
-    state.scale = max(z._optimality, local_scale(z, probe) if probe else 0.0)
-    if probe is None or state.started or position.method.sweep != "auto":
-        return None
+    probe = (yield from first_probe(position)) if z.optimality else None
+    state.scale = max(z.optimality, local_scale(z, probe) if probe else 0.0)
+    fresh = not (state.started or position.method.is_papers)
+    return Finding("unfinished", _own_units(position, probe) if probe and fresh else None)
+
+
+def _own_units(position: Position, probe: Pair) -> Curvature | None:
+    """A diagonal, if the probe shows each weight of the user's start to have units of its own."""
+    z = position.z
     if not is_uneven(diagonal := Diagonal(position, probe).values):
         return None
     squares = z.z.square()

@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from ..._point import Point
-from ..._scalars import epsilon, norm
+from ..._core.point import Iterate
+from ..._core.scalars import epsilon, norm
 from .probes import scatter
 
 NUDGE = 1e-3  # relative; far above rounding, and small enough to stay on most kinks
@@ -15,7 +15,7 @@ NUDGE = 1e-3  # relative; far above rounding, and small enough to stay on most k
 class Face(ABC):
     """What a Newton step needs to know of `g`."""
 
-    point: Point
+    point: Iterate
     free: Tensor  # 1 where a coordinate may move, else 0
     gradient: Tensor  # of the objective, and zero where not free
     diagonal: Tensor | float = 0.0  # of the Hessian of `g`, as far as it is known and positive
@@ -41,44 +41,46 @@ class Face(ABC):
 class DescribedFace(Face):
     """For regularizers that describe their faces."""
 
-    def __init__(self, point: Point) -> None:
-        self.point, hessian = point, point._hessian()
-        self.free = torch.ones_like(point.z) if point._free is None else point._free.to(point.z)
+    def __init__(self, point: Iterate) -> None:
+        self.point, hessian = point, point.penalty_hessian()
+        self.free = torch.ones_like(point.z) if point.free is None else point.free.to(point.z)
         self._groups = hessian.groups
-        self.coupled = (self._groups.bend if self._groups else 0 * self.free) != 0
+        self.coupled = (self._groups.rank_one if self._groups else 0 * self.free) != 0
         self._curvature = torch.zeros_like(point.z)
-        for part in (hessian.diagonal, hessian.tension):
+        for part in (hessian.diagonal, hessian.joint_curvature):
             if part is not None:
                 self._curvature += part
         self.diagonal = self._curvature.clamp(min=0)
         # The residual has the slope of `g` at `v`, and the model is taken at `z`.
-        self.gradient = (point._pull + self.gradient_change(point.residual)) * self.free
+        self.gradient = (point.gradient_map + self.gradient_change(point.residual)) * self.free
 
     def gradient_change(self, step: Tensor) -> Tensor:
         change = self._curvature * step
         if (groups := self._groups) is not None:
-            groups.push(change, -groups.sums(step[None], groups.bend)[0] * groups.give())
+            groups.push(
+                change, -groups.sums(step[None], groups.rank_one)[0] * groups.denominators()
+            )
         return change
 
     def clip(self, x: Tensor) -> Tensor:
         x = x.clone()
-        self.point._penalty.clip(x, self.point.v)
+        self.point.penalty.clip(x, self.point.v)
         return x
 
     def retract(self, x: Tensor) -> Tensor:
         point = self.point
-        return x if point._free is None else point._penalty.settle(x, point.v, point._free)
+        return x if point.free is None else point.penalty.settle(x, point.v, point.free)
 
     def precondition(self, gradient: Tensor, inverse: Tensor) -> tuple[Tensor, Tensor]:
         if (groups := self._groups) is None:
             return super().precondition(gradient, inverse)
         # Sherman and Morrison's formula for each group's rank-one term.
-        bent, give = groups.bend * inverse, groups.give()
-        rest = give - groups.sums(bent[None], groups.bend)[0]
-        rest = torch.where(give > 0, rest.clamp(min=16 * epsilon(rest)), rest)
+        bent, denominators = groups.rank_one * inverse, groups.denominators()
+        rest = denominators - groups.sums(bent[None], groups.rank_one)[0]
+        rest = torch.where(denominators > 0, rest.clamp(min=16 * epsilon(rest)), rest)
         loads = groups.sums(gradient[None], bent)[0] * torch.where(rest != 0, 1 / rest, 0)
         along, whole = gradient.clone(), gradient.clone()
-        groups.push(along, loads * (1 - give))
+        groups.push(along, loads * (1 - denominators))
         groups.push(whole, loads)
         return along, whole.mul_(inverse).neg_()
 
@@ -92,13 +94,13 @@ class ImpliedFace(Face):
     rungs that resolve it.
     """
 
-    def __init__(self, point: Point, longest: float) -> None:
+    def __init__(self, point: Iterate, longest: float) -> None:
         self.point, v = point, point.v
         rung = epsilon(v) ** -0.25  # each gains a quarter of the digits
         self._margin = rung * epsilon(v)  # relative; what is larger stands clear of rounding
-        self._subgradient = point._pull - point.gradient
+        self._subgradient = point.gradient_map - point.gradient
         self._ladder: list[float] = []
-        stepsize = point.stepsize / point._steps.kernel._stiffness(point.z)
+        stepsize = point.stepsize / point.stepsizes.kernel.stiffness(point.z)
         moves, seen, known = torch.zeros(3, len(v), dtype=torch.bool, device=v.device)
         while not self._ladder or stepsize < min(rung * longest, torch.finfo(v.dtype).max ** 0.5):
             x = torch.add(v, self._subgradient, alpha=stepsize)
@@ -119,7 +121,7 @@ class ImpliedFace(Face):
         steps = [NUDGE * v * scatter(v, seed) for seed in (0, 1)]
         one, other = (torch.where(v != 0, self.gradient_change(s) / s, 0) for s in steps)
         differs = (one - other).abs() > 0.1 * one.abs()
-        for slot, _ in point._penalty.regularized:
+        for slot, _ in point.penalty.regularized:
             span = slice(slot.start, slot.stop)
             self.coupled[span] = 2 * differs[span].sum() > one[span].count_nonzero()
         self.diagonal = one.masked_fill_(self.coupled, 0).clamp_(min=0)
@@ -159,4 +161,4 @@ class ImpliedFace(Face):
         return nearest, held, nudge.abs() > self._margin * shifted.abs()
 
     def _prox(self, x: Tensor, stepsize: float) -> Tensor:
-        return self.point._penalty.prox(x.clone(), stepsize)
+        return self.point.penalty.prox(x.clone(), stepsize)

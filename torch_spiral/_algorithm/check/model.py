@@ -10,8 +10,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..._scalars import dot
-from ..oracle import Ask
+from ..._core.scalars import dot
+from ..oracle import Task
 from ..position import Position
 from .face import DescribedFace, Face, ImpliedFace
 from .probes import Pair, difference, scatter
@@ -30,7 +30,7 @@ class Model:
 
     def __init__(self, position: Position, diagonal: Tensor, *, thorough: bool) -> None:
         self.position, self.thorough, z = position, thorough, position.z
-        self.eps, self.loss_diagonal = z._evaluation.eps, diagonal
+        self.eps, self.loss_diagonal = z.evaluation.eps, diagonal
         self.face = face = _face(position, diagonal, thorough)
         squares = (z.z * diagonal.sqrt()).square_()
         self.size = squares.sum().item()  # of `z`, squared
@@ -42,7 +42,7 @@ class Model:
         typical = metric.masked_fill(metric == 0, math.nan).nanmedian().nan_to_num_()
         metric = torch.where(face.coupled & (metric == 0), typical, metric)
         # Where the objective has a slope but no curvature, pretend to the least that could show.
-        self.objective = abs(z.loss + z._g)
+        self.objective = abs(z.loss + z.g)
         least = (face.gradient * (self.eps / (math.sqrt(self.objective) or 1.0))).square_()
         self.metric = torch.where(metric > 0, metric, least)
         known = self.metric > torch.finfo(metric.dtype).tiny
@@ -107,7 +107,7 @@ class Model:
             part.add_(basis[-1], alpha=dot(basis[-1], x * self.metric))
         return part
 
-    def extend(self) -> Ask[None]:
+    def extend(self) -> Task[None]:
         """Explore one more direction."""
         self.explored += 1
         gradient, direction = self._along, self.direction
@@ -159,7 +159,7 @@ class Model:
             gradient = gradient - (self._axes @ gradient) @ self._normals
         return self.face.precondition(gradient, self._inverse)
 
-    def _measure(self, direction: Tensor) -> Ask[tuple[Tensor, Tensor, float] | None]:
+    def _measure(self, direction: Tensor) -> Task[tuple[Tensor, Tensor, float] | None]:
         """A conjugate pair near `direction` and its `⟨s, y⟩`, or `None` if that is flat.
 
         A probe is as short as rounding allows, since the loss need not be quadratic. Rounding also
@@ -217,7 +217,7 @@ class Model:
         reach += min(margin * terms / math.sqrt(curvature), terms)
         return reach / math.sqrt(curvature) or math.sqrt(self.unexplained)
 
-    def _probe(self, step: Tensor) -> Ask[Pair | None]:
+    def _probe(self, step: Tensor) -> Task[Pair | None]:
         """The pair for `step`, or for as much of it as fits within the constraints."""
         z, penalty = self.position.z.z, self.position.penalty
         x, base = penalty.project(z + step), z

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..._scalars import dot, epsilon, norm
-from ..oracle import Ask
+from ..._core.scalars import dot, epsilon, norm
+from ..oracle import Task
 from ..position import Position
 from ..rounding import magnitudes
 from ..stopping import spacing
@@ -24,7 +24,7 @@ def scatter(like: Tensor, seed: int) -> Tensor:
     return noise.add_(noise.sign(), alpha=0.75).to(like.device)
 
 
-def perturb(position: Position, step: Tensor, *, exact: bool) -> Ask[Pair | None]:
+def perturb(position: Position, step: Tensor, *, exact: bool) -> Task[Pair | None]:
     """Probe near `z + step`. A coordinate that would break a constraint goes the other way."""
     z, penalty = position.z.z, position.penalty
     x = penalty.project(z + step)
@@ -33,9 +33,9 @@ def perturb(position: Position, step: Tensor, *, exact: bool) -> Ask[Pair | None
     return (yield from difference(position, x, z, exact=exact))
 
 
-def difference(position: Position, x: Tensor, base: Tensor, *, exact: bool) -> Ask[Pair | None]:
+def difference(position: Position, x: Tensor, base: Tensor, *, exact: bool) -> Task[Pair | None]:
     """`x − base` and the loss's gradient change, or `None` unless that is finite."""
-    here, oracle = position.z._evaluation, position.oracle
+    here, oracle = position.z.evaluation, position.oracle
     if not math.isfinite(dot(x, x) + dot(base, base)):
         return None
     change = yield from oracle.gradient_change(here, x, exact=exact)
@@ -45,19 +45,19 @@ def difference(position: Position, x: Tensor, base: Tensor, *, exact: bool) -> A
     return None if change is None else (x - base, change)
 
 
-def first_probe(position: Position) -> Ask[Pair | None]:
+def first_probe(position: Position) -> Task[Pair | None]:
     """The probe for the sensitivity, which is kept until `z` moves."""
     state = position.state
     if state.probe is None:
         state.probe = yield from probe_sizes(
-            position, magnitudes(position.z._evaluation, state.extent)
+            position, magnitudes(position.z.evaluation, state.recent_norm)
         )
     return state.probe
 
 
-def probe_sizes(position: Position, sizes: Tensor) -> Ask[Pair | None]:
+def probe_sizes(position: Position, sizes: Tensor) -> Task[Pair | None]:
     """Perturb every weight in proportion to its entry of `sizes`."""
-    step = sizes * scatter(sizes, 0).mul_(spacing(position.z._evaluation.eps))
+    step = sizes * scatter(sizes, 0).mul_(spacing(position.z.evaluation.eps))
     if not norm(step):
         return step, step
     for _ in range(3):  # the loss may be finite on one side only, or only nearby
@@ -88,11 +88,11 @@ class Diagonal:
         self.position, z = position, position.z
         self.values = torch.zeros_like(z.z)
         self._last = first or (self.values, self.values)
-        self._share = (spacing(z._evaluation.eps)) ** 2 * abs(z.loss)  # that a probe aims for
+        self._share = (spacing(z.evaluation.eps)) ** 2 * abs(z.loss)  # that a probe aims for
         self._growth, self._probes = MOST_GROWTH, 0
         first_share, least = (
             self._absorb(*self._last),
-            100 * z._evaluation.eps / spacing(z._evaluation.eps),
+            100 * z.evaluation.eps / spacing(z.evaluation.eps),
         )
         # A loss may be far from quadratic where it changes by a good share of itself.
         local = max(1e-4 * abs(z.loss), least**2 * first_share)
@@ -110,14 +110,14 @@ class Diagonal:
         seen = (seen * ratios.nanmedian()).nan_to_num_(0, 0, 0)
         self.values = self.values.maximum(seen.minimum(1e4 * self.values))
 
-    def refine(self) -> Ask[bool]:
+    def refine(self) -> Task[bool]:
         """Probe once more, and return whether that changed the estimate much."""
         z, (step, change) = self.position.z, self._last
-        eps, self._probes = z._evaluation.eps, self._probes + 1
+        eps, self._probes = z.evaluation.eps, self._probes + 1
         # A weight of zero has no size. It gets the plain step, or what the bound allows.
         guess = torch.where(self.values > 0, eps * (self._share / self.values).sqrt(), z.residual)
         step = torch.where(step != 0, step, guess).abs()
-        seen = torch.maximum(change.abs(), eps * z._pull.abs())
+        seen = torch.maximum(change.abs(), eps * z.gradient_map.abs())
         growth = (self._share / (step * seen)).sqrt_().nan_to_num_(1.0, 1.0)
         step = step * growth.clamp_(max=self._growth) * scatter(step, self._probes)
         pair = yield from perturb(self.position, step, exact=True)
@@ -127,7 +127,9 @@ class Diagonal:
         before, self._last = self.values, pair
         share = self._absorb(*pair)
         self._share = self._share or share
-        return bool(((self.values > 100 * before) | ((self.values == 0) & (z._pull != 0))).any())
+        return bool(
+            ((self.values > 100 * before) | ((self.values == 0) & (z.gradient_map != 0))).any()
+        )
 
     def _absorb(self, step: Tensor, change: Tensor) -> float:
         """Take in one probe, and return the share of a typical coordinate."""

@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._scalars import dot
-from ..oracle import Ask
+from ..._core.scalars import dot
+from ..oracle import Task
 from .finding import Verdict
 from .model import SMALL, SOFT, Model
 from .probes import Diagonal, is_uneven
@@ -26,10 +26,10 @@ MOST_SAMPLES = 8  # of the rows of the Hessian
 NEIGHBOURS = 4096  # pairs of rows to compare, at the least
 
 
-def check_quickly(standard: Standard, diagonal: Diagonal) -> Ask[Verdict | None]:
+def check_quickly(standard: Standard, diagonal: Diagonal) -> Task[Verdict | None]:
     """The answer is `None` at any sign of raw units."""
     position, oracle, tolerable = standard.position, standard.position.oracle, standard.tolerable
-    limit = oracle.spent + ALLOWANCE * standard.patience.iterations * oracle.samples
+    limit = oracle.spent + ALLOWANCE * standard.monitor.iterations * oracle.samples
     known = position.known_gradient_changes()
     diagonal.steady(known)
     model = Model(position, diagonal.values, thorough=False)
@@ -49,7 +49,7 @@ def check_quickly(standard: Standard, diagonal: Diagonal) -> Ask[Verdict | None]
     hidden, softest, alike = max(tolerable / 4, 1e-7 * model.objective), 1.0, 1.0
     if known is not None:
         softest, alike = _least_curvature(model, known), _closest_rows(model, known, hidden)
-    elif standard.patience.iterations and model.dimension <= SMALL:
+    elif standard.monitor.iterations and model.dimension <= SMALL:
         return None  # with nothing to go by, a small face is best explored
     if standard.fits_exactly(model, min(softest, alike)):
         return "converged"
@@ -73,7 +73,7 @@ def check_quickly(standard: Standard, diagonal: Diagonal) -> Ask[Verdict | None]
     if model.gain <= tolerable:
         return "converged"
     standard.demand(min(2 * math.sqrt(model.gain / (tolerable or model.gain)), 1e3))
-    standard.patience.note_check(0, model.gain, gained=False)
+    standard.monitor.note_check(0, model.gain, gained=False)
     return "unfinished"
 
 
@@ -82,7 +82,7 @@ def _is_suspect(standard: Standard, model: Model) -> bool:
     expected = max(standard.tol, model.eps) ** 2 * (model.size + model.terms)
     if not model.unexplained <= min(100 * model.dimension, 1e4) * expected:
         return True
-    flat = not model.size and standard.z._evaluation.size > 0  # as when the gradient underflows
+    flat = not model.size and standard.z.evaluation.size > 0  # as when the gradient underflows
     return flat or is_uneven(model.metric * model.face.free)
 
 
@@ -130,7 +130,9 @@ def _loosened(model: Model) -> tuple[Tensor, Tensor]:
         return gradient, free
     doubt = model.loss_diagonal.sqrt() * math.sqrt(32 * model.unexplained)
     for shift in (doubt, -doubt):
-        pull = model.position.point(replace(z._evaluation, gradient=z.gradient + shift))._pull
-        freed = ~free & (pull.abs() > 16 * model.eps * z.gradient.abs())
-        gradient, free = torch.where(freed, pull - shift, gradient), free | freed
+        gradient_map = model.position.point(
+            replace(z.evaluation, gradient=z.gradient + shift)
+        ).gradient_map
+        freed = ~free & (gradient_map.abs() > 16 * model.eps * z.gradient.abs())
+        gradient, free = torch.where(freed, gradient_map - shift, gradient), free | freed
     return gradient, free

@@ -6,9 +6,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..._point import Point
-from ..._scalars import dot
-from ..oracle import Ask
+from ..._core.point import Iterate
+from ..._core.scalars import dot
+from ..oracle import Task
 from .model import Model
 
 BACKTRACKS = 10
@@ -21,12 +21,12 @@ class Search:
 
     def __init__(self, model: Model) -> None:
         self.model, self.position, self.z = model, model.position, model.position.z
-        eps, value = model.eps, abs(self.z.loss) + abs(self.z._g)
+        eps, value = model.eps, abs(self.z.loss) + abs(self.z.g)
         self.noise = 4 * eps * (value + math.sqrt(model.size * value) + eps * model.size)
         self._steps = model.steps  # those that leave the pinned coordinates alone
         self.step, self.is_blocked = self._stopped_at_kinks()
 
-    def descend(self) -> Ask[Point | None]:
+    def descend(self) -> Task[Iterate | None]:
         """A point below `z`, as far as rounding can tell."""
         length, previous = 1.0, self.z.z
         for _ in range(BACKTRACKS):
@@ -39,7 +39,7 @@ class Search:
             length, previous = length / 4, x
         return None
 
-    def lengthen(self, point: Point) -> Ask[Point]:
+    def lengthen(self, point: Iterate) -> Task[Iterate]:
         """Follow the valley beyond `point`, unless the model has predicted the fall to it."""
         step, fall = point.z - self.z.z, self.fall(point)
         if (
@@ -60,7 +60,7 @@ class Search:
                 break
         return point
 
-    def leave_saddle(self, fall: float) -> Ask[Point | None]:
+    def leave_saddle(self, fall: float) -> Task[Iterate | None]:
         """A point along negative curvature, if the objective falls there by `fall` or more."""
         if (downhill := self.model.downhill) is None:
             return None
@@ -68,16 +68,16 @@ class Search:
         point = yield from self.corrected(self.model.face.retract(x))
         return point if point is not None and self.fall(point) > fall else None
 
-    def remaining(self, point: Point) -> float:
+    def remaining(self, point: Iterate) -> float:
         """The decrement that the model leaves at `point`."""
         slopes = self.model.steps @ self.gradient(point)
         return dot(slopes, slopes) / 2 + self.model.unexplained
 
-    def fall(self, point: Point) -> float:
+    def fall(self, point: Iterate) -> float:
         """How far `point` is below `z`, beyond rounding."""
         return max(-self.rise(point) - self.noise, 0.0)
 
-    def corrected(self, x: Tensor, rival: Point | None = None) -> Ask[Point | None]:
+    def corrected(self, x: Tensor, rival: Iterate | None = None) -> Task[Iterate | None]:
         """Evaluate `x`. If it has run up the side of a curved valley, go back to the floor.
 
         Newton steps along the stiff directions alone do that, without undoing the progress.
@@ -112,21 +112,21 @@ class Search:
         kept = softness * max(border, math.sqrt(model.eps)) < 1
         return mixes[:, kept].T.to(steps) @ steps
 
-    def gradient(self, point: Point) -> Tensor:
+    def gradient(self, point: Iterate) -> Tensor:
         """That of the objective on the face of `z`."""
         change = self.model.face.gradient_change(point.z - self.z.z)
         return self.model.face.gradient + (point.gradient - self.z.gradient) + change
 
-    def evaluate(self, x: Tensor) -> Ask[Point | None]:
+    def evaluate(self, x: Tensor) -> Task[Iterate | None]:
         if not math.isfinite(dot(x, x)):
             return None
         evaluation = yield from self.position.oracle.evaluate(x)
         return self.position.point(evaluation) if evaluation.finite else None
 
-    def rise(self, point: Point) -> float:
-        return (point.loss - self.z.loss) + (point._g - self.z._g)
+    def rise(self, point: Iterate) -> float:
+        return (point.loss - self.z.loss) + (point.g - self.z.g)
 
-    def _is_lower(self, point: Point) -> bool:
+    def _is_lower(self, point: Iterate) -> bool:
         z, rise = self.z, self.rise(point)
         if not abs(rise) <= self.noise:
             return rise < 0

@@ -3,7 +3,7 @@
 import math
 
 from ..position import Position
-from ..stopping import Patience, relative_residual
+from ..stopping import Monitor, relative_residual
 from .model import SOFT, Model
 from .probes import is_uneven
 
@@ -13,10 +13,10 @@ ROUNDING = 1000  # times eps: the share of the objective that a dtype may fail t
 class Standard:
     """The thresholds of one check. None depends on the units of the weights or of the loss."""
 
-    def __init__(self, position: Position, patience: Patience, tol: float) -> None:
-        self.position, self.patience, self.tol = position, patience, tol
-        self.z, self.eps = position.z, position.z._evaluation.eps
-        objective = abs(self.z.loss + self.z._g)
+    def __init__(self, position: Position, monitor: Monitor, tol: float) -> None:
+        self.position, self.monitor, self.tol = position, monitor, tol
+        self.z, self.eps = position.z, position.z.evaluation.eps
+        objective = abs(self.z.loss + self.z.g)
         self.material = max(tol, self.eps) * objective
         # The objective of a close fit is small beside its terms, and has few digits in float32.
         self.tolerable = max(tol, ROUNDING * self.eps) * objective
@@ -32,11 +32,11 @@ class Standard:
         # An intercept may dwarf all else, if the targets have an offset. So leave out the largest.
         size = model.size_of_the_rest * softest
         share = (3 if softest <= SOFT else 100) * self.tol
-        return left < share**2 * size and left <= self.tol * self.patience.highest
+        return left < share**2 * size and left <= self.tol * self.monitor.highest
 
     def has_vanished(self, model: Model) -> bool:
         """Whether the objective is as small as its rounding, and not since the weights cancel."""
-        if not model.objective < self._resolution * min(model.size, 100 * self.patience.highest):
+        if not model.objective < self._resolution * min(model.size, 100 * self.monitor.highest):
             return False
         matter = model.loss_diagonal * self.z.z.square() > 1e-4 * model.size
         return not is_uneven(model.loss_diagonal * matter)
@@ -50,7 +50,7 @@ class Standard:
 
     def report(self, residual: float) -> None:
         """Set the scale so that the run reports this `residual` where it now is."""
-        if optimality := self.position.z._optimality:
+        if optimality := self.position.z.optimality:
             self.position.state.scale = optimality / max(residual, self.eps**2)
 
     def demand(self, factor: float) -> None:

@@ -6,9 +6,9 @@ import math
 import torch
 from torch import Tensor
 
-from ..._point import Point
-from ..._scalars import dot
-from ..oracle import Ask
+from ..._core.point import Iterate
+from ..._core.scalars import dot
+from ..oracle import Task
 from ..position import Position
 from ..rounding import has_collapsed
 from ..stopping import default_tolerance, relative_residual, spacing
@@ -21,7 +21,7 @@ FAR = 15  # times the weights that grow; a fall that lasts so far counts as endl
 SHORTER = 32  # the ratio of the two probes for a kink
 
 
-def is_at_a_kink(model: Model) -> Ask[bool]:
+def is_at_a_kink(model: Model) -> Task[bool]:
     """Whether the gradient jumps: a far shorter step downhill changes it nearly as much."""
     position, z = model.position, model.position.z
     downhill = -model.face.gradient
@@ -36,7 +36,7 @@ def is_at_a_kink(model: Model) -> Ask[bool]:
     return turns[1] > max(turns[0] / 4, dot(downhill, downhill) / 4) and turns[0] > 0
 
 
-def is_beyond_precision(search: Search) -> Ask[bool]:
+def is_beyond_precision(search: Search) -> Task[bool]:
     """Whether rounding may hide a fall, since the weights cancel or their columns look alike."""
     model, z = search.model, search.z
     if model.is_doubtful:
@@ -52,18 +52,18 @@ def is_beyond_precision(search: Search) -> Ask[bool]:
     return halfway is not None and rounding > allowed * 8 * abs(halfway.loss - z.loss)
 
 
-def tends_to_zero(search: Search, material: float, tol: float) -> Ask[bool]:
+def tends_to_zero(search: Search, material: float, tol: float) -> Task[bool]:
     """Whether the weights are all but at a solution of zero, where no error is relatively small."""
     model, z, state = search.model, search.z, search.position.state
-    if model.gain <= material or not has_collapsed(z._evaluation, state.extent):
+    if model.gain <= material or not has_collapsed(z.evaluation, state.recent_norm):
         return False
     if not relative_residual(state) <= tol:
         return False
     origin = yield from search.evaluate(search.position.penalty.project(torch.zeros_like(z.z)))
-    return origin is not None and origin._optimality <= tol * z._optimality
+    return origin is not None and origin.optimality <= tol * z.optimality
 
 
-def leave_saturation(position: Position) -> Ask[Point | None]:
+def leave_saturation(position: Position) -> Task[Iterate | None]:
     """A point with far smaller weights, if the loss is in proportion to their size.
 
     So it is for a classifier on raw features from an ordinary start, and it has no curvature there.
@@ -74,13 +74,13 @@ def leave_saturation(position: Position) -> Ask[Point | None]:
         if not smaller.finite:
             break
         lower = position.point(smaller)
-        if not (0 < lower.loss < point.loss / 4 and lower._g <= point._g):
+        if not (0 < lower.loss < point.loss / 4 and lower.g <= point.g):
             break
         point = lower
     return None if point is position.z else point
 
 
-def leave_plateau(search: Search, material: float) -> Ask[Point | None]:
+def leave_plateau(search: Search, material: float) -> Task[Iterate | None]:
     """A lower point with smaller values of the weights that have ceased to matter, if there is one.
 
     A rate in `exp(−rate x)` that is far too large has neither slope nor curvature.
@@ -95,7 +95,7 @@ def leave_plateau(search: Search, material: float) -> Ask[Point | None]:
     while halvings > low:  # bisect for the edge of the plateau
         x = position.penalty.project(torch.where(idle, z.z * 0.5**halvings, z.z))
         evaluation = yield from position.oracle.evaluate(x)
-        rise = evaluation.loss + position.penalty.value(x) - z.loss - z._g
+        rise = evaluation.loss + position.penalty.value(x) - z.loss - z.g
         if abs(rise) <= material + search.noise:
             low = halvings
         else:
@@ -104,7 +104,7 @@ def leave_plateau(search: Search, material: float) -> Ask[Point | None]:
     return position.point(lower) if lower else None
 
 
-def is_endless(search: Search, tol: float) -> Ask[bool]:
+def is_endless(search: Search, tol: float) -> Task[bool]:
     """Whether the objective only flattens out, and never turns up, as some weights grow."""
     model, z = search.model, search.z.z
     idle = model.metric * z.square() <= tol * model.objective
@@ -118,25 +118,25 @@ def is_endless(search: Search, tol: float) -> Ask[bool]:
     return False
 
 
-def _is_tail(search: Search, ray: Tensor, tol: float) -> Ask[bool]:
+def _is_tail(search: Search, ray: Tensor, tol: float) -> Task[bool]:
     """Whether the objective falls for ever along `ray`, a part of `z`."""
     model, z, penalty = search.model, search.z, search.position.penalty
     x = torch.add(z.z, ray, alpha=FAR)
-    if not torch.equal(penalty.project(x.clone()), x) or penalty.value(x) > z._g + search.noise:
+    if not torch.equal(penalty.project(x.clone()), x) or penalty.value(x) > z.g + search.noise:
         return False
     far = yield from search.corrected(x)
     if far is None or not search.rise(far) <= search.noise:
         return False
     if model.length(far.z - x) > model.length(ray):  # the corrections have found another way
         return False
-    vanishes = abs(far.loss + far._g) <= 1e-3 * model.objective
+    vanishes = abs(far.loss + far.g) <= 1e-3 * model.objective
     if not (vanishes or max(search.fall(far), model.gain) <= math.sqrt(tol) * model.objective):
         return False
     ray = (far.z - z.z) / FAR
     if dot(ray, search.gradient(far)) > search.noise + 1e-3 * abs(dot(ray, model.face.gradient)):
         return False
 
-    def slope(share: float) -> Ask[float]:
+    def slope(share: float) -> Task[float]:
         """The fall of the loss per unit, at `share` times the weights in `ray`."""
         point = yield from search.evaluate(penalty.project(torch.add(z.z, ray, alpha=share - 1)))
         return -dot(ray, point.gradient) if point else math.nan

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from ..._point import Evaluation, Point
-from ..._scalars import dot
-from ..oracle import Ask
+from ..._core.point import Evaluation, Iterate
+from ..._core.scalars import dot
+from ..oracle import Task
 from ..position import Position
-from ..rounding import Move, has_collapsed, lyapunov_change
+from ..rounding import Secant, has_collapsed, lyapunov_change
 from ..stopping import is_settled, relative_residual
 from . import symptoms
 from .finding import Curvature, Finding, Verdict
@@ -22,32 +22,32 @@ REFINEMENTS = 6  # probes of the diagonal
 NOT_CONVERGED = 3.0  # times `tol`: the least residual to report for a point that failed
 
 
-def check_thoroughly(standard: Standard, diagonal: Diagonal) -> Ask[Finding]:
+def check_thoroughly(standard: Standard, diagonal: Diagonal) -> Task[Finding]:
     """Build a model, and act on what it shows."""
-    position, patience, oracle = standard.position, standard.patience, standard.position.oracle
+    position, monitor, oracle = standard.position, standard.monitor, standard.position.oracle
     spent = oracle.spent
     if (lower := (yield from symptoms.leave_saturation(position))) and _move(position, lower):
-        position.state.forget = patience.wary = True
-        patience.note_check(0, math.inf, gained=True)
+        position.state.forget = monitor.wary = True
+        monitor.note_check(0, math.inf, gained=True)
         standard.demand(NOT_CONVERGED)
         return Finding("unfinished")
     if _is_merely_slow(standard, diagonal):
-        patience.note_check(0, math.inf, gained=False)
+        monitor.note_check(0, math.inf, gained=False)
         return Finding("unfinished")
-    if has_collapsed(standard.z._evaluation, position.state.extent):  # then its probe had units
+    if has_collapsed(standard.z.evaluation, position.state.recent_norm):  # then its probe had units
         diagonal = Diagonal(position, (yield from probe_sizes(position, standard.z.z.abs())))
     for _ in range(REFINEMENTS):
         if not (yield from diagonal.refine()):
             break
     _fit_stepsize(position, diagonal.values)
-    standard = Standard(position, patience, standard.tol)
+    standard = Standard(position, monitor, standard.tol)
     model = Model(position, diagonal.values, thorough=True)
     uneven = is_uneven(model.metric * model.face.free)  # then a mere bend looks like a kink
-    if patience.is_exhausted and not uneven and (yield from symptoms.is_at_a_kink(model)):
+    if monitor.is_exhausted and not uneven and (yield from symptoms.is_at_a_kink(model)):
         return Finding("kink")
     while not model.is_complete and not _suffices(standard, model, uneven):
         yield from model.extend()
-    patience.badly_scaled = uneven or model.softest < SOFT
+    monitor.badly_scaled = uneven or model.softest < SOFT
     search = Search(model)
     verdict = yield from _judge(standard, search, spent)
     if verdict not in ("converged", "precision"):
@@ -55,10 +55,10 @@ def check_thoroughly(standard: Standard, diagonal: Diagonal) -> Ask[Finding]:
     return Finding(verdict, None if position.z.z is standard.z.z else _measured(model))
 
 
-def _judge(standard: Standard, search: Search, spent: int) -> Ask[Verdict]:
-    position, patience, model, tol = (
+def _judge(standard: Standard, search: Search, spent: int) -> Task[Verdict]:
+    position, monitor, model, tol = (
         standard.position,
-        standard.patience,
+        standard.monitor,
         search.model,
         standard.tol,
     )
@@ -92,10 +92,10 @@ def _judge(standard: Standard, search: Search, spent: int) -> Ask[Verdict]:
     if residual <= tol and (final or (immaterial and holds and not moved)):
         return _conclude(standard, residual)
 
-    exhausted = patience.is_exhausted
-    patience.wary = patience.wary or patience.badly_scaled or model.dimension <= SMALL
+    exhausted = monitor.is_exhausted
+    monitor.wary = monitor.wary or monitor.badly_scaled or model.dimension <= SMALL
     passes = (position.oracle.spent - spent) / position.oracle.samples
-    progress = patience.note_check(passes, model.gain if moved else math.inf, gained=fall > 0)
+    progress = monitor.note_check(passes, model.gain if moved else math.inf, gained=fall > 0)
     if progress or not exhausted:
         return "unfinished"
     if not holds and model.size * model.eps**2 > standard.material / 100:
@@ -104,7 +104,7 @@ def _judge(standard: Standard, search: Search, spent: int) -> Ask[Verdict]:
         return _conclude(standard, residual)
     if standard.is_at_rounding(model) and not (yield from symptoms.is_beyond_precision(search)):
         return _conclude(standard, residual)
-    return "scaling" if patience.badly_scaled or model.gain < 1e3 * search.noise else "inexact"
+    return "scaling" if monitor.badly_scaled or model.gain < 1e3 * search.noise else "inexact"
 
 
 def _conclude(standard: Standard, residual: float) -> Verdict:
@@ -118,8 +118,8 @@ def _conclude(standard: Standard, residual: float) -> Verdict:
 
 def _is_merely_slow(standard: Standard, diagonal: Diagonal) -> bool:
     """Whether this is a large problem in even units, such as a network, that needs its passes."""
-    position, patience = standard.position, standard.patience
-    if patience.wary or patience.is_exhausted or patience.slow < patience.wait:
+    position, monitor = standard.position, standard.monitor
+    if monitor.wary or monitor.is_exhausted or monitor.slow < monitor.wait:
         return False
     diagonal.steady(position.known_gradient_changes())
     return len(diagonal.values) > SMALL and not is_uneven(diagonal.values)
@@ -149,20 +149,22 @@ def _face_holds(model: Model) -> bool:
     if free.all():
         return True
     predicted = position.point(Evaluation(z.z, z.loss, model.gradient_at_minimiser(), model.eps))
-    pull = torch.where(model.metric > 0, predicted._pull * (1 - free) / model.metric.sqrt(), 0)
-    return dot(pull, pull) <= 100 * model.rounding
+    gradient_map = torch.where(
+        model.metric > 0, predicted.gradient_map * (1 - free) / model.metric.sqrt(), 0
+    )
+    return dot(gradient_map, gradient_map) <= 100 * model.rounding
 
 
-def _move(position: Position, point: Point) -> bool:
+def _move(position: Position, point: Iterate) -> bool:
     """Take `point` as the iterate, unless the mode's guarantees forbid that."""
     state, method, z = position.state, position.method, position.z
-    if method.sweep != "auto":
+    if method.is_papers:
         return False
-    move = Move(z, point._evaluation, state.extent)
-    if not method.adaptive and not lyapunov_change(move, z, point) <= 0:
+    secant = Secant(z, point.evaluation, state.recent_norm)
+    if not method.adaptive and not lyapunov_change(secant, z, point) <= 0:
         return False
     position.arrive(point)
-    state.trouble, state.extent = None, max(state.extent, point._evaluation.size)
+    state.trouble, state.recent_norm = None, max(state.recent_norm, point.evaluation.size)
     return True
 
 
@@ -173,10 +175,10 @@ def _fit_stepsize(position: Position, diagonal: Tensor) -> None:
     """
     z, method = position.z, position.method
     least, most = diagonal.max().item() / 30, 4 * diagonal.sum().item()  # it is only an estimate
-    wrong = z._stiffness < least or (z._stiffness > most and position.penalty.convex)
-    if wrong and method.sweep == "auto" and method.adaptive and 0 < most < math.inf:
-        position.rescale(z._steps.total * most / z._stiffness)
-        position.state.peak = position.z._steps.total
+    wrong = z.stiffness < least or (z.stiffness > most and position.penalty.convex)
+    if wrong and not method.is_papers and method.adaptive and 0 < most < math.inf:
+        position.rescale(z.stepsizes.inverse_stepsize * most / z.stiffness)
+        position.state.max_curvature = position.z.stepsizes.inverse_stepsize
 
 
 def _relative(decrement: float, model: Model) -> float:

@@ -12,8 +12,8 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ... import _bregman
-from ..._algorithm import rounding, sweep
+from ..._algorithm import rounding, table
+from ..._core import bregman
 from .. import losses
 
 Array = Any
@@ -26,7 +26,7 @@ inlined = numba.njit(inline="always", **OPTIONS)
 
 SOURCES = [
     *sorted(Path(__file__).parent.glob("*.py")),
-    *(Path(str(module.__file__)) for module in (_bregman, rounding, sweep, losses)),
+    *(Path(str(module.__file__)) for module in (bregman, rounding, table, losses)),
 ]
 DIGEST = zlib.crc32(b"".join(path.read_bytes() for path in SOURCES))
 

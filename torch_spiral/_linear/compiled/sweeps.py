@@ -5,26 +5,32 @@ from typing import Any
 
 import numpy as np
 
-from ... import _bregman
 from ..._algorithm import rounding
-from ..._algorithm.sweep import MAX_SHRINKS, SIGMA
+from ..._algorithm.table import MAX_SHRINKS, SIGMA
+from ..._core import bregman
 from .compiler import Array, borrowed, jit
 from .rows import row_add, row_dot, sample_loss
 
 DONE, OUT_OF_BUDGET, STUCK = range(3)
 
-cubic_root, loss_noise = borrowed(_bregman.cubic_root), borrowed(rounding.loss_noise)
+cubic_root, loss_noise = borrowed(bregman.cubic_root), borrowed(rounding.loss_noise)
 loss_change, exceeds = borrowed(rounding.loss_change), borrowed(rounding.exceeds)
 
 
 @jit
 def table_prox(
-    anchor: Any, penalty: Any, drift: Array, shift: Array, total: float, factor: float, x: Array
+    anchor: Any,
+    penalty: Any,
+    drift: Array,
+    shift: Array,
+    inverse_stepsize: float,
+    factor: float,
+    x: Array,
 ) -> None:
     """`Table.prox`, into `x`. `factor` is `∇h(u) / u`."""
     (u, gradient, _), (terms, balls, quartic, quadratic) = anchor, penalty
     metric = 1.0 if quartic else quadratic
-    scale, step = factor / metric, 1 / (total * metric)
+    scale, step = factor / metric, 1 / (inverse_stepsize * metric)
     l1, l2, low, high = terms[0], terms[1], terms[2], terms[3]
     for j in range(len(x)):
         point, level = scale * u[j] - step * (drift[j] - shift[j] + gradient[j]), step * l1[j]
@@ -62,8 +68,8 @@ def sweep(problem: Any, places: Any, anchor: Any, penalty: Any, table: Any, test
     weight_at, bias_at, edges, order = places
     u, _, predictions = anchor
     quartic, quadratic = penalty[2], penalty[3]
-    drift, shift, inverses, total = table
-    adaptive, extent, steepness, eps, budget = tests
+    drift, shift, inverses, inverse_stepsize = table
+    adaptive, recent_norm, gradient_norm, eps, budget = tests
     matrix, (samples, outputs) = problem[0], predictions.shape
     features = (len(u) - (outputs if bias_at >= 0 else 0)) // outputs
     x, step = np.empty_like(u), np.empty_like(u)
@@ -77,12 +83,12 @@ def sweep(problem: Any, places: Any, anchor: Any, penalty: Any, table: Any, test
         for attempt in range(MAX_SHRINKS + 1):
             if attempt == MAX_SHRINKS or spent + count > budget:
                 outcome = STUCK if attempt == MAX_SHRINKS else OUT_OF_BUDGET
-                return total, intercept, spread, spent, outcome
+                return inverse_stepsize, intercept, spread, spent, outcome
             spent += count
-            table_prox(anchor, penalty, drift, shift, total, factor, x)  # step 9
+            table_prox(anchor, penalty, drift, shift, inverse_stepsize, factor, x)  # step 9
             for j in range(len(u)):
                 step[j] = x[j] - u[j]
-            old = new = slope = bend = 0.0
+            old = new = slope = slope_change = 0.0
             for row in range(count):
                 i = first + row
                 for k in range(outputs):
@@ -94,21 +100,21 @@ def sweep(problem: Any, places: Any, anchor: Any, penalty: Any, table: Any, test
                 for k in range(outputs):
                     changes[row, k] -= before[k]
                     slope += before[k] * rise[k] / count
-                    bend += changes[row, k] * rise[k] / count
+                    slope_change += changes[row, k] * rise[k] / count
             squared = inner(step, step) if adaptive or quartic else 0.0
             growth = squared + 2 * inner(step, u) if quartic else 0.0  # ‖x‖² − ‖u‖²
             if not adaptive:
                 break
             constant, length = inverses[block] / share, math.sqrt(squared)
-            noise = loss_noise(old, length, constant * factor, extent, eps)
-            excess = loss_change(old, new, slope, slope + bend, noise, eps) - slope
+            noise = loss_noise(old, length, constant * factor, recent_norm, eps)
+            excess = loss_change(old, new, slope, slope + slope_change, noise, eps) - slope
             distance = factor * squared / 2 + quartic * growth * growth / 4
-            over = excess - constant * distance if math.isfinite(new + bend) else math.nan
-            if not exceeds(over, length, constant * factor, extent, steepness, eps):
-                intercept += share * (excess - bend)
+            over = excess - constant * distance if math.isfinite(new + slope_change) else math.nan
+            if not exceeds(over, length, constant * factor, recent_norm, gradient_norm, eps):
+                intercept += share * (excess - slope_change)
                 spread += inverses[block] * (distance + quartic * growth * squared / 2)
                 break
-            total += inverses[block] * (1 / SIGMA - 1)  # test 9.b
+            inverse_stepsize += inverses[block] * (1 / SIGMA - 1)  # test 9.b
             inverses[block] /= SIGMA
         for row in range(count):  # step 10
             for k in range(outputs):
@@ -123,4 +129,4 @@ def sweep(problem: Any, places: Any, anchor: Any, penalty: Any, table: Any, test
         along, outward = inverses[block] * factor, inverses[block] * quartic * growth
         for j in range(len(u)):
             shift[j] += along * step[j] + outward * x[j]
-    return total, intercept, spread, spent, DONE
+    return inverse_stepsize, intercept, spread, spent, DONE

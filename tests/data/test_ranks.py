@@ -1,0 +1,256 @@
+"""Real gloo processes on the loopback interface. Each world runs every scenario."""
+
+import datetime
+import os
+import socket
+import traceback
+import warnings
+from unittest import mock
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.multiprocessing as mp
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils.data import DataLoader, DistributedSampler
+
+from torch_spiral import SPIRAL, LinearModel
+
+from ..problems import PAPER, WAYS, Fit, assert_identical, assert_same_solution, reference
+
+SCENARIOS = {}
+
+
+def scenario(function):
+    SCENARIOS[function.__name__] = function
+    return function
+
+
+def shard(fit, rank, world, size=16):
+    """Shards of unequal sizes and numbers of batches."""
+    edges = {2: [0, 9, 70], 3: [0, 50, 51, 70]}[world]
+    fit.X, fit.y = (part[edges[rank] : edges[rank + 1]] for part in (fit.X, fit.y))
+    fit.loader = list(zip(fit.X.split(size), fit.y.split(size), strict=True))
+    return fit
+
+
+def solved(fit, opt, loss, atol=1e-6):
+    assert opt.solve(loss, progress=False).status == "converged"
+    fit.assert_solved(atol)
+    return fit.weights()
+
+
+@scenario
+def unequal_shards(rank, world):
+    results = []
+    for options, dtype, size in (
+        ({}, torch.float64, 16),
+        ({}, torch.float32, 1),
+        (PAPER, torch.float64, 16),
+    ):
+        fit = shard(Fit("logistic", dtype), rank, world, size)
+        torch.nn.init.constant_(fit.model.bias, rank)  # the first rank's start counts
+        results.append(
+            solved(
+                fit,
+                fit.optimizer(process_group=dist.group.WORLD, **options),
+                fit.loss,
+                1e-6 if size > 1 else 1e-4,
+            )
+        )
+    return results
+
+
+@scenario
+def raw_units(rank, world):
+    results = []
+    years = torch.arange(2015, 2022, dtype=torch.float64)
+    X = torch.stack([years, 1.7e9 + 3600 * years.sin(), years**0], 1)
+    mine, y = X[rank::world], (2 * (years - 2018) + years.sin())[rank::world]
+    for linear in (False, True):
+        w = torch.zeros(3, dtype=torch.float64, requires_grad=True)
+        data = LinearModel(mine, y, w, loss="squared") if linear else [(mine, y)]
+        result = SPIRAL([w], data, process_group=dist.group.WORLD).solve(
+            None if linear else lambda b, w=w: (b[0] @ w - b[1]).square(), progress=False
+        )
+        assert result.status == "converged"
+        assert w[:2].tolist() == pytest.approx([2, 1 / 3600], rel=1e-6)
+        results.append(w.detach())
+    return results
+
+
+@scenario
+def a_trial_outside_the_domain_of_one_rank(rank, world):
+    x = torch.tensor([0.0, 1.0], dtype=torch.float64, requires_grad=True)
+    draws = torch.tensor([0.9, 1.0, 1.1], dtype=torch.float64)[rank::world]
+    result = SPIRAL([x], [draws], process_group=dist.group.WORLD).solve(
+        lambda b: -torch.distributions.Normal(x[0], x[1], validate_args=not rank).log_prob(b),
+        progress=False,
+    )
+    assert result.status == "converged" and x.tolist() == pytest.approx([1, 0.0816497], rel=1e-5)
+    return x.detach()
+
+
+@scenario
+def an_empty_shard(rank, world):
+    fit = Fit()
+    return solved(
+        fit,
+        SPIRAL(fit.groups(), [] if rank else fit.loader, process_group=dist.group.WORLD),
+        fit.loss,
+    )
+
+
+@scenario
+def a_linear_model(rank, world):
+    results = []
+    for options in ({}, PAPER):
+        fit = shard(Fit(), rank, world)
+        problem = LinearModel(fit.X, fit.y, *fit.model.parameters(), loss="squared", batch_size=20)
+        results.append(
+            solved(
+                fit,
+                SPIRAL(
+                    fit.groups(),
+                    problem,
+                    lipschitz=problem.lipschitz,
+                    process_group=dist.group.WORLD,
+                    **options,
+                ),
+                None,
+            )
+        )
+    return results
+
+
+@scenario
+def a_padded_sampler_and_a_ddp_model(rank, world):
+    results = []
+    for way, drop_last in zip(WAYS[:2], (False, True), strict=True):
+        fit = Fit(samples=67)
+        sampler = DistributedSampler(fit.loader.dataset, drop_last=drop_last)
+        fit.loader = DataLoader(fit.loader.dataset, 11, sampler=sampler)
+        opt, fit.model = fit.optimizer(), DistributedDataParallel(fit.model)
+        fit.iterate(opt, way, times=25)
+        fit.assert_solved()
+        assert fit.model.require_backward_grad_sync
+        results.append(fit.weights())
+    return results
+
+
+@scenario
+def ddp_without_a_group_is_refused(rank, world):
+    fit = Fit()
+    opt, fit.model = fit.optimizer(), DistributedDataParallel(fit.model)
+    with pytest.raises(ValueError, match="process_group="):
+        opt.step(fit.loss)
+
+
+@scenario
+def one_all_reduce_a_pass_and_a_sweep_step(rank, world):
+    for options, expected in (({}, 1), ({"lipschitz": 30.0, **PAPER}, 2 + 4)):
+        fit = shard(Fit(), rank, world)
+        opt = fit.optimizer(process_group=dist.group.WORLD, **options)
+        fit.iterate(opt, times=2)
+        with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as counted:
+            fit.iterate(opt)
+        assert counted.call_count == expected + opt.last.backtracks
+
+
+@scenario
+def trouble_on_one_rank_reaches_all_and_loses_nothing(rank, world):
+    calm, fit = (shard(Fit(), rank, world) for _ in range(2))
+    calm_opt, opt = (each.optimizer(process_group=dist.group.WORLD) for each in (calm, fit))
+    with pytest.raises(ValueError, match="starting point"):
+        opt.step(lambda batch: fit.loss(batch) * (torch.nan if rank == 1 else 1))
+    for way in WAYS[:2]:
+        with pytest.raises(
+            ZeroDivisionError if rank == 1 else RuntimeError, match=r"division|Rank 1 raised"
+        ):
+            fit.iterate(opt, way, loss=lambda batch: fit.loss(batch) + 0 / (rank - 1))
+        fit.iterate(opt, way, times=2)
+    saved = [opt.state_dict()]
+    dist.broadcast_object_list(saved)  # one rank's checkpoint serves all
+    opt = fit.optimizer(process_group=dist.group.WORLD)
+    opt.load_state_dict(saved[0])
+    fit.iterate(opt, times=2)
+    calm.iterate(calm_opt, times=6)
+    assert_identical((fit.weights(), opt.state_dict()), (calm.weights(), calm_opt.state_dict()))
+    return fit.weights()
+
+
+@scenario
+def one_rank_goes_its_own_way(rank, world):
+    fit = shard(Fit(), rank, world)
+    with pytest.raises((TypeError, ValueError), match="must be a DataLoader"):
+        SPIRAL(fit.groups(), 3 if rank else fit.loader, process_group=dist.group.WORLD)
+    opt = fit.optimizer(process_group=dist.group.WORLD)
+    result = opt.solve(
+        fit.loss, progress=False, callback=None if rank else lambda record: record.iteration == 2
+    )
+    assert (result.status, result.iterations) == ("budget", 2)
+    with pytest.raises(RuntimeError if rank else ZeroDivisionError):
+        opt.solve(fit.loss, progress=False, callback=None if rank else lambda record: 1 / 0)
+    torch.nn.init.constant_(fit.model.bias, rank)
+    with pytest.raises(RuntimeError, match="different weights"):
+        opt.step(fit.loss)
+
+
+@scenario
+def lightning_ddp(rank, world):
+    from lightning.pytorch.plugins.environments import LightningEnvironment
+
+    from torch_spiral.lightning import SPIRALCallback
+
+    from ..lightning.test_callback import PENALTY, Module, run
+
+    class Environment(LightningEnvironment):
+        creates_processes_externally = True
+
+    module = Module(samples=67)  # in batches of 11, some ranks have one more than others
+    loader = DataLoader(module.fit.loader.dataset, 11)
+    trainer = run(
+        module,
+        SPIRALCallback(PENALTY),
+        loader=loader,
+        strategy="ddp",
+        devices=world,
+        plugins=[Environment()],
+    )
+    assert trainer.current_epoch < 30
+    assert_same_solution(module.fit.weights(), reference(samples=67))
+    assert {total for total, _, _ in module.totals} == {67}
+    return module.fit.weights()
+
+
+def worker(rank, world, folder):
+    loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+    os.environ.update(GLOO_SOCKET_IFNAME=loopback, LOCAL_RANK=str(rank), MASTER_ADDR="127.0.0.1")
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+    dist.init_process_group(
+        "gloo", f"file://{folder}/store", datetime.timedelta(seconds=40), world, rank
+    )
+    outcomes = {}
+    for name, function in SCENARIOS.items():
+        try:
+            outcomes[name] = {"result": function(rank, world)}
+        except BaseException:
+            outcomes[name] = {"error": traceback.format_exc()}
+            break  # the ranks are out of step now
+    torch.save(outcomes, f"{folder}/{rank}.pt")
+    dist.destroy_process_group()
+
+
+@pytest.fixture(scope="module", params=[2, 3])
+def outcomes(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("world")
+    mp.spawn(worker, (request.param, folder), request.param)
+    return [torch.load(folder / f"{rank}.pt") for rank in range(request.param)]
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_all_ranks_pass_and_end_with_identical_weights(outcomes, name):
+    for ranks_own in outcomes:
+        assert "result" in ranks_own[name], ranks_own[name]["error"]
+        assert_identical(ranks_own[name], outcomes[0][name])

@@ -1,0 +1,158 @@
+"""What a release has stored loads whole, and what this one stores names nothing private."""
+
+import copy
+import functools
+import io
+import pickle
+import pickletools
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from sklearn.linear_model import Lasso
+
+import torch_spiral
+from torch_spiral import SPIRAL, AdaSPIRAL, BlockSampler, directions, kernels, lightning, prox
+from torch_spiral._run.checkpoint import FORMAT_VERSION
+
+from ..problems import PAPER, Fit, assert_identical
+from ..prox.test_regularizers import CASES
+from . import runs
+
+pytestmark = pytest.mark.filterwarnings("ignore", "error::torch_spiral.ConvergenceWarning")
+versions = pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+
+
+@functools.cache
+def fixture(name):
+    return torch.load(Path(__file__).with_name(f"{name}.pt"))
+
+
+def unpickled(content):
+    return torch.load(io.BytesIO(content.numpy().tobytes()), weights_only=False)
+
+
+def lasso():
+    return Lasso(runs.STRENGTH, fit_intercept=False, tol=1e-14).fit(runs.X, runs.Y).coef_
+
+
+def optimum(name):
+    """By scikit-learn, or by plain proximal gradient steps. The sparse run's groups are single."""
+    if name != "no face":
+        return lasso()
+    X, y, w = runs.X.numpy(), runs.Y.numpy(), np.zeros(12)
+    for _ in range(500):
+        left, values, right = np.linalg.svd((w - X.T @ (X @ w - y) / 64).reshape(3, 4), False)
+        w = (left * (values - runs.STRENGTH).clip(0) @ right).ravel()
+    return w
+
+
+@versions
+@pytest.mark.parametrize("name", runs.OPTIONS)
+@pytest.mark.parametrize("form", ["state_dict", "pickle"])
+def test_a_stored_run_loads_whole_and_reaches_the_optimum(version, name, form):
+    saved = fixture(f"runs_{version}")[name]
+    if form == "pickle":
+        w, opt = unpickled(saved["pickle"])
+    else:
+        w, opt = runs.build(name)
+        w.detach().copy_(saved["w"])
+        opt.load_state_dict(saved["state"])
+    loaded, expected = copy.deepcopy((opt.state_dict()["spiral"], saved["state"]["spiral"]))
+    assert_identical((w.detach(), loaded), (saved["w"], expected))
+    opt.step(runs.closure(name, w))
+    assert opt.last.iteration == expected["scalars"]["iterations"] + 1
+    if "sweep" in runs.OPTIONS[name]:  # the paper's iterates are fixed; the default's may improve
+        torch.testing.assert_close(w.detach(), saved["next"], rtol=1e-9, atol=1e-12)
+    assert opt.solve(runs.closure(name, w), progress=False).status == "converged"
+    np.testing.assert_allclose(w.detach().flatten(), optimum(name), atol=1e-6)
+
+
+@versions
+def test_a_lightning_checkpoint_with_a_regularizer_as_a_hyperparameter(version, tmp_path):
+    saved = fixture(f"runs_{version}")["lightning"]
+    (path := tmp_path / "run.ckpt").write_bytes(saved["checkpoint"].numpy().tobytes())
+    checkpoint, callback = unpickled(saved["checkpoint"]), unpickled(saved["callback"])
+    (stored,) = (state["patience"] for state in checkpoint["callbacks"].values())
+    assert stored.items() <= callback.state_dict()["patience"].items()
+    module = runs.Module(**checkpoint["hyper_parameters"])
+    trainer = runs.fit(module, 50, callback, ckpt_path=path, weights_only=False)
+    assert trainer.optimizers[0].last.iteration == trainer.current_epoch < 50
+    np.testing.assert_allclose(module.w.detach(), lasso(), atol=1e-6)
+
+
+SETUPS = {
+    "default": {},
+    "adaptive": {"kind": AdaSPIRAL, **PAPER},
+    "broyden": {"direction": directions.Broyden(3), "sweep": "random"},
+}
+
+
+@pytest.mark.parametrize("setup", SETUPS)
+def test_the_state_dicts_of_a_model_with_a_bias(setup):
+    """Each set-up has its state after four iterations and the weights after five."""
+    saved, fit = fixture("state_dicts_1")[setup], Fit()
+    opt = fit.optimizer(**SETUPS[setup])
+    fit.model.load_state_dict(saved["model"])
+    opt.load_state_dict(saved["optimizer"])
+    assert_identical(opt.state_dict()["spiral"], saved["optimizer"]["spiral"])
+    fit.iterate(opt)
+    if setup != "default":
+        torch.testing.assert_close(fit.weights(), saved["next"])
+    opt.solve(fit.loss, progress=False)
+    fit.assert_solved()
+
+
+def named_classes(item):
+    with zipfile.ZipFile(io.BytesIO(runs.pickled(item).numpy().tobytes())) as archive:
+        (name,) = (name for name in archive.namelist() if name.endswith("data.pkl"))
+        codes = pickletools.genops(archive.read(name))
+        return {tuple(argument.split()) for code, argument, _ in codes if code.name == "GLOBAL"}
+
+
+def test_a_pickle_names_public_paths_only():
+    items = [rule for rule, _ in CASES] + [lightning.SPIRALCallback(prox.L1(1)), BlockSampler(4, 2)]
+    items += [directions.SubspaceLBFGS(), directions.Newton(), directions.NoDirection()]
+    items.append(kernels.Quartic().mix([kernels.Quartic(), kernels.Diagonal([1.0])], [1, 1]))
+    for name in runs.OPTIONS:
+        w, opt = runs.build(name)
+        items += [opt, opt.solve(runs.closure(name, w), tol=1e-2, progress=False)]
+    modules = (torch_spiral, directions, kernels, lightning, prox)
+    public = {(module.__name__, name) for module in modules for name in module.__all__}
+    ours = {path for path in named_classes(items) if path[0].startswith("torch_spiral")}
+    assert len(ours) > 30 and ours <= public
+
+
+@pytest.mark.parametrize("name", runs.OPTIONS)
+def test_a_pickled_run_goes_on_bit_for_bit(name):
+    w, opt = runs.build(name)
+    for _ in range(2):
+        opt.step(runs.closure(name, w))
+    twin, twin_opt = unpickled(runs.pickled((w, opt)))
+    assert twin_opt.last == opt.last
+    for _ in range(3):
+        opt.step(runs.closure(name, w))
+        twin_opt.step(runs.closure(name, twin))
+    assert_identical((twin, twin_opt.state_dict()), (w, opt.state_dict()))
+
+
+class Reshuffling:
+    """A sampler that no seed can repeat."""
+
+    def __init__(self):
+        self.rng = np.random.default_rng(0)
+
+    def __iter__(self):
+        return iter(self.rng.permutation(70).tolist())
+
+    def __len__(self):
+        return 70
+
+
+def test_a_pickle_keeps_the_blocks_that_were_drawn():
+    fit = Fit()
+    loader = torch.utils.data.DataLoader(fit.loader.dataset, 16, sampler=Reshuffling())
+    opt = SPIRAL(fit.groups(), loader)
+    assert_identical(pickle.loads(pickle.dumps(opt)).state_dict(), opt.state_dict())

@@ -1,0 +1,48 @@
+"""Keeps `1 / γ̂` near the greatest recent curvature.
+
+Each change costs a prox, and the memory of directions on the residual. So it changes rarely.
+"""
+
+import math
+
+from ..position import Position
+from ..rounding import Secant
+
+MARGIN = 1.05  # above the curvature seen, so that the next step does not call for a change again
+FADE = (
+    0.7  # of the greatest curvature, after a plain step, which cannot miss the stiffest direction
+)
+SLOW_FADE = 0.99  # after a quasi-Newton step, which may miss it for long
+BAND = 8  # the stepsize grows once it is this many times too short
+MOST_GROWTH = 10  # at a time, since one flat step proves little
+LEAST_SHRINKAGE = 1.25
+SHRINKAGE = (2.0, 10.0, 1e3)  # after a plain step that failed: the least, for a NaN, and the most
+
+
+def adapt(position: Position, secant: Secant, *, plain: bool) -> None:
+    """Set the stepsize for the next iteration, from the step that has just arrived at `z`."""
+    state, now, seen = position.state, position.z.stepsizes.inverse_stepsize, secant.curvature()
+    if not position.method.adaptive or seen is None or not math.isfinite(seen):
+        return
+    fade = FADE if plain else SLOW_FADE if len(position.z.z) > 1 else 0.0
+    first, state.max_curvature = not state.max_curvature, max(seen, fade * state.max_curvature)
+    if state.max_curvature > now:
+        position.rescale(max(MARGIN * state.max_curvature, LEAST_SHRINKAGE * now))
+    elif first or BAND * state.max_curvature < now:
+        position.rescale(max(MARGIN * state.max_curvature, now / MOST_GROWTH))
+
+
+def fit(position: Position, secant: Secant) -> bool:
+    """Shorten the stepsize if a trial shows it to be too long, and return whether it did."""
+    seen = secant.curvature()
+    if seen is None or not seen > position.z.stepsizes.inverse_stepsize:
+        return False
+    position.rescale(MARGIN * seen)
+    return True
+
+
+def shorten(position: Position, secant: Secant | None) -> None:
+    """By as much as a plain step has exceeded the descent lemma."""
+    z, (least, blind, most) = position.z, SHRINKAGE
+    needed = (secant.change - secant.slope) / z.distance if secant and z.distance else blind
+    position.rescale(z.stepsizes.inverse_stepsize * min(max(needed, least), most))

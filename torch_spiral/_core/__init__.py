@@ -1,0 +1,1 @@
+"""What the algorithm computes with: the penalty, the geometry, the stepsizes and the iterate."""

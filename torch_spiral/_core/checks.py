@@ -1,0 +1,53 @@
+"""Validation of the numbers that users pass as arguments."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def number(
+    name: str, value: object, low: float, high: float = math.inf, *, closed: bool = False
+) -> float:
+    """Return `value` as a float in (low, high), or in [low, high) if `closed`."""
+    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}.")
+    result = float(value)
+    if not (low < result < high or (closed and result == low)):
+        raise ValueError(f"{name} must lie in {'[' if closed else '('}{low}, {high}), got {value}.")
+    return result
+
+
+def integer(name: str, value: object, low: int) -> int:
+    """Return `value` as an int of at least `low`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}.")
+    if int(value) < low:
+        raise ValueError(f"{name} must be at least {low}, got {value}.")
+    return int(value)
+
+
+def number_or_tensor(name: str, value: Any) -> float | Tensor:
+    """Return a float for a scalar and a detached float64 copy for an array. NaN is refused."""
+    try:
+        tensor = torch.as_tensor(value, dtype=torch.float64).detach().clone()
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(f"{name} must be a number or a tensor, got {value!r}.") from None
+    if tensor.isnan().any():
+        raise ValueError(f"{name} holds NaN; pass numbers.")
+    return tensor if tensor.ndim else float(tensor)
+
+
+def nonnegative(name: str, value: Any) -> float | Tensor:
+    """As `number_or_tensor`, for values that are finite and at least zero."""
+    result = number_or_tensor(name, value)
+    tensor = torch.as_tensor(result, dtype=torch.float64)
+    wrong = tensor[(tensor < 0) | tensor.isinf()]
+    if wrong.numel():
+        raise ValueError(f"{name} must be finite and at least 0, got {float(wrong[0])}.")
+    return result

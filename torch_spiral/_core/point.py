@@ -1,0 +1,156 @@
+"""An evaluated point, and the proximal gradient step from it."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, cast
+
+from torch import Tensor
+
+from .penalty import Hessian, Penalty
+from .scalars import dot, epsilon, norm
+from .stepsizes import Stepsizes
+
+LONG = 1 << 15  # entries, from which a vector's memory matters more than a few calls
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The answer to a full pass."""
+
+    z: Tensor
+    loss: float
+    gradient: Tensor  # empty if only the value was asked for
+    eps: float  # of the loss's dtype or the parameters', whichever is coarser
+    memo: Any = None  # whatever the oracle wants back if this point is used again
+
+    @cached_property
+    def gradient_norm(self) -> float:
+        """`‖∇f(z)‖`."""
+        return norm(self.gradient)
+
+    @cached_property
+    def size(self) -> float:
+        """`‖z‖`."""
+        return norm(self.z)
+
+    @property
+    def finite(self) -> bool:
+        """Whether the point can be used."""
+        return math.isfinite(self.loss) and math.isfinite(self.gradient_norm + self.size)
+
+
+class Point:
+    """What a direction sees of a point. The tensors are flat, and must not be written to.
+
+    Attributes:
+        z: The point.
+        loss: The mean loss `f(z)`.
+        gradient: `∇f(z)`.
+        v: The proximal gradient step from `z`.
+        residual: The fixed-point residual `z − v`.
+        stepsize: The `γ̂` with which `v` was computed.
+    """
+
+    def __init__(
+        self, evaluation: Evaluation, steps: Stepsizes, penalty: Penalty, g: float | None = None
+    ) -> None:
+        self.z, self.loss, self.gradient = evaluation.z, evaluation.loss, evaluation.gradient
+        self.stepsize = 1 / steps.inverse_stepsize
+        self._stepsizes, self._penalty, self._g = steps, penalty, g
+
+    @cached_property
+    def v(self) -> Tensor:
+        return self._stepsizes.descend(self.z, self.gradient, self._penalty)
+
+    @property
+    def residual(self) -> Tensor:
+        return self.z - self.v
+
+
+class Iterate(Point):
+    """A point with all that the algorithm knows of it."""
+
+    def __init__(
+        self, evaluation: Evaluation, steps: Stepsizes, penalty: Penalty, g: float | None = None
+    ) -> None:
+        super().__init__(evaluation, steps, penalty, g)
+        self.evaluation, self.stepsizes, self.penalty = evaluation, steps, penalty
+        self._settings = penalty.settings()
+        self._plain = not penalty.pieces and steps.kernel.coefficients == (0, 1)
+        if self._plain:  # a gradient step
+            self.gap = self.stepsize * evaluation.gradient_norm  # ‖z − v‖
+            self.g_at_v, self.slope = 0.0, -self.gap * evaluation.gradient_norm  # ⟨∇f, v − z⟩
+            self.distance = -self.slope / 2  # the Bregman distance from z to v, over γ̂
+        else:
+            self.g_at_v = penalty.value(self.v, feasible=True)
+            self.distance = steps.distance(self.v, self.z)
+            residual = self.residual
+            self.gap, self.slope = norm(residual), -dot(self.gradient, residual)
+        # The Lyapunov value is the loss plus this.
+        self.model_value = self.slope + self.distance + self.g_at_v
+
+    @staticmethod
+    def of(point: Point) -> "Iterate":
+        """The iterate that a built-in direction was shown as a `Point`."""
+        return cast(Iterate, point)
+
+    @cached_property
+    def _face(self) -> tuple[Tensor, Tensor | None]:
+        if self._plain:
+            return self.gradient, None
+        penalty, steps = self.penalty, self.stepsizes
+        mapping = steps.kernel.gradient_change(self.z, self.v).mul_(steps.inverse_stepsize)
+        free = penalty.refine(mapping, self.v, self.gradient) if penalty.has_faces else None
+        return mapping, free
+
+    @property
+    def gradient_map(self) -> Tensor:
+        """The residual in units of the gradient, which does not shrink with the stepsize."""
+        return self._face[0]
+
+    @property
+    def free(self) -> Tensor | None:
+        """The free set, where `g` is smooth at `v`; `None` is everywhere."""
+        return self._face[1]
+
+    def release(self) -> None:
+        """Free the long vectors that are cheap to compute again, should they be needed."""
+        if self.penalty.has_faces and len(self.z) >= LONG:
+            vars(self).pop("v", None)
+            vars(self).pop("_face", None)
+
+    @cached_property
+    def g(self) -> float:
+        """`g(z)`, for a `z` that is a prox output."""
+        return self.penalty.value(self.z, feasible=True) if self._g is None else self._g
+
+    @cached_property
+    def stiffness(self) -> float:
+        """The curvature that the stepsizes assume."""
+        return self.stepsizes.inverse_stepsize * self.stepsizes.kernel.stiffness(self.z)
+
+    @cached_property
+    def optimality(self) -> float:
+        """The distance from stationarity, safe from stepsizes far too short or too long."""
+        size, value = self.evaluation.size, norm(self.gradient_map)
+        if not self.penalty.has_faces:  # `v` rounds to `z` when the step is short enough
+            value = max(value, epsilon(self.z) * self.stiffness * size / 2)
+        if self.free is not None or not self.penalty.has_faces:
+            # A constraint caps `z − v` however long the step, so judge one no longer than `z`.
+            reach = max(size, norm(self.v))
+            if self.stiffness * reach < self.evaluation.gradient_norm and self.gap:
+                value = max(value, self.gap / reach * self.evaluation.gradient_norm)
+        return value
+
+    def is_current(self) -> bool:
+        """Whether `g` is sure to be what it was."""
+        return self._settings is not None and self._settings == self.penalty.settings()
+
+    def penalty_hessian(self) -> Hessian:
+        """That of `g` on the face of `v`."""
+        return self.penalty.hessian(self.v, self.gradient_map, self.gradient)
+
+    def joint_curvature(self) -> Tensor | None:
+        """The curvature of `g` that counts as part of the loss's."""
+        return self.penalty_hessian().joint_curvature if self.penalty.joins_loss else None

@@ -1,0 +1,1 @@
+"""A run: its options, transactions, stopping, messages and checkpoints."""

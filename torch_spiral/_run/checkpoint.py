@@ -1,0 +1,149 @@
+"""The optimizer's part of `state_dict`.
+
+It holds tensors, numbers and strings only, so the default `torch.load` accepts it. It sits beside
+torch's `"state"` entry because loading casts all that is in there to the parameters' dtype.
+"""
+
+import zlib
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._algorithm.state import State
+from .._core.checks import number
+from .._core.point import Evaluation
+from .._core.stepsizes import Stepsizes
+from ..directions import Direction
+from .engine import Engine
+
+FORMAT_VERSION = 1
+# The schema: each key under "scalars", and the field of `State` that it holds.
+SCALARS = {
+    "iterations": "iterations",
+    "spent": "spent",
+    "backtracks": "backtracks",
+    "trouble": "trouble",
+    "started": "started",
+    "forget": "forget",
+    "extent": "recent_norm",
+    "peak": "max_curvature",
+    "scale": "scale",
+    "volatile": "volatile",
+    "repeatable": "repeatable",
+    "sweep_due": "sweep_due",
+    "sweep_wait": "sweep_wait",
+    "sweep_reach": "sweep_reach",
+    "gain": "gain",
+}
+UNUSED = {"sensitivity": None}  # a cache, which the format has a key for
+Loaded = tuple[State, Direction]
+_REMEDY = "Build the optimizer as it was, or load the model's weights alone and start a new one."
+
+
+def save(engine: Engine) -> dict[str, Any]:
+    """The entries to add to torch's. They share no tensor with the engine."""
+    state, here, steps = engine.state, engine.state.here, engine.state.steps
+    content = {
+        "problem": _problem(engine),
+        "scalars": {key: getattr(state, field) for key, field in SCALARS.items()} | UNUSED,
+        "here": here
+        and {"z": here.z, "loss": here.loss, "gradient": here.gradient, "eps": here.eps},
+        "steps": steps
+        and {"total": steps.inverse_stepsize, "shares": torch.from_numpy(steps.shares)},
+        "direction": engine.method.direction.state_dict(),
+    }
+    content = _copied(content, None)
+    return {"format_version": FORMAT_VERSION, "spiral": content, "checksum": _checksum(content)}
+
+
+def verify(engine: Engine, checkpoint: dict[str, Any], groups: int) -> None:
+    """Raise unless a checkpoint is whole, of a known format, and for the problem of `engine`."""
+    keys = ("state", "param_groups", "format_version", "spiral", "checksum")
+    missing = [key for key in keys if not isinstance(checkpoint, dict) or key not in checkpoint]
+    if missing:
+        raise ValueError(
+            f"This is not a SPIRAL checkpoint, or a damaged one: it lacks {', '.join(missing)}. "
+            f"Pass the whole result of SPIRAL.state_dict()."
+        )
+    if checkpoint["format_version"] != FORMAT_VERSION:
+        raise ValueError(
+            f"The checkpoint has format version {checkpoint['format_version']!r}, and this release "
+            f"reads up to {FORMAT_VERSION}. Upgrade torch_spiral to a newer release."
+        )
+    if checkpoint["checksum"] != _checksum(checkpoint["spiral"]):
+        raise ValueError(
+            "The checkpoint is damaged: its checksum does not match. Use another copy, or load the "
+            "model's weights alone and start a new optimizer."
+        )
+    content = checkpoint["spiral"]
+    _check_groups(checkpoint["param_groups"], groups)
+    for name, own in _problem(engine).items():
+        if content["problem"][name] != own:
+            raise ValueError(
+                f"The checkpoint is for other {name}: {content['problem'][name]}, where this "
+                f"optimizer has {own}. {_REMEDY}"
+            )
+
+
+def read(engine: Engine, checkpoint: dict[str, Any]) -> Loaded:
+    """What a checkpoint holds for `engine`, without changing that."""
+    content, method = _copied(checkpoint["spiral"], engine.layout.device), engine.method
+    state = State(**{field: content["scalars"][key] for key, field in SCALARS.items()})
+    if here := content["here"]:
+        state.here = Evaluation(here["z"], here["loss"], here["gradient"], here["eps"])
+        shares = content["steps"]["shares"].cpu().numpy()
+        state.steps = Stepsizes.of(content["steps"]["total"], shares, method.kernels)
+        if method.inverses is not None and not method.adaptive:
+            state.steps = Stepsizes.from_inverses(method.inverses, method.kernels)
+    direction = method.new_direction()
+    direction.load_state_dict(content["direction"])
+    return state, direction
+
+
+def _check_groups(saved: list[dict[str, Any]], count: int) -> None:
+    needed = {"params", "lr", "weight_decay"}
+    whole = isinstance(saved, list) and all(isinstance(g, dict) and needed <= set(g) for g in saved)
+    if not whole or len(saved) != count:
+        raise ValueError(f"The checkpoint lacks the {count} groups of this optimizer. {_REMEDY}")
+    for group in saved:
+        number("The checkpoint's weight_decay", group["weight_decay"], 0, closed=True)
+
+
+def _problem(engine: Engine) -> dict[str, str]:
+    """What a checkpoint must agree on with the optimizer that loads it."""
+    oracle, method = engine.oracle, engine.method
+    shapes = ", ".join(
+        str(list(slot.shape)) + "c" * slot.is_complex for slot in engine.layout.slots
+    )
+    # One rank's checkpoint serves all, so with several only the blocks' sizes can be compared.
+    division = _checksum(oracle.counts.tolist()) if oracle.ranks else oracle.blocks.fingerprint()
+    return {
+        "parameters": f"{shapes} in {engine.layout.dtype}",
+        "blocks": f"{oracle.samples} samples in {len(oracle.counts)} blocks ({division:08x})",
+        "options": f"sweep={method.sweep}, direction={method.direction.state_label()}",
+    }
+
+
+def _copied(item: Any, device: torch.device | None) -> Any:
+    if isinstance(item, Tensor):
+        return item.detach().to(device=device, copy=True)
+    if isinstance(item, dict):
+        return {key: _copied(value, device) for key, value in item.items()}
+    if isinstance(item, list | tuple):
+        return [_copied(value, device) for value in item]
+    return item
+
+
+def _checksum(item: object, running: int = 0) -> int:
+    if isinstance(item, Tensor):
+        running = _checksum([str(item.dtype), *item.shape], running)
+        flat = item.detach().cpu().reshape(-1).contiguous()
+        return zlib.crc32(flat.view(torch.uint8).numpy().data, running) if len(flat) else running
+    if isinstance(item, dict):
+        item = sorted(item.items(), key=lambda entry: str(entry[0]))
+    if not isinstance(item, list | tuple):
+        return zlib.crc32(f"{item!r};".encode(), running)
+    for value in (len(item), *item):
+        running = _checksum(value, running)
+    return running

@@ -1,0 +1,75 @@
+"""Says in words why a run cannot go on."""
+
+from .._algorithm.check import Verdict
+from .._algorithm.state import State
+from .._algorithm.stopping import Monitor, has_diverged, relative_residual
+
+NOT_REPEATABLE = (
+    "The loss is not repeatable: two passes at the same weights disagree. SPIRAL needs each batch "
+    "to be one fixed function. It seeds torch's global generator for each batch, but not NumPy's, "
+    "Python's or your own; draw such noise once, outside the loss."
+)
+WRONG_LIPSCHITZ = (
+    "The objective rose under the fixed stepsizes, so lipschitz is too small for this loss and "
+    "kernel. Raise it, or leave it out so that the stepsizes adapt."
+)
+UNBOUNDED = (
+    "The weights grow without limit, so the objective seems unbounded below. Check the sign of the "
+    "loss, or add a constraint or weight_decay."
+)
+NO_MINIMISER = (
+    "It seems that no minimiser exists: the objective keeps falling, ever more slowly, as some "
+    "weights grow without limit. In classification this means that the classes are separable, "
+    "wholly or in part. Add weight_decay or a constraint; for a curve fit, try another start."
+)
+NONSMOOTH = (
+    "The loss may be nonsmooth here (ReLU, hinge, abs): use a smooth version, and move penalties "
+    "into regularizer=."
+)
+
+
+def explain_budget(max_passes: float, monitor: Monitor, eps: float) -> str:
+    """The remedy for a run that was still making progress."""
+    remedy = f"max_passes={max_passes:g} ran out: raise it or tol, or call solve again to go on."
+    if monitor.badly_scaled:
+        return f"{remedy} The problem is badly scaled, which slows the run. {_rescale(eps)}"
+    return f"{remedy} {NONSMOOTH}" if monitor.suspects_a_kink else remedy
+
+
+def _rescale(eps: float) -> str:
+    return f"Centre and scale the features and the targets{_or_double(eps)}."
+
+
+def _or_double(eps: float) -> str:
+    return ", or use float64 (model.double())" if eps > 1e-10 else ""
+
+
+def explain_breakdown(state: State, monitor: Monitor) -> str | None:
+    """The cause of a stall that needs no check, if the run has come to one."""
+    here = state.here
+    assert here is not None
+    if not (monitor.is_exhausted or has_diverged(state)):
+        return None
+    huge = here.size > here.eps**-0.5 and here.loss < -0.1 * here.gradient_norm * here.size
+    if has_diverged(state) and here.loss > 0:  # they have grown to cancel each other
+        return explain_stall("scaling", state)
+    if has_diverged(state) or (huge and relative_residual(state) > 0.01):
+        return UNBOUNDED
+    if state.repeatable is False:
+        return NOT_REPEATABLE
+    return WRONG_LIPSCHITZ if state.trouble == "lipschitz" else None
+
+
+def explain_stall(verdict: Verdict, state: State) -> str:
+    """The cause that a check has found, and the remedy."""
+    assert state.here is not None
+    double = _or_double(state.here.eps)
+    return {
+        "precision": f"That is the limit of the floating-point precision. Raise tol{double}.",
+        "scaling": "The problem is too badly scaled for the precision, and the objective may be "
+        f"above its minimum. {_rescale(state.here.eps)}",
+        "endless": NO_MINIMISER,
+        "kink": NONSMOOTH,
+        "inexact": "The gradient promises a fall that the loss does not deliver. Check any custom "
+        f"backward, detach or reduced precision in the loss, and any given lipschitz{double}.",
+    }[verdict]

@@ -1,0 +1,144 @@
+"""The optimizer's arguments: checked, and resolved against the data."""
+
+import copy
+import difflib
+import math
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import torch
+
+from .._algorithm.state import Method
+from .._algorithm.table import ALPHA
+from .._core.checks import integer, nonnegative, number
+from .._core.geometry import geometry_of
+from .._data.partition import Partition
+from .._torch.domain import ErrorTypes
+from .._torch.layout import Layout
+from ..directions import Direction
+from ..kernels import Euclidean, Kernel
+
+SWEEPS = ("auto", "shuffled", "cyclic", "random")
+PICKLED = (
+    *("kernel", "lipschitz", "lr", "direction", "sweep", "sweep_length", "beta", "max_backtracks"),
+    *("direction_bound", "seed", "always_adapt", "domain_errors"),
+)
+
+
+@dataclass
+class Options:
+    """The arguments that hold for all groups. See `SPIRAL` for their meaning."""
+
+    kernel: Any  # as given, and a list of kernels once checked
+    lipschitz: Any  # likewise, and then a float or a tensor
+    lr: float | None
+    direction: Direction | None
+    sweep: str
+    sweep_length: int | None
+    beta: float
+    max_backtracks: int
+    direction_bound: float
+    seed: int
+    always_adapt: bool
+    domain_errors: ErrorTypes = ()
+
+    def __post_init__(self) -> None:
+        kernels = self.kernel if isinstance(self.kernel, list | tuple) else [self.kernel]
+        self.kernel = [Euclidean()] if self.kernel is None else list(kernels)
+        if not all(isinstance(kernel, Kernel) for kernel in self.kernel):
+            raise TypeError(
+                "kernel must be a kernels.Kernel such as kernels.Quartic(), or a list with one "
+                f"for each block; got {kernels!r}."
+            )
+        if not isinstance(self.direction, Direction | None):
+            raise TypeError(
+                f"direction must be a directions.Direction such as directions.LBFGS(5), got "
+                f"{self.direction!r}."
+            )
+        if self.sweep not in SWEEPS:
+            raise ValueError(
+                f"sweep must be one of {', '.join(map(repr, SWEEPS))}; got {self.sweep!r}."
+            )
+        if self.sweep_length is not None:
+            self.sweep_length = integer("sweep_length", self.sweep_length, 1)
+            if self.sweep != "random":
+                raise ValueError(f"sweep_length needs sweep='random', got sweep={self.sweep!r}.")
+        if self.lipschitz is not None:
+            self.lipschitz = nonnegative("lipschitz", self.lipschitz)
+        if self.lr is not None:
+            self.lr = number("lr", self.lr, 0)
+        self.beta = number("beta", self.beta, 0, 1)
+        self.max_backtracks = integer("max_backtracks", self.max_backtracks, 0)
+        if self.direction_bound != math.inf:
+            self.direction_bound = number("direction_bound", self.direction_bound, 0)
+        self.seed = integer("seed", self.seed, 0)
+
+    def arguments(self) -> dict[str, object]:
+        """What builds these options again. Pickles hold it, so its names must stay."""
+        return {name: getattr(self, name) for name in PICKLED}
+
+    def method(
+        self, partition: Partition, layout: Layout, default: Callable[[], Direction]
+    ) -> Method:
+        """Bind the options to blocks and parameters."""
+        blocks, inverses = len(partition.counts), None
+        if len(self.kernel) not in (1, blocks):
+            raise ValueError(
+                f"kernel lists {len(self.kernel)} kernels for {blocks} blocks. Pass one, or one "
+                "each."
+            )
+        if (sums := partition.constants) is not None:
+            if not sums.any():
+                raise ValueError("lipschitz must be positive for some sample; or leave it out.")
+            inverses = sums.clip(min=1e-16 * sums.max()) / (ALPHA * partition.counts.sum())
+        if self.sweep == "random":
+            _require_memory(min(blocks, self.sweep_length or blocks), layout)
+        template = copy.deepcopy(self.direction)
+
+        def new_direction() -> Direction:
+            direction = default() if template is None else copy.deepcopy(template)
+            direction.reset()
+            return direction
+
+        return Method(
+            direction=new_direction(),
+            blank=new_direction(),
+            new_direction=new_direction,
+            kernels=[geometry_of(kernel) for kernel in self.kernel],
+            inverses=inverses,
+            adaptive=self.always_adapt or inverses is None,
+            guess=self.lr,
+            sweep=self.sweep,
+            sweep_length=self.sweep_length,
+            beta=self.beta,
+            max_backtracks=self.max_backtracks,
+            direction_bound=self.direction_bound,
+            seed=self.seed,
+        )
+
+
+def check_group_keys(group: dict[str, Any], known: Iterable[str]) -> None:
+    """Refuse keys that would be ignored in silence. Others, such as a name, are the user's own."""
+    for key in set(group) - set(known):
+        if key in {field.name for field in fields(Options)}:
+            raise ValueError(f"{key!r} holds for all groups. Pass it to the optimizer itself.")
+        if near := difflib.get_close_matches(str(key), known, 1, 0.8):
+            raise ValueError(f"A group has the key {key!r}. Did you mean {near[0]!r}?")
+
+
+def _require_memory(rows: int, layout: Layout) -> None:
+    needed = rows * layout.size * layout.dtype.itemsize
+    if layout.device.type == "cuda":
+        capacity = torch.cuda.mem_get_info(layout.device)[0]
+    elif hasattr(os, "sysconf"):
+        capacity = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2
+    else:
+        return
+    if needed > capacity:
+        raise MemoryError(
+            f"sweep='random' keeps a point for each of {rows} blocks: {needed / 2**30:.1f} GiB, "
+            f"where {capacity / 2**30:.1f} GiB can be spared. Use larger batches, a shorter "
+            f"sweep_length, or sweep='shuffled', which keeps none."
+        )

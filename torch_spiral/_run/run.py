@@ -1,0 +1,230 @@
+"""Owns all that an optimizer has under way."""
+
+import math
+import weakref
+from collections.abc import Callable, Generator, Iterator
+from typing import Any, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._algorithm.oracle import Task
+from .._core.checks import number
+from .._data.blocks import Data
+from .._data.partition import Partition
+from .._data.ranks import ProcessGroup
+from .._linear.model import LinearModel, problem_of
+from .._linear.newton import WorkingSetNewton
+from .._linear.oracle import LinearOracle
+from .._torch.blockwise import BlockOracle
+from .._torch.closure import BATCH_CONTRACT, PLAIN_CONTRACT, Closure, Exchange, responder
+from .._torch.layout import Groups, Layout, describe
+from .._torch.loop import LOOP_CONTRACT, OpenLoop, Visits
+from ..directions import SubspaceLBFGS
+from . import checkpoint
+from .engine import Engine
+from .notices import Notices
+from .options import Options
+from .result import Result
+from .solve import Callback, Solver
+
+T = TypeVar("T")
+
+
+class Host(Protocol):
+    """A framework that drives the optimizer."""
+
+    def step(self, closure: Closure | None) -> Tensor:
+        """Stand in for the optimizer's `step`."""
+
+    def defers(self, state_dict: dict[str, Any]) -> bool:
+        """Keep a checkpoint for when there is data, and return true; or let it load now."""
+
+
+class Run:
+    """The data, the engine for the parameters as they now are, and any loop or solve."""
+
+    engine: Engine
+
+    def __init__(self, options: Options, groups: Groups) -> None:
+        self.options, self.groups = options, groups
+        self.notices = Notices(options.lr or 1.0)
+        self.host: Host | None = None
+        self._loop: OpenLoop | None = None
+        self._batches: weakref.ref[Generator[Any, None, None]] | None = None
+        self._solving = False
+        self._trusted = False  # inside `solve`, with no user code between the iterations
+
+    def attach(
+        self, data: Data | LinearModel, group: ProcessGroup, saved: dict[str, Any] | None = None
+    ) -> None:
+        """Set the data, and start anew. `saved` is a division into blocks from before."""
+        options, self._linear = self.options, data if isinstance(data, LinearModel) else None
+        blocks = problem_of(data).blocks(options.sweep) if isinstance(data, LinearModel) else data
+        self.partition = Partition(blocks, group, options.seed, options.lipschitz, saved)
+        self._described: list[object] | None = None
+        self._rebuild()
+        if (inverses := self.engine.method.inverses) is not None and saved is None:
+            self.notices.publish(1 / float(inverses.sum()), self.groups)
+
+    def prepare(self) -> Engine:
+        """Catch up with whatever the user did since the last call."""
+        if self._batches is not None and (batches := self._batches()) is not None:
+            batches.close()
+        if not self._trusted:
+            self._rebuild()
+            self.engine.read_groups(self.groups)
+        return self.engine
+
+    def step(self, closure: Closure | None) -> Tensor:
+        """Do one iteration, and return the mean loss."""
+        if self.host is not None:
+            return self.host.step(closure)
+        self._check_closure(closure)
+        engine = self.prepare()
+        if self._linear and not self._trusted and engine.read_data(whole=False):
+            self._complete(engine.refresh(), closure)
+        self._complete(engine.iterate(trusted=self._trusted), closure)
+        self.report()
+        assert engine.last is not None
+        return torch.tensor(
+            engine.last.loss, dtype=engine.layout.dtype, device=engine.layout.device
+        )
+
+    def batches(self) -> Iterator[Any]:
+        """Start an iteration whose evaluations the user's loop makes."""
+        if self._linear or not self.partition.has_batches:
+            raise RuntimeError(
+                "batches() needs a DataLoader or a list of batches: SPIRAL(params, loader). "
+                "Otherwise call step() or solve()."
+            )
+        batches = self._open_loop(self.prepare())
+        self._batches = weakref.ref(batches)  # weak, so that `break` closes it at once
+        return batches
+
+    def take(self, loss: Tensor, closure: Closure | None) -> Tensor:
+        """Record the loss of the batch that `batches` gave last."""
+        if self.host is not None:
+            return self.host.step(closure)
+        if closure is not None or self._loop is None:
+            raise RuntimeError(
+                f"step(loss=...) belongs in a loop over batches(), with no closure. {LOOP_CONTRACT}"
+            )
+        self._loop.take(loss)
+        return loss
+
+    def solve(
+        self,
+        closure: Closure | None,
+        step: Callable[[Closure | None], object],
+        limits: tuple[float | None, float],
+        progress: bool,
+        callback: Callback | None,
+        *,
+        hooked: bool,
+        warm: bool,
+    ) -> Result:
+        """Call `step`, which fires the optimizer's hooks, up to the `limits` tol and max_passes."""
+        self._check_closure(closure)
+        tol, max_passes = limits
+        tol = None if tol is None else number("tol", tol, 0, closed=True)
+        if max_passes != math.inf:
+            max_passes = number("max_passes", max_passes, 1, closed=True)
+        if not (callback is None or callable(callback)):
+            raise TypeError(f"callback must be a function of a Record, got {callback!r}.")
+        engine = self.prepare()
+        if self._linear and engine.read_data(whole=not warm):
+            warm = False
+        # Ranks may differ in their callbacks, but must not in their passes.
+        self._solving, self._trusted = True, not (callback or hooked or self.partition.ranks)
+        try:
+            solver = Solver(
+                engine, lambda task: self._complete(task, closure), lambda: step(closure), warm=warm
+            )
+            return solver.solve(tol, max_passes, progress, callback)
+        finally:
+            self._solving = self._trusted = False
+
+    def report(self) -> None:
+        """Tell the user of the last iteration."""
+        self.notices.after_iteration(self.engine.state, self.groups, solving=self._solving)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Our entries of the optimizer's."""
+        if self._loop is None:
+            self._rebuild()
+        return checkpoint.save(self.engine)
+
+    def to_pickle(self) -> dict[str, Any]:
+        """The constructor's arguments and the state, with no object of a private class."""
+        engine = self.prepare()
+        return {
+            "options": self.options.arguments(),
+            "data": self._linear or self.partition.blocks.source,
+            "partition": self.partition.saved(),
+            "checkpoint": checkpoint.save(engine),
+            "last": engine.last,
+            "notices": (self.notices.stepsize, self.notices.given),
+        }
+
+    @classmethod
+    def from_pickle(cls, saved: dict[str, Any], groups: Groups) -> "Run":
+        """Undo `to_pickle`. It talks to no other rank."""
+        run = cls(Options(**saved["options"]), groups)
+        run.notices = Notices(*saved["notices"])
+        run.attach(saved["data"], None, saved["partition"])
+        run.engine.install(*checkpoint.read(run.engine, saved["checkpoint"]), saved["last"])
+        return run
+
+    def _rebuild(self) -> None:
+        """Make a new engine if parameters were added, frozen, thawed, moved or converted."""
+        if (described := describe(self.groups)) == self._described:
+            return
+        options, layout = self.options, Layout(self.groups)
+        if self._linear is None:
+            oracle = BlockOracle(self.partition, layout, options.seed, options.domain_errors)
+            engine = Engine(
+                oracle, options.method(self.partition, layout, SubspaceLBFGS), self.groups
+            )
+        else:
+            linear = LinearOracle(problem_of(self._linear), self.partition, layout)
+            method = options.method(self.partition, layout, lambda: WorkingSetNewton(linear))
+            engine = Engine(linear, method, self.groups)
+        if hasattr(self, "engine"):
+            engine.state.iterations = self.engine.state.iterations
+            engine.state.spent = self.engine.state.spent
+        self.engine, self._described = engine, described
+
+    def _check_closure(self, closure: Closure | None) -> None:
+        if self._linear and closure is not None:
+            raise TypeError(
+                "A LinearModel is its own loss. Call step() or solve() with no closure."
+            )
+        if not self._linear and not callable(closure):
+            batched = f"{BATCH_CONTRACT} Or: {LOOP_CONTRACT}"
+            raise TypeError(
+                f"SPIRAL needs a closure or loss=, got {type(closure).__name__}. "
+                f"{batched if self.partition.has_batches else PLAIN_CONTRACT}"
+            )
+
+    def _complete(self, task: Task[T], closure: Closure | None) -> T:
+        """Run a task of the engine to its end, and leave the parameters' gradients as they were."""
+        oracle, layout = self.engine.oracle, self.engine.layout
+        exchange = Exchange(task, layout.device)
+        if closure is None or not isinstance(oracle, BlockOracle):
+            return exchange.result
+        gradients = [p.grad for p in layout.parameters]
+        try:
+            return exchange.finish(responder(closure, oracle))
+        finally:
+            for p, gradient in zip(layout.parameters, gradients, strict=True):
+                p.grad = gradient
+
+    def _open_loop(self, engine: Engine) -> Generator[Any, None, None]:
+        assert isinstance(engine.oracle, BlockOracle)
+        self._loop = OpenLoop(Visits(engine.oracle))
+        try:
+            yield from self._loop.batches(Exchange(engine.iterate(), engine.layout.device))
+        finally:
+            self._batches = self._loop = None
+        self.report()

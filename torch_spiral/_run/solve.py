@@ -1,0 +1,150 @@
+"""The loop of `solve`: iterate until converged, stalled or out of passes."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NoReturn
+
+from tqdm.auto import tqdm
+
+from .._algorithm.oracle import BudgetSpentError, Task
+from .._algorithm.stopping import Monitor, has_diverged
+from .._data.ranks import PeerStoppedError, Signal
+from .diagnosis import explain_breakdown, explain_budget, explain_stall
+from .engine import Engine
+from .result import ConvergenceWarning, Record, Result, Status
+
+Callback = Callable[[Record], object]
+STOPPED = "The callback stopped the run."
+
+
+def review(engine: Engine, monitor: Monitor, tol: float | None) -> Task[tuple[Status, str] | None]:
+    """The status and its cause if the run is over, or else `None`."""
+    if (cause := explain_breakdown(engine.state, monitor)) is not None:
+        return "stalled", cause
+    if not engine.needs_check(monitor, tol):
+        return None
+    verdict = yield from engine.check(monitor, tol)
+    if verdict == "unfinished":
+        return None
+    if verdict == "converged":
+        return "converged", ""
+    return "stalled", explain_stall(verdict, engine.state)
+
+
+class Solver:
+    """One call of `solve`. `run` completes a task of the engine; `step` does an iteration."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        run: Callable[[Task[Any]], Any],
+        step: Callable[[], object],
+        *,
+        warm: bool,
+    ) -> None:
+        self.engine, self.run, self.step = engine, run, step
+        self.warm = warm  # the loss is that of the last solve, so its last pass still holds
+        self.first_spent, self.first_iteration = engine.oracle.spent, engine.state.iterations
+        self.history: list[Record] = []
+        self.monitor = Monitor()
+
+    def solve(
+        self, tol: float | None, max_passes: float, progress: bool, callback: Callback | None
+    ) -> Result:
+        """Run, and report."""
+        engine, oracle = self.engine, self.engine.oracle
+        before = engine.state, engine.last, engine.method, engine.layout.read()
+        oracle.limit = oracle.spent + max_passes * oracle.samples
+        bar = None
+        if progress and not (oracle.ranks and oracle.ranks.rank):
+            bar = tqdm(
+                total=None if math.isinf(max_passes) else int(max_passes),
+                unit="pass",
+                desc="SPIRAL",
+            )
+        try:
+            status, cause = self._conclude(tol, max_passes, bar, callback)
+            end = self._record()
+            if bar is not None:
+                self._show(bar, end)
+                bar.total = bar.n if status == "converged" else bar.total
+        except BaseException:
+            if engine.state.iterations == self.first_iteration:
+                engine.state, engine.last, engine.method = before[:3]
+                engine.layout.write(before[3])
+            raise
+        finally:
+            oracle.limit = math.inf
+            if bar is not None:
+                bar.close()
+        verb = {"converged": "converged", "stalled": "stalled", "budget": "stopped"}[status]
+        summary = f"SPIRAL {verb} at a residual of {end.residual:.1e} after {end.passes:g} passes."
+        message = f"{summary} {cause}".strip()
+        if status != "converged" and cause != STOPPED:
+            warnings.warn(message, ConvergenceWarning, stacklevel=5)
+        return Result(
+            status, end.objective, end.residual, end.passes, end.iteration, message, self.history
+        )
+
+    def _conclude(
+        self,
+        tol: float | None,
+        max_passes: float,
+        bar: "tqdm[NoReturn] | None",
+        callback: Callback | None,
+    ) -> tuple[Status, str]:
+        outcome: tuple[Status, str]
+        try:
+            outcome = self._iterate(tol, bar, callback)
+        except PeerStoppedError:
+            return "budget", STOPPED
+        except BudgetSpentError:
+            here = self.engine.state.here
+            outcome = "budget", explain_budget(max_passes, self.monitor, here.eps if here else 0.0)
+        self.engine.oracle.leave(Signal.STOPPING)
+        return outcome
+
+    def _iterate(
+        self, tol: float | None, bar: "tqdm[NoReturn] | None", callback: Callback | None
+    ) -> tuple[Status, str]:
+        engine = self.engine
+        if not self.warm:
+            self.run(engine.refresh())
+        self.run(engine.calibrate())
+        self.monitor.note_start(engine.state)
+        outcome = self.run(review(engine, self.monitor, tol))
+        while outcome is None:
+            self.step()
+            self.monitor.note_iteration(engine.state)
+            try:
+                if engine.needs_check(self.monitor, tol) or has_diverged(engine.state):
+                    outcome = self.run(review(engine, self.monitor, tol))
+            finally:
+                self.history.append(self._record())
+            if bar is not None:
+                self._show(bar, self.history[-1])
+            stop = callback is not None and self._asks_to_stop(callback)
+            if stop and not (outcome and outcome[0] == "converged"):
+                return "budget", STOPPED
+        return outcome
+
+    def _asks_to_stop(self, callback: Callback) -> bool:
+        try:
+            return bool(callback(self.history[-1]))
+        except BaseException:
+            self.engine.oracle.leave(Signal.FAILING)
+            raise
+
+    def _record(self) -> Record:
+        oracle, last = self.engine.oracle, self.engine.last
+        assert last is not None
+        passes = (oracle.spent - self.first_spent) / oracle.samples
+        return replace(last, iteration=last.iteration - self.first_iteration, passes=passes)
+
+    def _show(self, bar: "tqdm[NoReturn]", record: Record) -> None:
+        bar.set_postfix_str(
+            f"objective={record.objective:.8g}, residual={record.residual:.1e}", refresh=False
+        )
+        bar.update(int(record.passes) - bar.n)

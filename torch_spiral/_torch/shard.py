@@ -1,0 +1,86 @@
+"""An oracle that evaluates this rank's samples, and adds up the ranks."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._algorithm.oracle import BudgetSpentError, Comparison, Oracle, Task
+from .._core.point import Evaluation
+from .._core.scalars import epsilon
+from .._data.partition import Partition
+from .._data.ranks import PeerError, Signal
+from .layout import Layout
+
+
+class ShardOracle(Oracle):
+    """Subclasses do the local work. A full pass or a comparison costs one all-reduce."""
+
+    def __init__(self, partition: Partition, layout: Layout) -> None:
+        super().__init__(partition.counts)
+        self.layout, self.blocks, self.ranks = layout, partition.blocks, partition.ranks
+
+    @abstractmethod
+    def _local_pass(self, x: Tensor, gradient: bool, trial: bool) -> Task[Evaluation]:
+        """This rank's terms of the mean over all samples."""
+
+    @abstractmethod
+    def _local_comparison(
+        self, block: int, x: Tensor, earlier: Tensor | Evaluation
+    ) -> Task[Comparison]:
+        """The comparison for the mean loss of this rank's batch."""
+
+    def _comparison_cost(self, earlier: Tensor | Evaluation) -> int:
+        """Evaluations for each sample."""
+        return 2
+
+    def evaluate(self, x: Tensor, *, gradient: bool = True, trial: bool = True) -> Task[Evaluation]:
+        self.charge(self.samples)
+        local = yield from self._local_pass(x, gradient, trial)
+        if self.ranks is None:
+            return local
+        vector = local.gradient if gradient else torch.zeros_like(x)
+        total, rows = self.ranks.exchange(vector, [local.loss, local.eps], x.sum().item())
+        loss, eps = _column_sums(rows)[0], max(float(rows[:, 1].max()), epsilon(x))
+        return Evaluation(x, loss, total if gradient else local.gradient, eps, local.memo)
+
+    def compare(self, block: int, x: Tensor, earlier: Tensor | Evaluation) -> Task[Comparison]:
+        self.charge(self._comparison_cost(earlier) * int(self.counts[block]))
+        if self.ranks is None:
+            return (yield from self._local_comparison(block, x, earlier))
+        local, share = Comparison(0.0, 0.0, 0.0, torch.zeros_like(x)), 0.0
+        if block < len(self.blocks) and self.blocks.counts[block]:
+            local = yield from self._local_comparison(block, x, earlier)
+            share = float(self.blocks.counts[block] / self.counts[block])
+        scalars = [share * value for value in local[:3]]
+        change, rows = self.ranks.exchange(local.change * share, scalars, x.sum().item())
+        loss, earlier_loss, earlier_slope = _column_sums(rows)
+        return Comparison(loss, earlier_loss, earlier_slope, change)
+
+    def agree_on(self, x: Tensor) -> Tensor:
+        """The weights of the first rank."""
+        if self.ranks is None:
+            return x
+        return self.ranks.exchange(torch.zeros_like(x) if self.ranks.rank else x, [], 0)[0]
+
+    @contextmanager
+    def engaged(self) -> Iterator[None]:
+        try:
+            yield
+        except (PeerError, BudgetSpentError):  # these strike all ranks at once
+            raise
+        except BaseException:
+            self.leave(Signal.FAILING)
+            raise
+
+    def leave(self, signal: Signal) -> None:
+        """Release the other ranks, which may be waiting for this one."""
+        if self.ranks is not None:
+            self.ranks.leave(self.layout.zeros(), signal)
+
+
+def _column_sums(rows: np.ndarray) -> list[float]:
+    return [sum(column) for column in rows.T.tolist()]  # NumPy would warn of inf − inf

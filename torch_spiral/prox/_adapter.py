@@ -1,0 +1,95 @@
+"""One face for the algorithm on any regularizer: built in, subclassed, or a user's own."""
+
+import itertools
+import types
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._base import Regularizer, Structure
+
+TRAITS = ("convex", "separable", "homogeneous")
+SCALES = (1e-3, 1.0, 1e3)  # of the points and the stepsizes at which a trait is tested
+
+
+class Adapter:
+    """Offers what the regularizer declares, less what it inherits from a `g` that it redefines."""
+
+    def __init__(self, inner: Any) -> None:
+        methods = (getattr(inner, name, None) for name in ("value", "prox"))
+        if isinstance(inner, type) or not all(map(callable, methods)):
+            raise TypeError(
+                "regularizer must be an object with the methods value(x) and prox(x, step), such "
+                f"as prox.L1(1e-3); got {inner!r}."
+            )
+        self.inner, self.value, self.prox = inner, inner.value, inner.prox
+        self.convex, self.separable, self.homogeneous = (
+            bool(getattr(inner, trait, False)) for trait in TRAITS
+        )
+        self._redefined = not (self._inherits("value") and self._inherits("prox"))
+        self.face_gradient, self.face_hessian, self.clip_to_face, self.retract_to_face = map(
+            self._method, ("face_gradient", "face_hessian", "clip_to_face", "retract_to_face")
+        )
+        self.has_faces = getattr(self.face_gradient, "__func__", 0) is not Regularizer.face_gradient
+        if self._redefined:  # it may be a constraint, and its curvature may be negative
+            joins_loss = self.has_faces and not self.convex
+            self.structure = Structure(joins_loss, lambda: True, self._project, self._check_traits)
+        else:
+            self.structure = inner._structure()  # which is no part of what users write
+
+    def __repr__(self) -> str:
+        return repr(self.inner) if _is_built_in(type(self.inner)) else type(self.inner).__name__
+
+    def settings(self) -> dict[str, object] | None:
+        """A snapshot that shows any edit, or `None` if one could go unseen."""
+        if not _is_built_in(type(self.inner)):
+            return None
+        own, plain = dict(vars(self.inner)), int | float | tuple | None
+        return own if all(isinstance(value, plain) for value in own.values()) else None
+
+    def _method(self, name: str) -> Callable[..., Any]:
+        if hasattr(self.inner, name) and not (self._redefined and self._inherits(name)):
+            return getattr(self.inner, name)
+        return types.MethodType(getattr(Regularizer, name), self.inner)
+
+    def _inherits(self, name: str) -> bool:
+        owners = (kind for kind in type(self.inner).__mro__ if name in vars(kind))
+        own = name in getattr(self.inner, "__dict__", ())
+        return not own and _is_built_in(next(owners, object))
+
+    def _project(self, x: Tensor) -> Tensor:
+        return self.prox(x, torch.finfo(x.dtype).tiny).detach()
+
+    def _check_traits(self, x: Tensor) -> None:
+        """Drop each trait that a built-in class claims, but the subclass does not bear out."""
+        for trait in TRAITS:
+            if getattr(self, trait) and self._inherits(trait):
+                generator = torch.Generator().manual_seed(0)
+                a, b = torch.randn(
+                    2, *x.shape, generator=generator, dtype=x.dtype, device="cpu"
+                ).to(x)
+                cases = itertools.product(SCALES, SCALES)
+                setattr(self, trait, all(self._bears_out(trait, s * a, s * b, t) for s, t in cases))
+
+    def _bears_out(self, trait: str, x: Tensor, y: Tensor, step: float) -> bool:
+        image = self.prox(x.clone(), step)
+        slack = torch.finfo(x.dtype).eps ** 0.6 * (x.norm() + image.norm())
+        if trait == "homogeneous":
+            return bool((self.prox(2 * x, 2 * step) / 2 - image).norm() <= slack)
+        if trait == "convex":  # then the prox brings any two points closer
+            others = (torch.lerp(x, y, share) for share in (0.01, 0.1, 1.0))
+            return all(
+                (self.prox(other.clone(), step) - image).norm() <= (other - x).norm() + slack
+                for other in others
+            )
+        try:
+            found = self.prox(x.clone(), torch.full_like(x.real, step))
+        except (TypeError, ValueError, RuntimeError):
+            return False
+        return found.shape == image.shape and bool((found - image).norm() <= slack)
+
+
+def _is_built_in(kind: type) -> bool:
+    return kind.__module__.startswith(str(__package__))
