@@ -11,6 +11,9 @@ from .._core.point import Evaluation, Iterate
 from .._core.scalars import dot, norm
 
 COLLAPSED = 0.01  # of the recent ‖z‖; smaller weights say nothing of the problem's scale
+ACUTE = 0.02  # the cosine below which ⟨s, y⟩ is too small to divide by
+SKEW = 0.4  # of ⟨s, y⟩; a smooth loss misses the trapezoid rule by less, a convex one by 0.5
+STIFFER = 10  # times the assumed curvature, beyond which a step suggests another loss
 
 
 def loss_noise(
@@ -18,7 +21,7 @@ def loss_noise(
 ) -> float:
     """The most that rounding may add to the change of a loss over a step of some `length`.
 
-    A loss may be a small difference of terms as large as `stiffness extent²`. That bound is too
+    A loss may be a small difference of terms as large as `stiffness ‖z‖²`. That bound is too
     generous to apply to any but short steps.
     """
     short = length <= 8 * math.sqrt(eps) * recent_norm
@@ -90,9 +93,9 @@ class Secant:
         )
         smooth = (
             abs(measured - self.slope - self.slope_change / 2)
-            <= 0.4 * abs(self.slope_change) + self.noise
+            <= SKEW * abs(self.slope_change) + self.noise
         )
-        return not (smooth and self.change_norm <= 10 * old.stiffness * self.length + slack)
+        return not (smooth and self.change_norm <= STIFFER * old.stiffness * self.length + slack)
 
     def curvature(self) -> float | None:
         """The `1 / γ̂` that this step shows the loss to need, if it is long enough to show any."""
@@ -104,7 +107,7 @@ class Secant:
         ratio = self.change_norm / stretched
         # Dividing by the cosine gives ‖y‖² / ⟨s, y⟩, the tighter bound of a convex loss.
         cosine = self.slope_change / self.change_norm / self.length if self.change_norm else 1.0
-        return ratio / cosine if cosine > 0.02 else ratio
+        return ratio / cosine if cosine > ACUTE else ratio
 
 
 def model_noise(old: Iterate, new: Iterate) -> float:

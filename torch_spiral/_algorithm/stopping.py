@@ -25,6 +25,12 @@ SAVED = (  # the keys of a `Monitor` in Lightning's checkpoints
 )
 STALL = 40  # iterations without a record
 FIRST_WAIT = 100  # iterations without a tenfold fall of the residual, before a run counts as slow
+RECORD = 0.9  # of the best residual; a smaller fall may be rounding
+KINK = 1e4  # the shrinkage of the stepsize, at a steady residual, that suggests one
+SURE_KINK = 1e6  # and that at which a creeping objective stops counting as progress
+CREEP = 1e-4  # of the recent fall: what an iteration must then gain
+DRIFT_GROWTH = 3e-3  # of ‖z‖; the last steps of a run that converges are far shorter
+DRIFT_GAIN = 1e-5  # of what such a step would gain in the stiffest direction
 
 
 def spacing(eps: float) -> float:
@@ -44,9 +50,7 @@ def relative_residual(state: State) -> float:
     # Both scales vanish if the start and the solution are zero; then only the loss offers one.
     spread = math.sqrt(state.max_curvature * abs(here.loss))
     at_zero = state.max_curvature * max(here.size, state.recent_norm) <= 8 * here.eps * spread
-    if at_zero and value <= 8 * here.eps * abs(
-        here.loss
-    ):  # a kink makes any `max_curvature` look right
+    if at_zero and value <= 8 * here.eps * abs(here.loss):  # a kink makes any curvature look right
         scale = max(scale, spread)
     return value / scale if scale else math.inf if value else 0.0
 
@@ -122,7 +126,7 @@ class Monitor:
     @property
     def suspects_a_kink(self) -> bool:
         """Whether the gradient seems to jump: steps shrink and shrink, but the residual stays."""
-        return self.shrinkage > 1e4
+        return self.shrinkage > KINK
 
     def note_start(self, state: State) -> None:
         """Take note of where a run begins."""
@@ -142,20 +146,18 @@ class Monitor:
         self.stuck = self.stuck + 1 if state.trouble else 0
         self.idle += 1 + state.backtracks // 3
         least = 8 * z.evaluation.eps * (abs(z.loss) + abs(z.g))
-        if self.shrinkage > 1e6:  # along a kink the objective can creep down for ever
-            least = max(least, 1e-4 * (self.milestone[1] - objective))
+        if self.shrinkage > SURE_KINK:  # along a kink the objective can creep down for ever
+            least = max(least, CREEP * (self.milestone[1] - objective))
         growth, self.size = z.evaluation.size - self.size, z.evaluation.size
         self.highest = max(self.highest, abs(objective))
         self.stiffest = max(self.stiffest, z.stiffness)
-        drifts = (
-            growth > 3e-3 * self.size
-            and self.objective - objective < 1e-5 * self.stiffest * growth**2
-        )
+        idly = self.objective - objective < DRIFT_GAIN * self.stiffest * growth**2
+        drifts = idly and growth > DRIFT_GROWTH * self.size
         self.drift = min(self.drift + 2, 8) if drifts else max(self.drift - 1, 0)
         self.level = self.level + 1 if objective >= self.objective - 100 * least else 0
         if objective < self.objective - least:
             self.objective, self.idle = objective, 0
-        if residual < 0.9 * self.residual:
+        if residual < RECORD * self.residual:
             self.residual, self.idle = residual, 0
 
     def note_check(self, passes: float, decrement: float, *, gained: bool) -> bool:

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-from typing import Any
 
 import numpy as np
 import torch
@@ -32,7 +31,7 @@ def integer(name: str, value: object, low: int) -> int:
     return int(value)
 
 
-def number_or_tensor(name: str, value: Any) -> float | Tensor:
+def number_or_tensor(name: str, value: object) -> float | Tensor:
     """Return a float for a scalar and a detached float64 copy for an array. NaN is refused."""
     try:
         tensor = torch.as_tensor(value, dtype=torch.float64).detach().clone()
@@ -43,7 +42,7 @@ def number_or_tensor(name: str, value: Any) -> float | Tensor:
     return tensor if tensor.ndim else float(tensor)
 
 
-def nonnegative(name: str, value: Any) -> float | Tensor:
+def nonnegative(name: str, value: object) -> float | Tensor:
     """As `number_or_tensor`, for values that are finite and at least zero."""
     result = number_or_tensor(name, value)
     tensor = torch.as_tensor(result, dtype=torch.float64)

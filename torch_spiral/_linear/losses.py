@@ -8,6 +8,8 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+LEAST_CHANCE = 0.01  # in the logistic curvature, which keeps a Newton step within 100
+
 
 class Loss(ABC):
     """One kind of loss. Nothing has a default that could be wrong for a new one."""
@@ -82,7 +84,7 @@ class Logistic(Loss):
     def curvature(self, t: Tensor, b: Tensor) -> Tensor:
         # Far on the wrong side the loss is linear, and a floor keeps the Newton step finite.
         margin = t * b
-        return margin.sigmoid().clamp_(min=0.01).mul_(margin.neg_().sigmoid_())
+        return margin.sigmoid().clamp_(min=LEAST_CHANCE).mul_(margin.neg_().sigmoid_())
 
     def baseline(self, b: Tensor, shares: Tensor, outputs: int) -> Tensor:
         return 2 * (shares @ b).clamp(-1, 1).atanh()

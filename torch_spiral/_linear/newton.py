@@ -147,19 +147,17 @@ class WorkingSetNewton(SubspaceLBFGS):
 
     def _choose(self, point: Iterate, oracle: HessianOracle, l1: Tensor) -> _Model | None:
         """The last model if it still serves, or else a new one."""
-        last, gradient_map = self._model, point.gradient_map
-        outside = norm(
-            gradient_map if last is None else gradient_map.index_fill(0, last.members, 0)
-        )
-        covers = last is not None and outside <= COVERED * norm(gradient_map)
+        last, mapping = self._model, point.gradient_map
+        outside = norm(mapping if last is None else mapping.index_fill(0, last.members, 0))
+        covers = last is not None and outside <= COVERED * norm(mapping)
         if last is not None and covers and (last.exact or not last.slow):
             return last
         support = (point.z != 0) | (l1 == 0)
         count = int(support.sum())
         if count > LARGEST:
             return None
-        wanting = int(((gradient_map != 0) & ~support).sum())
-        size = min(count + min(3 * count // 4, wanting + count // 8) + SPARE, len(gradient_map))
+        wanting = int(((mapping != 0) & ~support).sum())
+        size = min(count + min(3 * count // 4, wanting + count // 8) + SPARE, len(mapping))
         violation = (point.gradient.abs() - l1).masked_fill_(support, torch.inf)
         members = violation.topk(size, sorted=False).indices.sort().values
         stride, known = _stride(oracle, size, last if covers else None), None

@@ -25,6 +25,8 @@ from .problem import Problem
 ALL = slice(None)
 # Below this many entries a pass by torch is so quick that loading compiled code does not pay.
 LEAST_COMPILED = 1 << 17
+PROBE_ROWS = 1024  # the fewest that a probe samples; and four for each parameter
+LEAST_STRIDE = 8  # a denser sample, gathered row by row, saves no time
 
 
 @functools.cache
@@ -127,8 +129,8 @@ class LinearOracle(ShardOracle):
         return flat if 0 < flat.min() <= flat.max() < math.inf else None
 
     def gradient_change(self, at: Evaluation, x: Tensor, *, exact: bool) -> Task[Tensor | None]:
-        stride = self.samples // max(4 * len(x), 1024)
-        if exact or stride < 8 or self.ranks or not isinstance(self.matrix, Dense):
+        stride = self.samples // max(4 * len(x), PROBE_ROWS)
+        if exact or stride < LEAST_STRIDE or self.ranks or not isinstance(self.matrix, Dense):
             return (yield from super().gradient_change(at, x, exact=exact))
         self.charge(len(range(0, self.samples, stride)))
         change = self._compare_rows(slice(None, None, stride), x, at).change

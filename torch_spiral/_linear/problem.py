@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .._algorithm.stopping import default_tolerance
@@ -12,7 +13,7 @@ from .._core.scalars import epsilon
 from .._data.blocks import Blocks
 from .losses import LOSSES
 from .matrix import Dense, Sparse
-from .tables import as_matrix, as_tensor, require_finite
+from .tables import SparseTable, as_matrix, as_tensor, require_finite
 
 # For `sweep="auto"` without a `batch_size`. Its sweeps run on BLAS, which needs sizeable blocks.
 AUTO_BATCH = 1024
@@ -24,13 +25,13 @@ class Problem:
 
     def __init__(
         self,
-        A: Any,
-        b: Any,
+        A: ArrayLike | SparseTable | Dense | Sparse,
+        b: ArrayLike | None,
         weight: Tensor,
         bias: Tensor | None,
         loss: str,
         batch_size: int | None,
-        sample_weight: Any,
+        sample_weight: ArrayLike | None,
     ) -> None:
         if not isinstance(loss, str) or loss not in LOSSES:
             raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}; got {loss!r}.")
@@ -111,13 +112,13 @@ class Problem:
             self.matrix, self.targets, self.shares = matrix, targets, shares
             self.edits += 1
 
-    def _read_samples(self, b: Any, sample_weight: Any) -> tuple[Tensor, Tensor | None]:
+    def _read_samples(self, b: object, sample_weight: object) -> tuple[Tensor, Tensor | None]:
         like = self.matrix.entries
         targets = like.new_zeros(self.samples, 1) if b is None else self._per_sample("b", b)
         shares = None if sample_weight is None else self._normalised(sample_weight)
         return self.loss.encode(targets, self.outputs).contiguous(), shares
 
-    def _per_sample(self, name: str, values: Any) -> Tensor:
+    def _per_sample(self, name: str, values: object) -> Tensor:
         tensor = as_tensor(name, values, self.matrix.entries)
         if tensor.ndim not in (1, 2) or len(tensor) != self.samples:
             raise ValueError(
@@ -127,7 +128,7 @@ class Problem:
         require_finite(name, tensor)
         return tensor.reshape(self.samples, -1)
 
-    def _normalised(self, sample_weight: Any) -> Tensor:
+    def _normalised(self, sample_weight: object) -> Tensor:
         weights = self._per_sample("sample_weight", sample_weight)
         if weights.shape[1] != 1 or (weights < 0).any() or not weights.any():
             raise ValueError(

@@ -8,6 +8,8 @@ from .._core.scalars import epsilon, norm
 SOLVES = 12  # the most Cholesky factorisations for one direction
 PINS = 4  # and the most of those for one step
 FIRST_DAMPING = 1e-4
+RELAX = 10  # the damping falls by this after a full step
+STIFFEN = 30  # and grows by this after a short one, so that it settles on the safe side
 
 
 def submatrix(matrix: Tensor, index: Tensor) -> Tensor:
@@ -80,9 +82,9 @@ class Quadratic:
             (moves * torch.addmm(subgradient, moves, self.hessian, alpha=0.5)).sum(1).min(0)
         )
         self.damping = (
-            self.damping / 10
+            self.damping / RELAX
             if best <= 1 and change < 0
-            else min(max(30 * self.damping, FIRST_DAMPING), 1.0)
+            else min(max(STIFFEN * self.damping, FIRST_DAMPING), 1.0)
         )
         return candidates[best] if change < 0 else x
 

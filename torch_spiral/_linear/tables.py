@@ -18,7 +18,7 @@ class SparseTable(Protocol):
     def tocsr(self) -> object: ...
 
 
-def as_tensor(name: str, value: Any, like: Tensor) -> Tensor:
+def as_tensor(name: str, value: object, like: Tensor) -> Tensor:
     """`value` on the device and in the dtype of `like`. It shares the memory if it can."""
     tensor = value if isinstance(value, Tensor) else _from_array(name, value)
     if tensor.is_complex():

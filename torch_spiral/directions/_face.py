@@ -57,11 +57,13 @@ class _System:
             hessian.joint_curvature is not None
         ):  # the pairs hold this curvature, and they act from z
             metric.sub_(hessian.joint_curvature)
-        # `move` is the direction if there were no pairs and no groups.
+        # `base_step` is the direction if there were no pairs and no groups.
         residual = point.residual
-        self.move = metric.mul_(residual).sub_(point.gradient_map).mul_(self.inverse).sub_(residual)
-        upper = pairs.steps @ torch.mul(self.move, diagonal, out=residual).mul_(scale)
-        self.products = _on_host(torch.cat([upper, pairs.changes @ self.move]))
+        self.base_step = (
+            metric.mul_(residual).sub_(point.gradient_map).mul_(self.inverse).sub_(residual)
+        )
+        upper = pairs.steps @ torch.mul(self.base_step, diagonal, out=residual).mul_(scale)
+        self.products = _on_host(torch.cat([upper, pairs.changes @ self.base_step]))
 
     def pin_crossers(self, direction: Tensor) -> bool:
         """Pin what crosses a kink along `direction`, and return true, if that is worth a round."""
@@ -84,10 +86,10 @@ class _System:
         columns = self.pairs.rows[..., indices]
         columns[0].mul_(self.diagonal[indices] * self.scale)
         columns = columns.flatten(0, 1)
-        self.products += _on_host(columns @ (moves - self.move[indices]))
+        self.products += _on_host(columns @ (moves - self.base_step[indices]))
         self.matrix += _on_host((columns * self.inverse[indices]) @ columns.T)
         self.inverse.index_fill_(0, indices, 0)
-        self.move.index_copy_(0, indices, moves)
+        self.base_step.index_copy_(0, indices, moves)
 
     def solve(self) -> Tensor | None:
         """The direction to the minimiser, or `None` if there is none."""
@@ -99,20 +101,20 @@ class _System:
         mix, failure = torch.linalg.solve_ex(matrix, products)
         if failure:
             return None
-        mix = mix.to(self.move)
+        mix = mix.to(self.base_step)
         force = torch.mv(self.pairs.steps.T, mix[:k] * self.scale).mul_(self.diagonal)
         force.addmv_(self.pairs.changes.T, mix[k:])
         if self.groups is not None:
             self.groups.push(force, totals.addmv_(sums.T, mix).mul_(slack))
-        return torch.addcmul(self.move, force, self.inverse, out=force)
+        return torch.addcmul(self.base_step, force, self.inverse, out=force)
 
     def _group_terms(self, groups: Groups) -> tuple[Tensor, Tensor, Tensor]:
         """The Sherman-Morrison terms of each group's rank-one curvature.
 
         With `u` for the rank-one vector and `δ` for its denominator, they are `W E⁻¹ u`,
-        `⟨u, z + move − v⟩` and `1 / (δ − ⟨u, E⁻¹ u⟩)`.
+        `⟨u, z + base_step − v⟩` and `1 / (δ − ⟨u, E⁻¹ u⟩)`.
         """
-        totals = groups.sums(self.point.residual.add_(self.move)[None], groups.rank_one)[0]
+        totals = groups.sums(self.point.residual.add_(self.base_step)[None], groups.rank_one)[0]
         bent, denominators = groups.rank_one * self.inverse, groups.denominators()
         rest = denominators - groups.sums(bent[None], groups.rank_one)[0]
         rest = torch.where(denominators > 0, rest.clamp(min=16 * epsilon(rest)), rest)

@@ -11,6 +11,9 @@ from .._core.scalars import norm
 from ._base import Direction, Probes
 from ._pairs import to_device, to_host
 
+DAMPING = 0.1  # times the residual over ‖z‖, which keeps a step within ten times ‖z‖
+COARSEST = 0.1  # the relative accuracy of a solve far from the solution
+
 
 class Newton(Direction):
     """Solves `(J + μ) d = −r` by GMRES, where `J` is the Jacobian of the residual `r`.
@@ -29,8 +32,8 @@ class Newton(Direction):
         length = norm(point.gradient_map)
         if not (length and size):
             return None
-        spacing, damping = math.sqrt(eps) * size, 0.1 * length / size
-        accuracy = min(max(math.sqrt(point.gap / size) / 10, math.sqrt(eps)), 0.1)
+        spacing, damping = math.sqrt(eps) * size, DAMPING * length / size
+        accuracy = min(max(math.sqrt(point.gap / size) / 10, math.sqrt(eps)), COARSEST)
         most = min(self.max_products, len(point.z))
         basis = point.z.new_empty(most + 1, len(point.z))
         basis[0] = point.gradient_map / -length

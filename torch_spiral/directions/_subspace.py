@@ -59,8 +59,8 @@ class SubspaceLBFGS(Direction, HoldsPairs):
                 self._unstructured = LBFGS(self._memory_for(new))
             return self._unstructured.update(old, new)
         s, y = new.z - old.z, new.gradient - old.gradient
-        if (joint_curvature := new.joint_curvature()) is not None:
-            y.addcmul_(joint_curvature, s)
+        if (joint := new.joint_curvature()) is not None:
+            y.addcmul_(joint, s)
         if not has_curvature(s, y):
             # Powell's damping: pretend to a little curvature, so that the next step is longer.
             promised = -dot(old.gradient_map, s)
@@ -105,9 +105,9 @@ class SubspaceLBFGS(Direction, HoldsPairs):
         if not point.penalty.has_faces or not 0 < diagonal.max() < math.inf:
             return False
         self._pairs, self._diagonal = Pairs(self._memory_for(point)), diagonal.clone()
-        joint_curvature = point.joint_curvature()
+        joint = point.joint_curvature()
         for s, y in pairs[-self._pairs.memory :]:
-            y = y if joint_curvature is None else torch.addcmul(y, joint_curvature, s)
+            y = y if joint is None else torch.addcmul(y, joint, s)
             if 0 < dot(s, y) < math.inf:
                 self._pairs.add(s, y)
         return True
@@ -149,6 +149,6 @@ class SubspaceLBFGS(Direction, HoldsPairs):
 
 def _whole_gradient(point: Iterate) -> Tensor:
     """The gradient at `z` of the loss and any weight decay."""
-    if (joint_curvature := point.joint_curvature()) is None:
+    if (joint := point.joint_curvature()) is None:
         return point.gradient
-    return torch.addcmul(point.gradient, joint_curvature, point.z, out=joint_curvature)
+    return torch.addcmul(point.gradient, joint, point.z, out=joint)

@@ -23,6 +23,9 @@ ATTEMPTS = 7  # probes of one direction, each longer and more nearly conjugate t
 SOFT = 1e-5  # a curvature below this is a sign of nearly dependent parameters
 MOST_SOFT = 8  # directions kept
 CLEAR = 10  # times the rounding, from which a measurement is believed
+FLATTEST = 1e-11  # the root of the least curvature to look for; it allows Unix times in seconds
+DISTORTION = 1e-4  # the share of a probe that a constraint may cut off
+LOCAL = 100  # a probe is this many times shorter than one that would double the loss
 
 
 class Model:
@@ -167,7 +170,7 @@ class Model:
         taken out for the next.
         """
         eps, curvature, longest = self.eps, min(self._last_curvature, 1.0) / 10, math.inf
-        flat, found = max(3 * eps, 1e-11) ** 2, None
+        flat, found = max(3 * eps, FLATTEST) ** 2, None
         for attempt in range(ATTEMPTS if self.thorough else 1):
             length = min(self._probe_length(curvature), longest)
             if not 0 < self.length(direction) < math.inf:
@@ -213,7 +216,7 @@ class Model:
         """Long enough to measure a `curvature` to a third of the digits that the dtype has."""
         margin, size, terms = self.eps ** (2 / 3), math.sqrt(self.size), math.sqrt(self.terms)
         # But a loss may be far from quadratic where it changes by a good share of itself.
-        reach = min(margin * size, max(terms / 100, 30 * self.eps * size))
+        reach = min(margin * size, max(terms / LOCAL, 30 * self.eps * size))
         reach += min(margin * terms / math.sqrt(curvature), terms)
         return reach / math.sqrt(curvature) or math.sqrt(self.unexplained)
 
@@ -222,7 +225,7 @@ class Model:
         z, penalty = self.position.z.z, self.position.penalty
         x, base = penalty.project(z + step), z
         for _ in range(12 if penalty.constrains else 0):
-            allowed = 1e-4 * self.length(step) + 4 * self.eps * math.sqrt(self.size)
+            allowed = DISTORTION * self.length(step) + 4 * self.eps * math.sqrt(self.size)
             for candidate in (step, -step):
                 x, base = penalty.project(z + candidate), z
                 if self.length(x - z - candidate) <= allowed:

@@ -15,6 +15,8 @@ Pair = tuple[Tensor, Tensor]  # a step, and the change of the gradient over it
 
 UNEVEN = 1e5  # the spread of a diagonal that is a sign of raw units
 MOST_GROWTH = 1e6  # of a coordinate's perturbation from one probe to the next
+LOCAL = 1e-4  # of the loss; a probe that changes it by more may see no quadratic
+MOST_RAISE = 1e4  # of an entry by stale gradient changes; chance rarely errs by more
 
 
 def scatter(like: Tensor, seed: int) -> Tensor:
@@ -95,7 +97,7 @@ class Diagonal:
             100 * z.evaluation.eps / spacing(z.evaluation.eps),
         )
         # A loss may be far from quadratic where it changes by a good share of itself.
-        local = max(1e-4 * abs(z.loss), least**2 * first_share)
+        local = max(LOCAL * abs(z.loss), least**2 * first_share)
         self._share = max(self._share, min(first_share, local))
 
     def steady(self, changes: Tensor | None) -> None:
@@ -108,7 +110,7 @@ class Diagonal:
         seen = torch.linalg.vector_norm(changes, dim=0).square_()
         ratios = torch.where((seen > 0) & (self.values > 0), self.values / seen, math.nan)
         seen = (seen * ratios.nanmedian()).nan_to_num_(0, 0, 0)
-        self.values = self.values.maximum(seen.minimum(1e4 * self.values))
+        self.values = self.values.maximum(seen.minimum(MOST_RAISE * self.values))
 
     def refine(self) -> Task[bool]:
         """Probe once more, and return whether that changed the estimate much."""

@@ -15,15 +15,20 @@ from .search import Search
 from .standard import Standard
 from .symptoms import leave_plateau, tends_to_zero
 
-ALLOWANCE = (
-    0.05  # of the run's iterations, as passes for conjugate gradients that nothing calls for
-)
+ALLOWANCE = 0.05  # of the iterations, as passes for conjugate gradients that nothing calls for
 MOST_DIRECTIONS = 10  # when something does
 # The size of the weights over the objective. Beyond it a residual that is small beside the former
 # says little of the latter.
 CLOSE_FIT = 1e8
 MOST_SAMPLES = 8  # of the rows of the Hessian
 NEIGHBOURS = 4096  # pairs of rows to compare, at the least
+BLIND_DIRECTIONS = 3  # when the direction remembers nothing
+MODEST = 0.01  # the least curvature to assume of a problem with no sign of raw units
+LEAST_HIDDEN = 1e-7  # of the objective; a smaller fall is not worth a thorough check
+LUCK = 100  # a coordinate, by which a probe may overstate the gain; and its square at most
+FALSE_ALARMS = 0.003  # the chance that some two rows look alike by accident
+WIDEST = 0.2  # the angle beyond which two rows can hide little
+MOST_DEMAND = 1e3  # on the residual at once; for an exact fit the ratio says too little
 
 
 def check_quickly(standard: Standard, diagonal: Diagonal) -> Task[Verdict | None]:
@@ -35,10 +40,9 @@ def check_quickly(standard: Standard, diagonal: Diagonal) -> Task[Verdict | None
     model = Model(position, diagonal.values, thorough=False)
     if standard.has_vanished(model):
         return "converged"
-    slight = max(tolerable / 100, standard.material / 3)  # even if the curvature is only modest
-    if not is_uneven(model.metric) and (
-        yield from tends_to_zero(Search(model), slight, standard.tol)
-    ):
+    slight = max(MODEST * tolerable, standard.material / 3)  # even if the curvature is only modest
+    even = not is_uneven(model.metric)
+    if even and (yield from tends_to_zero(Search(model), slight, standard.tol)):
         return "converged"
     doubtful = model.unexplained > slight and not standard.fits_exactly(model)
     if doubtful or _is_suspect(standard, model):  # one probe may miss a coordinate by chance
@@ -46,7 +50,7 @@ def check_quickly(standard: Standard, diagonal: Diagonal) -> Task[Verdict | None
         model = Model(position, diagonal.values, thorough=False)
         if _is_suspect(standard, model):
             return None
-    hidden, softest, alike = max(tolerable / 4, 1e-7 * model.objective), 1.0, 1.0
+    hidden, softest, alike = max(tolerable / 4, LEAST_HIDDEN * model.objective), 1.0, 1.0
     if known is not None:
         softest, alike = _least_curvature(model, known), _closest_rows(model, known, hidden)
     elif standard.monitor.iterations and model.dimension <= SMALL:
@@ -55,7 +59,7 @@ def check_quickly(standard: Standard, diagonal: Diagonal) -> Task[Verdict | None
         return "converged"
     if model.dimension <= SMALL and model.size > CLOSE_FIT * model.objective:
         return None
-    if alike < 1 or (softest < 0.01 and model.unexplained > hidden * softest):
+    if alike < 1 or (softest < MODEST and model.unexplained > hidden * softest):
         return None
     if (yield from leave_plateau(Search(model), standard.material)):
         return None
@@ -63,7 +67,9 @@ def check_quickly(standard: Standard, diagonal: Diagonal) -> Task[Verdict | None
     floor = max(standard.tol**1.5 * standard.material, model.rounding, model.eps**2 * model.size)
     while not model.is_complete and model.decrement <= tolerable:
         affordable = oracle.spent + oracle.samples <= limit and model.unexplained > floor
-        blind = known is None and model.explored < 3 and model.unexplained > 1e3 * floor
+        blind = (
+            known is None and model.explored < BLIND_DIRECTIONS and model.unexplained > 1e3 * floor
+        )
         needed = model.unexplained > slight and model.explored < MOST_DIRECTIONS
         if not (affordable or blind or needed):
             break
@@ -72,7 +78,7 @@ def check_quickly(standard: Standard, diagonal: Diagonal) -> Task[Verdict | None
             return None
     if model.gain <= tolerable:
         return "converged"
-    standard.demand(min(2 * math.sqrt(model.gain / (tolerable or model.gain)), 1e3))
+    standard.demand(min(2 * math.sqrt(model.gain / (tolerable or model.gain)), MOST_DEMAND))
     standard.monitor.note_check(0, model.gain, gained=False)
     return "unfinished"
 
@@ -80,7 +86,7 @@ def check_quickly(standard: Standard, diagonal: Diagonal) -> Task[Verdict | None
 def _is_suspect(standard: Standard, model: Model) -> bool:
     """Whether the residual in the Euclidean norm may have hidden some coordinate."""
     expected = max(standard.tol, model.eps) ** 2 * (model.size + model.terms)
-    if not model.unexplained <= min(100 * model.dimension, 1e4) * expected:
+    if not model.unexplained <= min(LUCK * model.dimension, LUCK**2) * expected:
         return True
     flat = not model.size and standard.z.evaluation.size > 0  # as when the gradient underflows
     return flat or is_uneven(model.metric * model.face.free)
@@ -101,7 +107,8 @@ def _closest_rows(model: Model, known: Tensor, material: float) -> float:
     So it is for an intercept and a year. The `known` gradient changes sample the rows for no pass.
     If there are no such rows, the answer is 1.
     """
-    if (probe := model.position.state.probe) is None:
+    noise = max(5 * model.eps, 1e-12) * math.sqrt(model.terms)  # of a slope, as the sums round it
+    if (probe := model.position.state.probe) is None or 100 * model.unexplained < noise**2:
         return 1.0
     gradient, used = _loosened(model)
     used &= (probe[1] != 0) & (model.loss_diagonal > 0)
@@ -116,9 +123,9 @@ def _closest_rows(model: Model, known: Tensor, material: float) -> float:
     others = order[(torch.arange(count, device=order.device) + reach[:, None]) % count]
     angles = (rows[:, others] - rows[:, None, order]).norm(dim=0)
     # From one to the other the curvature is the angle squared. Duplicates have no slope there.
-    slopes, noise = gradient[used] / units, max(5 * model.eps, 1e-12) * math.sqrt(model.terms)
+    slopes = gradient[used] / units
     least = (angles * math.sqrt(material)).clamp_(min=noise)
-    by_chance = min((0.003 / count**2) ** (1 / (len(rows) - 1)), 0.2)  # angles above it may be that
+    by_chance = min((FALSE_ALARMS / count**2) ** (1 / (len(rows) - 1)), WIDEST)
     steep = (slopes[others] - slopes[order]).abs_() > least
     return torch.where(steep & (angles < by_chance), angles, 1).min().item() ** 2
 
@@ -130,9 +137,8 @@ def _loosened(model: Model) -> tuple[Tensor, Tensor]:
         return gradient, free
     doubt = model.loss_diagonal.sqrt() * math.sqrt(32 * model.unexplained)
     for shift in (doubt, -doubt):
-        gradient_map = model.position.point(
-            replace(z.evaluation, gradient=z.gradient + shift)
-        ).gradient_map
+        shifted = model.position.point(replace(z.evaluation, gradient=z.gradient + shift))
+        gradient_map = shifted.gradient_map
         freed = ~free & (gradient_map.abs() > 16 * model.eps * z.gradient.abs())
         gradient, free = torch.where(freed, gradient_map - shift, gradient), free | freed
     return gradient, free

@@ -14,6 +14,8 @@ from .model import Model
 BACKTRACKS = 10
 LENGTHENINGS = 20
 CORRECTIONS = 8
+STIFF = 1e-2  # a curvature from which a direction always counts as a valley's side
+AS_PREDICTED = 0.2  # the share by which a fall may miss the model's and still confirm it
 
 
 class Search:
@@ -45,7 +47,7 @@ class Search:
         if (
             self.is_blocked
             or not fall
-            or abs(fall - self.model.decrement) < 0.2 * fall + self.noise
+            or abs(fall - self.model.decrement) < AS_PREDICTED * fall + self.noise
         ):
             return point
         factor = 1.0
@@ -106,7 +108,7 @@ class Search:
     def _stiff_steps(self) -> Tensor:
         """Conjugate steps that span the directions far stiffer than the model's own step."""
         model, steps = self.model, self._steps
-        border = min(math.sqrt(2 * model.decrement) / (model.length(model.step) or math.inf), 1e-2)
+        border = min(math.sqrt(2 * model.decrement) / (model.length(model.step) or math.inf), STIFF)
         gram = ((steps * model.metric) @ steps.T).cpu().double().nan_to_num_()
         softness, mixes = torch.linalg.eigh(gram)  # the inverse curvatures
         kept = softness * max(border, math.sqrt(model.eps)) < 1

@@ -8,6 +8,9 @@ from .model import SOFT, Model
 from .probes import is_uneven
 
 ROUNDING = 1000  # times eps: the share of the objective that a dtype may fail to gain
+EXACT = 100  # times `tol`: the relative error of a fit that counts as exact
+EXACT_IF_SOFT = 3  # less, since cancelling weights overstate the size
+FINEST = 1e-13  # relative; sums in float64 are no more exact than this
 
 
 class Standard:
@@ -20,7 +23,7 @@ class Standard:
         self.material = max(tol, self.eps) * objective
         # The objective of a close fit is small beside its terms, and has few digits in float32.
         self.tolerable = max(tol, ROUNDING * self.eps) * objective
-        self._resolution = max(4 * self.eps, 1e-13) ** 2  # of the objective, over the size of `z`
+        self._resolution = max(4 * self.eps, FINEST) ** 2  # of the objective, over the size of `z`
         self._accuracy = max(1e-6, 10 * tol)  # of weights that count as right
 
     def fits_exactly(self, model: Model, softest: float = 1.0) -> bool:
@@ -31,7 +34,7 @@ class Standard:
             return model.length(model.step) <= self._accuracy * math.sqrt(model.size)
         # An intercept may dwarf all else, if the targets have an offset. So leave out the largest.
         size = model.size_of_the_rest * softest
-        share = (3 if softest <= SOFT else 100) * self.tol
+        share = (EXACT_IF_SOFT if softest <= SOFT else EXACT) * self.tol
         return left < share**2 * size and left <= self.tol * self.monitor.highest
 
     def has_vanished(self, model: Model) -> bool:

@@ -12,13 +12,20 @@ from ..oracle import Task
 from ..position import Position
 from ..rounding import has_collapsed
 from ..stopping import default_tolerance, relative_residual, spacing
-from .model import SOFT, Model
+from .model import CLEAR, SOFT, Model
 from .probes import difference
 from .search import Search
 
 MOST_HALVINGS = 64  # of weights on a plateau
 FAR = 15  # times the weights that grow; a fall that lasts so far counts as endless
 SHORTER = 32  # the ratio of the two probes for a kink
+GROWING = 1e-3  # of a weight; a Newton step that adds less is only a correction
+VANISHING = 1e-3  # of the objective or its slope, below which a tail counts as over
+SHRINKAGE = 8  # of saturated weights at a time; the loss must fall by half as much
+PROPORTIONAL = 0.8  # the least ratio, either way, of the loss and its slope along `z`
+STATIONS = (0.4, 0.7, 1.0)  # evenly spaced on a tail, and clear of the bend before it
+CONVEX = 0.7  # the least ratio of two falls of the log-slope; 1 but for rounding
+DECAYING = 0.3  # the least such fall; that of `1 / z` is twice this
 
 
 def is_at_a_kink(model: Model) -> Task[bool]:
@@ -69,12 +76,12 @@ def leave_saturation(position: Position) -> Task[Iterate | None]:
     So it is for a classifier on raw features from an ordinary start, and it has no curvature there.
     """
     point = position.z
-    while 0.8 * point.loss < dot(point.gradient, point.z) < 1.25 * point.loss:
-        smaller = yield from position.oracle.evaluate(position.penalty.project(point.z / 8))
+    while PROPORTIONAL * point.loss < dot(point.gradient, point.z) < point.loss / PROPORTIONAL:
+        smaller = yield from position.oracle.evaluate(position.penalty.project(point.z / SHRINKAGE))
         if not smaller.finite:
             break
         lower = position.point(smaller)
-        if not (0 < lower.loss < point.loss / 4 and lower.g <= point.g):
+        if not (0 < lower.loss < 2 * point.loss / SHRINKAGE and lower.g <= point.g):
             break
         point = lower
     return None if point is position.z else point
@@ -108,7 +115,7 @@ def is_endless(search: Search, tol: float) -> Task[bool]:
     """Whether the objective only flattens out, and never turns up, as some weights grow."""
     model, z = search.model, search.z.z
     idle = model.metric * z.square() <= tol * model.objective
-    growing = (model.step * z > 0) & (model.step.abs() > 1e-3 * z.abs())
+    growing = (model.step * z > 0) & (model.step.abs() > GROWING * z.abs())
     tried: list[Tensor] = []
     for ray in (z, z * growing, z * idle, model.soft_part(z)):
         if ray.any() and not any(torch.equal(ray, other) for other in tried):
@@ -129,11 +136,13 @@ def _is_tail(search: Search, ray: Tensor, tol: float) -> Task[bool]:
         return False
     if model.length(far.z - x) > model.length(ray):  # the corrections have found another way
         return False
-    vanishes = abs(far.loss + far.g) <= 1e-3 * model.objective
+    vanishes = abs(far.loss + far.g) <= VANISHING * model.objective
     if not (vanishes or max(search.fall(far), model.gain) <= math.sqrt(tol) * model.objective):
         return False
     ray = (far.z - z.z) / FAR
-    if dot(ray, search.gradient(far)) > search.noise + 1e-3 * abs(dot(ray, model.face.gradient)):
+    if dot(ray, search.gradient(far)) > search.noise + VANISHING * abs(
+        dot(ray, model.face.gradient)
+    ):
         return False
 
     def slope(share: float) -> Task[float]:
@@ -143,21 +152,19 @@ def _is_tail(search: Search, ray: Tensor, tol: float) -> Task[bool]:
 
     # A loss such as the squared hinge is flat out there too, since it has reached its minimum.
     # Towards the end of its slope the logarithm of that is concave, and on a tail it is convex.
-    least = (
-        10 * model.eps * math.sqrt(model.terms) * model.length(ray) + abs(search.rise(far)) / 1e3
-    )
-    least = max(least, 1e3 * torch.finfo(ray.dtype).tiny)
+    least = CLEAR * math.sqrt(model.rounding) * model.length(ray)
+    least = max(least + VANISHING * abs(search.rise(far)), 1e3 * torch.finfo(ray.dtype).tiny)
     near = yield from search.evaluate(penalty.project(z.z - ray))
-    if near is None or not near.loss - z.loss > 10 * search.noise + tol * model.objective:
+    if near is None or not near.loss - z.loss > CLEAR * search.noise + tol * model.objective:
         return False
     low, high = 0.0, 1.0 + FAR
     while high - low > high / 128 and high > 2.0**-64:
         middle = math.sqrt(low * high) if low else high / 16
         low, high = (middle, high) if (yield from slope(middle)) > least else (low, middle)
     slopes = []
-    for share in (0.4, 0.7, 1.0):
+    for share in STATIONS:
         slopes.append((yield from slope(share * low)))
     if not all(value > 0 for value in slopes):
         return False
     first, second = (math.log(a) - math.log(b) for a, b in itertools.pairwise(slopes))
-    return first > 0.7 * second and second > 0.3
+    return first > CONVEX * second and second > DECAYING

@@ -20,6 +20,10 @@ from .standard import Standard
 
 REFINEMENTS = 6  # probes of the diagonal
 NOT_CONVERGED = 3.0  # times `tol`: the least residual to report for a point that failed
+TAIL = 0.1  # of the objective; on a tail towards zero a Newton step gains a half
+POLISHED = 100  # times `tol` times a material fall: a gain too small to spend a pass on
+RAW_SHARE = 1e-16  # of the decrement to leave unexplained, where a soft direction may follow
+EVEN_SHARE = 1e-4  # and where none is expected
 
 
 def check_thoroughly(standard: Standard, diagonal: Diagonal) -> Task[Finding]:
@@ -68,7 +72,7 @@ def _judge(standard: Standard, search: Search, spent: int) -> Task[Verdict]:
     if immaterial and (yield from symptoms.is_beyond_precision(search)):
         return "scaling"
     # On a tail the step gains either next to nothing, or a good share of an objective near zero.
-    midway = math.sqrt(tol) * model.objective < model.gain < 0.1 * model.objective
+    midway = math.sqrt(tol) * model.objective < model.gain < TAIL * model.objective
     if not (exact or midway) and (yield from symptoms.is_endless(search, tol)):
         return "endless"
 
@@ -80,7 +84,7 @@ def _judge(standard: Standard, search: Search, spent: int) -> Task[Verdict]:
     holds = _face_holds(model)
     final = immaterial and holds and not _wanders(standard, model)
     residual = min(relative_residual(position.state), _relative(model.gain, model))
-    if final and residual <= tol and model.gain <= 100 * tol * standard.material:
+    if final and residual <= tol and model.gain <= POLISHED * tol * standard.material:
         return _conclude(standard, residual)
 
     if best is None and (best := (yield from search.descend())) is not None:
@@ -130,7 +134,7 @@ def _suffices(standard: Standard, model: Model, uneven: bool) -> bool:
     if model.dimension <= SMALL:
         return False
     if model.decrement > standard.material:  # the verdict is in; what is left is a good step
-        share = 1e-16 if uneven or model.softest < SOFT else 1e-4
+        share = RAW_SHARE if uneven or model.softest < SOFT else EVEN_SHARE
         return model.unexplained <= share * model.decrement + model.rounding
     return model.unexplained <= max(standard.tol**2 * standard.material, model.rounding)
 

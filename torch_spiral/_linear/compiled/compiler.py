@@ -16,7 +16,8 @@ from ..._algorithm import rounding, table
 from ..._core import bregman
 from .. import losses
 
-Array = Any
+Array = Any  # numba types these functions itself
+Arrays = tuple[Any, ...]
 Function = Callable[..., Any]
 
 # Sums may be reordered, which lets them vectorise. NaN and inf keep their meaning.

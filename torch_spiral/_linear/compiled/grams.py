@@ -1,11 +1,9 @@
 """The loops behind the Gram matrices of Newton steps."""
 
-from typing import Any
-
 import numba
 import numpy as np
 
-from .compiler import Array, threaded
+from .compiler import Array, Arrays, threaded
 
 
 @threaded
@@ -21,7 +19,7 @@ def gather(
 
 @threaded
 def sparse_gram(
-    matrix: Any, features: int, members: Array, weights: Array, stride: int, parts: int
+    matrix: Arrays, features: int, members: Array, weights: Array, stride: int, parts: int
 ) -> Array:
     """As `gram.gram`, at a cost of the square of each row's entries among the `members`."""
     _, starts, columns, entries = matrix

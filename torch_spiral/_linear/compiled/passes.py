@@ -1,12 +1,11 @@
 """The full pass: the loss and its gradient in one read of the data."""
 
 import math
-from typing import Any
 
 import numba
 import numpy as np
 
-from .compiler import Array, inlined, jit, prefetch, threaded
+from .compiler import Array, Arrays, inlined, jit, prefetch, threaded
 from .rows import LOGISTIC, row_add, row_dot, sample_loss, scalar_loss
 
 # Rows whose losses are summed at a time. One long sum rounds by more than the linesearch allows.
@@ -15,7 +14,7 @@ RUN = 256
 
 @jit
 def pass_over(
-    problem: Any, weight: Array, bias: Array, t: Array, first: int, last: int, total: Array
+    problem: Arrays, weight: Array, bias: Array, t: Array, first: int, last: int, total: Array
 ) -> float:
     """The pass over some rows. A row of `total` is the weight's gradient, then the bias's."""
     matrix, features = problem[0], weight.shape[1]
@@ -56,7 +55,7 @@ def eight_adds(dense: Array, i: int, factors: Array, x: Array) -> None:
 
 @jit
 def quick_pass_over(
-    problem: Any, weight: Array, bias: Array, t: Array, first: int, last: int, total: Array
+    problem: Arrays, weight: Array, bias: Array, t: Array, first: int, last: int, total: Array
 ) -> float:
     """`pass_over` for one output, eight rows at a time, which keeps up with the memory."""
     matrix, code, targets, shares = problem
@@ -126,7 +125,7 @@ def pass_in_parts(
 
 
 def full_pass(
-    problem: Any, weight: Array, bias: Array, t: Array, threads: int
+    problem: Arrays, weight: Array, bias: Array, t: Array, threads: int
 ) -> tuple[float, Array, Array]:
     """Fill `t`, and return the summed loss and its gradients."""
     # The padding keeps the threads off each other's cache lines.

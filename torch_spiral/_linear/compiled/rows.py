@@ -1,12 +1,11 @@
 """The loss and the products of one sample."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from ..losses import PCA, Logistic, Multinomial, PhaseRetrieval, Squared
-from .compiler import Array, inlined
+from .compiler import Array, Arrays, inlined
 
 SQUARED, LOGISTIC, MULTINOMIAL, PRINCIPAL = Squared.code, Logistic.code, Multinomial.code, PCA.code
 PHASE = PhaseRetrieval.code
@@ -38,7 +37,7 @@ def scalar_loss(code: int, t: float, b: float) -> tuple[float, float]:
 
 
 @inlined
-def sample_loss(problem: Any, i: int, t: Array, slopes: Array) -> float:
+def sample_loss(problem: Arrays, i: int, t: Array, slopes: Array) -> float:
     """Return the loss of sample `i` at predictions `t`, and write its derivative to `slopes`."""
     _, code, targets, shares = problem
     share, value = shares[i] if len(shares) else 1.0, 0.0
@@ -57,7 +56,7 @@ def sample_loss(problem: Any, i: int, t: Array, slopes: Array) -> float:
 
 
 @inlined
-def row_dot(matrix: Any, i: int, x: Array) -> float:
+def row_dot(matrix: Arrays, i: int, x: Array) -> float:
     """`⟨a_i, x⟩`."""
     dense, starts, columns, entries = matrix
     total = x.dtype.type(0)
@@ -71,7 +70,7 @@ def row_dot(matrix: Any, i: int, x: Array) -> float:
 
 
 @inlined
-def row_add(matrix: Any, i: int, factor: float, x: Array) -> None:
+def row_add(matrix: Arrays, i: int, factor: float, x: Array) -> None:
     """`x += factor a_i`."""
     dense, starts, columns, entries = matrix
     factor = x.dtype.type(factor)

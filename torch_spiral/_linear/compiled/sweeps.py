@@ -1,14 +1,13 @@
 """The paper's sweep. It mirrors `Table.visit`."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from ..._algorithm import rounding
 from ..._algorithm.table import MAX_SHRINKS, SIGMA
 from ..._core import bregman
-from .compiler import Array, borrowed, jit
+from .compiler import Array, Arrays, borrowed, jit
 from .rows import row_add, row_dot, sample_loss
 
 DONE, OUT_OF_BUDGET, STUCK = range(3)
@@ -19,8 +18,8 @@ loss_change, exceeds = borrowed(rounding.loss_change), borrowed(rounding.exceeds
 
 @jit
 def table_prox(
-    anchor: Any,
-    penalty: Any,
+    anchor: Arrays,
+    penalty: Arrays,
     drift: Array,
     shift: Array,
     inverse_stepsize: float,
@@ -60,7 +59,9 @@ def rescale(x: Array, factor: float) -> None:
 
 
 @jit
-def sweep(problem: Any, places: Any, anchor: Any, penalty: Any, table: Any, tests: Any) -> Any:
+def sweep(
+    problem: Arrays, places: Arrays, anchor: Arrays, penalty: Arrays, table: Arrays, tests: Arrays
+) -> tuple[float, float, float, int, int]:
     """`Table.visit` for each block in turn.
 
     Returns the new `1 / γ̂`, intercept and spread, the samples evaluated, and the outcome.
