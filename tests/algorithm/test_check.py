@@ -267,6 +267,13 @@ def test_weights_that_only_the_regularizer_holds(regularizer):
     assert result.status == "converged"
 
 
+@dtypes
+@pytest.mark.parametrize("centre", [0.0, 2.0])
+def test_a_minimum_with_no_curvature(dtype, centre):
+    x, result = minimise(lambda x: ((x - centre) ** 4).sum(), np.ones(3), dtype=dtype)
+    assert result.status == "converged" and (x - centre).abs().max() < 2e-3
+
+
 def test_a_slack_variable_on_the_simplex():
     target = torch.tensor([0.2, 0.3], dtype=torch.float64)
     x, result = minimise(

@@ -42,7 +42,7 @@ def check_quickly(standard: Standard, diagonal: Diagonal) -> Task[Verdict | None
         return "converged"
     slight = max(MODEST * tolerable, standard.material / 3)  # even if the curvature is only modest
     even = not is_uneven(model.metric)
-    if even and (yield from tends_to_zero(Search(model), slight, standard.tol)):
+    if even and (yield from tends_to_zero(Search(model), slight, standard)):
         return "converged"
     doubtful = model.unexplained > slight and not standard.fits_exactly(model)
     if doubtful or _is_suspect(standard, model):  # one probe may miss a coordinate by chance

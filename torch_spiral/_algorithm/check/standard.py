@@ -44,6 +44,16 @@ class Standard:
         matter = model.loss_diagonal * self.z.z.square() > 1e-4 * model.size
         return not is_uneven(model.loss_diagonal * matter)
 
+    def has_all_but_gone(self, model: Model) -> bool:
+        """Whether the objective has fallen as far as an exact fit does at the tolerance."""
+        return model.objective < self.tol**2 * self.monitor.highest
+
+    def is_at_a_flat_zero(self, model: Model) -> bool:
+        """Whether this is a minimum such as that of `x⁴`, too flat for probes to model."""
+        settled = (model.step.abs() <= math.sqrt(self.tol) * self.z.z.abs()).all()
+        raw = model.softest <= SOFT or is_uneven(model.metric) or model.size > self.monitor.highest
+        return self.has_all_but_gone(model) and not raw and bool(settled)
+
     def is_at_rounding(self, model: Model) -> bool:
         """Whether a point that cannot be improved on is as good as the dtype is expected to be."""
         if model.gain <= self.tolerable:

@@ -15,6 +15,7 @@ from ..stopping import default_tolerance, relative_residual, spacing
 from .model import CLEAR, SOFT, Model
 from .probes import difference
 from .search import Search
+from .standard import Standard
 
 MOST_HALVINGS = 64  # of weights on a plateau
 FAR = 15  # times the weights that grow; a fall that lasts so far counts as endless
@@ -59,15 +60,16 @@ def is_beyond_precision(search: Search) -> Task[bool]:
     return halfway is not None and rounding > allowed * 8 * abs(halfway.loss - z.loss)
 
 
-def tends_to_zero(search: Search, material: float, tol: float) -> Task[bool]:
+def tends_to_zero(search: Search, material: float, standard: Standard) -> Task[bool]:
     """Whether the weights are all but at a solution of zero, where no error is relatively small."""
     model, z, state = search.model, search.z, search.position.state
     if model.gain <= material or not has_collapsed(z.evaluation, state.recent_norm):
         return False
-    if not relative_residual(state) <= tol:
+    if not (relative_residual(state) <= standard.tol or standard.has_all_but_gone(model)):
         return False
     origin = yield from search.evaluate(search.position.penalty.project(torch.zeros_like(z.z)))
-    return origin is not None and origin.optimality <= tol * z.optimality
+    stationary = origin is not None and origin.optimality <= standard.tol * z.optimality
+    return origin is not None and stationary and search.rise(origin) <= search.noise
 
 
 def leave_saturation(position: Position) -> Task[Iterate | None]:

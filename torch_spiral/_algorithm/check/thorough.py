@@ -67,10 +67,11 @@ def _judge(standard: Standard, search: Search, spent: int) -> Task[Verdict]:
         standard.tol,
     )
     exact = standard.fits_exactly(model)
-    exact = exact or (yield from symptoms.tends_to_zero(search, standard.material, tol))
+    if not exact and (yield from symptoms.tends_to_zero(search, standard.material, standard)):
+        return _conclude(standard, tol / 2)
     immaterial = model.gain <= standard.material or exact
     if immaterial and (yield from symptoms.is_beyond_precision(search)):
-        return "scaling"
+        return _conclude(standard, tol / 2) if standard.is_at_a_flat_zero(model) else "scaling"
     # On a tail the step gains either next to nothing, or a good share of an objective near zero.
     midway = math.sqrt(tol) * model.objective < model.gain < TAIL * model.objective
     if not (exact or midway) and (yield from symptoms.is_endless(search, tol)):
@@ -106,6 +107,8 @@ def _judge(standard: Standard, search: Search, spent: int) -> Task[Verdict]:
         return "scaling"  # rounding decides which coordinates are pinned
     if immaterial:
         return _conclude(standard, residual)
+    if standard.is_at_a_flat_zero(model):
+        return _conclude(standard, tol / 2)
     if standard.is_at_rounding(model) and not (yield from symptoms.is_beyond_precision(search)):
         return _conclude(standard, residual)
     return "scaling" if monitor.badly_scaled or model.gain < 1e3 * search.noise else "inexact"
