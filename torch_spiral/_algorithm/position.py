@@ -164,11 +164,10 @@ class Position:
     def _is_infeasible(self, x: Tensor, same: bool) -> bool:
         """Whether `x` breaks a constraint by more than the rounding of a prox output."""
         if self.penalty.value(x) < math.inf:  # but a `value` may have slack, or omit the constraint
-            return not same and norm(self.penalty.project(x.clone()) - x) > 64 * epsilon(x) * norm(
-                x
-            )
-        nearest = self.penalty.prox(x.clone(), torch.finfo(x.dtype).tiny)
-        return not same or norm(nearest - x) > 64 * epsilon(x) * norm(x)
+            return not same and _beyond_rounding(self.penalty.project(x.clone()), x)
+        if not same:
+            return True
+        return _beyond_rounding(self.penalty.prox(x.clone(), torch.finfo(x.dtype).tiny), x)
 
     def _evaluate_start(self, x: Tensor) -> Task[Evaluation]:
         evaluation = yield from self.oracle.evaluate(x, trial=False)
@@ -204,6 +203,10 @@ class Position:
             )
         )
         state.scale = self.z.optimality
+
+
+def _beyond_rounding(nearest: Tensor, x: Tensor) -> bool:
+    return norm(nearest - x) > 64 * epsilon(x) * norm(x)
 
 
 def _bad_start(fault: str) -> ValueError:

@@ -223,7 +223,7 @@ class Model:
     def _probe(self, step: Tensor) -> Task[Pair | None]:
         """The pair for `step`, or for as much of it as fits within the constraints."""
         z, penalty = self.position.z.z, self.position.penalty
-        x, base = penalty.project(z + step), z
+        x, base = z + step, z
         for _ in range(12 if penalty.constrains else 0):
             allowed = DISTORTION * self.length(step) + 4 * self.eps * math.sqrt(self.size)
             for candidate in (step, -step):

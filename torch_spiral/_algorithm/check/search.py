@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,6 +19,12 @@ STIFF = 1e-2  # a curvature from which a direction always counts as a valley's s
 AS_PREDICTED = 0.2  # the share by which a fall may miss the model's and still confirm it
 
 
+class _Path(NamedTuple):
+    step: Tensor
+    is_blocked: bool  # by a kink
+    steps: Tensor  # the model's, made to leave the pinned coordinates alone
+
+
 class Search:
     """A linesearch that needs no stepsize, and whose allowance for rounding needs no units."""
 
@@ -25,14 +32,12 @@ class Search:
         self.model, self.position, self.z = model, model.position, model.position.z
         eps, value = model.eps, abs(self.z.loss) + abs(self.z.g)
         self.noise = 4 * eps * (value + math.sqrt(model.size * value) + eps * model.size)
-        self._steps = model.steps  # those that leave the pinned coordinates alone
-        self.step, self.is_blocked = self._stopped_at_kinks()
 
     def descend(self) -> Task[Iterate | None]:
         """A point below `z`, as far as rounding can tell."""
         length, previous = 1.0, self.z.z
         for _ in range(BACKTRACKS):
-            x = self.model.face.retract(torch.add(self.z.z, self.step, alpha=length))
+            x = self.model.face.retract(torch.add(self.z.z, self._path.step, alpha=length))
             if torch.equal(x, self.z.z):
                 break
             point = None if torch.equal(x, previous) else (yield from self.corrected(x))
@@ -45,7 +50,7 @@ class Search:
         """Follow the valley beyond `point`, unless the model has predicted the fall to it."""
         step, fall = point.z - self.z.z, self.fall(point)
         if (
-            self.is_blocked
+            self._path.is_blocked
             or not fall
             or abs(fall - self.model.decrement) < AS_PREDICTED * fall + self.noise
         ):
@@ -85,7 +90,7 @@ class Search:
         Newton steps along the stiff directions alone do that, without undoing the progress.
         """
         model, point = self.model, (yield from self.evaluate(x))
-        if point is None or not len(self._steps):
+        if point is None or not len(self.model.steps):
             return point
         goal, stiff, factor = self.rise(rival) if rival else 0.0, self._stiff_steps, 1.0
         slopes = stiff @ self.gradient(point)
@@ -107,7 +112,7 @@ class Search:
     @cached_property
     def _stiff_steps(self) -> Tensor:
         """Conjugate steps that span the directions far stiffer than the model's own step."""
-        model, steps = self.model, self._steps
+        model, steps = self.model, self._path.steps
         border = min(math.sqrt(2 * model.decrement) / (model.length(model.step) or math.inf), STIFF)
         gram = ((steps * model.metric) @ steps.T).cpu().double().nan_to_num_()
         softness, mixes = torch.linalg.eigh(gram)  # the inverse curvatures
@@ -135,8 +140,9 @@ class Search:
         # The values cannot tell, but the slopes at both ends can.
         return dot(point.z - z.z, self.model.face.gradient + self.gradient(point)) < 0
 
-    def _stopped_at_kinks(self) -> tuple[Tensor, bool]:
-        """The model's step if each coordinate that meets a kink stays there, and if any did.
+    @cached_property
+    def _path(self) -> _Path:
+        """The model's step if each coordinate that meets a kink stays there.
 
         Clipping alone would break the balance between nearly dependent coordinates. So the rest of
         the step is projected, in the model's own metric, on the steps that leave that one alone.
@@ -145,18 +151,18 @@ class Search:
         steps, x, rest = model.steps, z, model.step
         crossers = int((model.face.clip(z + rest) != z + rest).sum())
         if not 0 < crossers <= len(steps) or model.has_dropped_pairs:
-            return rest, crossers > 0
+            return _Path(rest, crossers > 0, steps)
         mix = -(steps @ model.face.gradient)
         for _ in range(len(steps)):
             clipped = model.face.clip(x + rest)
             crossed = (clipped != x + rest) & (rest != 0)
             share, index = torch.where(crossed, (clipped - x) / rest, math.inf).min(0)
             if not share < math.inf:
-                return x + rest - z, True
+                return _Path(x + rest - z, True, steps)
             x, mix = x + share.clamp_(0, 1) * rest, mix * (1 - share)
             x[index] = clipped[index]
             normal = steps[:, index] / steps[:, index].abs().max()
             steps = steps - torch.outer(normal / (normal @ normal), normal @ steps)
             steps[:, index] = 0
-            rest, self._steps = mix @ steps, steps
-        return x - z, True
+            rest = mix @ steps
+        return _Path(x - z, True, steps)

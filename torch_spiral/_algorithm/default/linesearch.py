@@ -1,6 +1,6 @@
 """Backtracking along a direction, and the plain step for when that fails."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -106,10 +106,8 @@ def _accept(position: Position, secant: Secant, u: Iterate) -> Task[Step | None]
     onward = yield from position.measure(u.v)
     if onward is None or not _descends(z, onward, y := position.point(onward.new)):
         return None
-    step = Step(
-        y, Secant(u, onward.new, position.state.recent_norm), -lyapunov_change(onward, z, y)
-    )
-    return replace(step, plain=True, via=u)
+    last = Secant(u, onward.new, position.state.recent_norm)
+    return Step(y, last, -lyapunov_change(onward, z, y), plain=True, via=u)
 
 
 def _shortening(position: Position, secant: Secant, u: Iterate) -> float:
