@@ -13,7 +13,7 @@ from ._linear.model import LinearModel
 from ._run import checkpoint
 from ._run.options import Options, check_group_keys
 from ._run.result import Record, Result
-from ._run.run import Run
+from ._run.run import Run, Stepper
 from ._run.solve import Callback
 from ._torch.closure import Closure
 from ._torch.domain import as_error_types
@@ -79,25 +79,21 @@ class SPIRAL(Optimizer):
         domain_errors: type[Exception] | Sequence[type[Exception]] = (),
     ) -> None:
         options = Options(
-            kernel,
-            lipschitz,
-            lr,
-            direction,
-            sweep,
-            sweep_length,
-            beta,
-            max_backtracks,
-            direction_bound,
-            seed,
-            self._always_adapt,
-            as_error_types(domain_errors),
+            kernel=kernel,
+            lipschitz=lipschitz,
+            lr=lr,
+            direction=direction,
+            sweep=sweep,
+            sweep_length=sweep_length,
+            beta=beta,
+            max_backtracks=max_backtracks,
+            direction_bound=direction_bound,
+            seed=seed,
+            always_adapt=self._always_adapt,
+            domain_errors=as_error_types(domain_errors),
         )
-        defaults = {
-            "lr": options.lr or 1.0,
-            "regularizer": regularizer,
-            "weight_decay": weight_decay,
-        }
-        super().__init__(params, defaults)
+        defaults = {"regularizer": regularizer, "weight_decay": weight_decay}
+        super().__init__(params, {"lr": options.lr or 1.0, **defaults})
         run = Run(options, self.param_groups)
         run.attach(data, process_group)
         self._own = run
@@ -146,7 +142,7 @@ class SPIRAL(Optimizer):
             progress: Whether to show a progress bar.
             callback: Called with the `Record` of each iteration. A true result ends the run.
         """
-        return self._solve(closure, tol, max_passes, progress, callback, warm=False)
+        return self._run.solve(closure, self._stepper(), (tol, max_passes), progress, callback)
 
     def path(
         self,
@@ -174,7 +170,9 @@ class SPIRAL(Optimizer):
             try:
                 for group in groups:
                     group["regularizer"] = regularizer
-                result = self._solve(closure, tol, max_passes, False, None, warm=index > 0)
+                result = self._run.solve(
+                    closure, self._stepper(), (tol, max_passes), warm=index > 0
+                )
             except BaseException:
                 if self._run.engine.state.iterations == iterations:
                     for group, old in zip(groups, replaced, strict=True):
@@ -182,21 +180,9 @@ class SPIRAL(Optimizer):
                 raise
             yield result
 
-    def _solve(
-        self,
-        closure: Closure | None,
-        tol: float | None,
-        max_passes: float,
-        progress: bool,
-        callback: Callback | None,
-        *,
-        warm: bool,
-    ) -> Result:
+    def _stepper(self) -> Stepper:
         hooked = bool(self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks)
-        limits = tol, max_passes
-        return self._run.solve(
-            closure, self.step, limits, progress, callback, hooked=hooked, warm=warm
-        )
+        return Stepper(self.step, hooked)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters to the problem. The curvature learnt so far is dropped."""

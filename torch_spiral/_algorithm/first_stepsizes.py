@@ -15,6 +15,7 @@ MODEST = 0.1  # the first step over the size of the weights, unless the loss wou
 SHORTEST = 1e-3  # likewise, the least; a loss near zero by chance says nothing of the distance
 REACHES = (0.1, 1e2, 1e5, 1e8)  # of the probes for curvature, in first steps
 ERR_LONG = 100  # the factor on the first step if no probe finds any
+CLEAR = 30  # times the rounding of the gradient, from which a change is believed
 
 
 def first_stepsizes(
@@ -26,8 +27,8 @@ def first_stepsizes(
     if method.inverses is not None:
         steps = Stepsizes.from_inverses(method.inverses, method.kernels)
     else:
-        steps = Stepsizes.of(1 / (method.guess or 1.0), oracle.weights, method.kernels)
-    given, default = method.inverses is not None or method.guess, not method.is_papers
+        steps = Stepsizes.of(1 / (method.lr or 1.0), oracle.weights, method.kernels)
+    given, default = method.inverses is not None or method.lr, not method.is_papers
     if given and not default:
         return steps
     # A first step of modest length, whatever the scale of the loss.
@@ -51,7 +52,7 @@ def first_stepsizes(
         if default and torch.equal(penalty.project(x), here.z):
             break
         change = norm((yield from oracle.evaluate(x)).gradient - here.gradient)
-        if not change <= 30 * here.eps * gradient_norm:
+        if not change <= CLEAR * here.eps * gradient_norm:
             seen = change / norm(steps.kernel.gradient_change(x, here.z))
             return steps.at(seen if seen < math.inf else inverse_stepsize / ERR_LONG)
         if not oracle.affords_a_pass():

@@ -146,9 +146,8 @@ class Position:
     def rescale(self, inverse_stepsize: float) -> None:
         """Set `1 / γ̂`."""
         self.z.release()
-        self.move_to(
-            Iterate(self.z.evaluation, self.z.stepsizes.at(inverse_stepsize), self.penalty)
-        )
+        steps = self.z.stepsizes.at(inverse_stepsize)
+        self.move_to(Iterate(self.z.evaluation, steps, self.penalty))
 
     def _answer_probes(self, probes: Probes, feasible: bool) -> Task[Tensor | None]:
         answer: Iterate | None = None
@@ -195,13 +194,8 @@ class Position:
         state.forget = state.here is not None
         state.recent_norm, state.max_curvature, state.gain = here.size, 0.0, 0.0
         state.sweep_due = state.sweep_wait = 0
-        self.move_to(
-            Iterate(
-                here,
-                (yield from first_stepsizes(self.method, self.oracle, self.penalty, here)),
-                self.penalty,
-            )
-        )
+        steps = yield from first_stepsizes(self.method, self.oracle, self.penalty, here)
+        self.move_to(Iterate(here, steps, self.penalty))
         state.scale = self.z.optimality
 
 

@@ -14,6 +14,7 @@ COLLAPSED = 0.01  # of the recent ‖z‖; smaller weights say nothing of the pr
 ACUTE = 0.02  # the cosine below which ⟨s, y⟩ is too small to divide by
 SKEW = 0.4  # of ⟨s, y⟩; a smooth loss misses the trapezoid rule by less, a convex one by 0.5
 STIFFER = 10  # times the assumed curvature, beyond which a step suggests another loss
+RESOLVED = 64  # times the rounding of `z`: the shortest step that shows a curvature
 
 
 def loss_noise(
@@ -64,9 +65,7 @@ class Secant:
         self.noise = loss_noise(old.loss, self.length, old.stiffness, self.recent_norm, new.eps)
         self.slope = dot(old.gradient, step)
         self.change = new.loss - old.loss
-        self.slope_change = self.change_norm = (
-            math.nan
-        )  # ⟨s, y⟩ and ‖y‖, unknown without a gradient
+        self.slope_change = self.change_norm = math.nan  # ⟨s, y⟩ and ‖y‖, if there is a gradient
         if len(new.gradient):
             y = new.gradient - old.gradient
             self.slope_change, self.change_norm = dot(step, y), norm(y)
@@ -99,7 +98,7 @@ class Secant:
 
     def curvature(self) -> float | None:
         """The `1 / γ̂` that this step shows the loss to need, if it is long enough to show any."""
-        if not self.length > 64 * self.new.eps * self.recent_norm:
+        if not self.length > RESOLVED * self.new.eps * self.recent_norm:
             return None
         kernel, stretched = self.old.stepsizes.kernel, self.length
         if kernel.coefficients != (0, 1):

@@ -30,9 +30,22 @@ class Outcome:
     direction_failed: bool = False  # the linesearch found nothing along it
 
 
-@dataclass(frozen=True)
-class Method:
-    """The options that the algorithm reads."""
+@dataclass(kw_only=True)
+class Settings:
+    """The optimizer's arguments that the algorithm reads as they are."""
+
+    lr: float | None  # a guess of γ̂
+    sweep: str
+    sweep_length: int | None
+    beta: float
+    max_backtracks: int
+    direction_bound: float
+    seed: int
+
+
+@dataclass(kw_only=True)
+class Method(Settings):
+    """Those, and the arguments that are bound to the blocks and the parameters."""
 
     direction: Direction
     blank: Direction  # one that never learns; it stands in until a reset can be committed
@@ -40,13 +53,6 @@ class Method:
     kernels: Sequence[Geometry]
     inverses: np.ndarray | None  # 1 / γ_b from the user's constants
     adaptive: bool
-    guess: float | None  # of γ̂
-    sweep: str
-    sweep_length: int | None
-    beta: float
-    max_backtracks: int
-    direction_bound: float
-    seed: int
 
     @property
     def is_papers(self) -> bool:
@@ -61,9 +67,7 @@ class State:
     here: Evaluation | None = None  # the weights that the model holds
     steps: Stepsizes | None = None
     point: Iterate | None = None  # a cache of the two above; not saved
-    probe: tuple[Tensor, Tensor] | None = (
-        None  # a step from `here` and its gradient change; not saved
-    )
+    probe: tuple[Tensor, Tensor] | None = None  # a step and its gradient change; not saved
 
     iterations: int = 0
     spent: int = 0  # per-sample evaluations

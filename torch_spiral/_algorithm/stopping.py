@@ -31,6 +31,9 @@ SURE_KINK = 1e6  # and that at which a creeping objective stops counting as prog
 CREEP = 1e-4  # of the recent fall: what an iteration must then gain
 DRIFT_GROWTH = 3e-3  # of ‖z‖; the last steps of a run that converges are far shorter
 DRIFT_GAIN = 1e-5  # of what such a step would gain in the stiffest direction
+TENFOLD = 0.1  # the fall of the residual that counts as a milestone
+MOST_DRIFT = 8  # so that a run which has stopped drifting is soon cleared
+LEVEL = 100  # times its rounding: a smaller fall leaves the objective level
 
 
 def spacing(eps: float) -> float:
@@ -138,7 +141,7 @@ class Monitor:
         z = state.point
         assert z is not None
         objective, residual = z.loss + z.g, z.optimality
-        if residual < 0.1 * self.milestone[0]:
+        if residual < TENFOLD * self.milestone[0]:
             self.milestone, self.shrinkage = (residual, objective, z.stepsize), 1.0
             self.slow, self.pause = 0, max(self.pause - self.slow, 0)
         self.iterations, self.slow = self.iterations + 1, self.slow + 1
@@ -153,8 +156,8 @@ class Monitor:
         self.stiffest = max(self.stiffest, z.stiffness)
         idly = self.objective - objective < DRIFT_GAIN * self.stiffest * growth**2
         drifts = idly and growth > DRIFT_GROWTH * self.size
-        self.drift = min(self.drift + 2, 8) if drifts else max(self.drift - 1, 0)
-        self.level = self.level + 1 if objective >= self.objective - 100 * least else 0
+        self.drift = min(self.drift + 2, MOST_DRIFT) if drifts else max(self.drift - 1, 0)
+        self.level = self.level + 1 if objective >= self.objective - LEVEL * least else 0
         if objective < self.objective - least:
             self.objective, self.idle = objective, 0
         if residual < RECORD * self.residual:

@@ -59,9 +59,8 @@ class Table:
 
     def finish(self) -> None:
         """Take over the stepsizes that a sweep has changed in `inverses`."""
-        if not np.array_equal(
-            self.inverses, self.anchor.stepsizes.inverse_stepsize * self.anchor.stepsizes.shares
-        ):
+        before = self.anchor.stepsizes
+        if not np.array_equal(self.inverses, before.inverse_stepsize * before.shares):
             self.steps = Stepsizes.from_inverses(self.inverses, self.steps.kernels)
 
     def visit(self, oracle: Oracle, block: int, earlier: Tensor | None) -> Task[Tensor]:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..prox._adapter import Adapter
 from ..prox._base import Coefficient, Deferred, Terms, accurate_sum, differs, like
+from .scalars import epsilon
 
 SCRATCH = 1 << 17  # entries
 
@@ -63,6 +64,13 @@ class Groups:
                 torch.cat([(part * own).sum(axes).view(len(part), -1) for part in parts])
             )
         return torch.cat(columns, 1)
+
+    def slacks(self, bent: Tensor) -> Tensor:
+        """Sherman and Morrison's `1 / (δ − ⟨u, E⁻¹ u⟩)` of each group, given `bent = E⁻¹ u`."""
+        denominators = self.denominators()
+        rest = denominators - self.sums(bent[None], self.rank_one)[0]
+        rest = torch.where(denominators > 0, rest.clamp(min=16 * epsilon(rest)), rest)
+        return torch.where(rest != 0, 1 / rest, 0)
 
     def push(self, x: Tensor, loads: Tensor) -> None:
         """Add to `x` each group's `rank_one` times its load."""

@@ -24,6 +24,7 @@ MISFIT = 0.1  # of a gradient change, beyond which an exact model is taken to be
 FEWEST_ROWS, SCANT_ROWS, MOST_ROWS = 8, 100, 300
 GRAM_SPEED = 12  # products of a Gram matrix in the time that a pass takes for one entry
 SAVED = ("members", "hessian", "stride", "damping", "exact", "slow")  # the checkpoint's keys
+SAMPLED_ROWS = 8  # of the model, for the convergence check
 
 
 class HessianOracle(Protocol):
@@ -72,12 +73,8 @@ class WorkingSetNewton(SubspaceLBFGS):
 
     def update(self, old: Point, new: Point) -> None:
         model, self._used = self._model_at(old), None
-        old, new, fell_back, self._fell_back = (
-            Iterate.of(old),
-            Iterate.of(new),
-            self._fell_back,
-            False,
-        )
+        old, new = Iterate.of(old), Iterate.of(new)
+        fell_back, self._fell_back = self._fell_back, False
         if model is None:
             self._model = None
             # The columns say nothing of the curvature that `g` adds to the pairs.
@@ -93,9 +90,8 @@ class WorkingSetNewton(SubspaceLBFGS):
         if not exact and has_curvature(s, y) and has_curvature(s, image):
             hessian = torch.addr(hessian, y, y / dot(s, y)).addr_(image, image / -dot(s, image))
         # Only the working set is the model's fault.
-        left = norm(new.gradient_map[model.members]) / (
-            norm(old.gradient_map[model.members]) or 1.0
-        )
+        before, after = (norm(point.gradient_map[model.members]) for point in (old, new))
+        left = after / (before or 1.0)
         self._model = replace(model, hessian=hessian, exact=exact, slow=left > SLOW)
         return None
 
@@ -133,11 +129,13 @@ class WorkingSetNewton(SubspaceLBFGS):
         if (model := self._model) is None:
             return super().gradient_changes(point)
         # Steps that mix all coordinates, in a pattern that no data is likely to share.
-        waves = torch.outer(*(torch.arange(1, n + 1).to(point.z) for n in (8, len(model.members))))
+        waves = torch.outer(
+            *(torch.arange(1, n + 1).to(point.z) for n in (SAMPLED_ROWS, len(model.members)))
+        )
         steps = waves.square_().sin_() / model.hessian.diagonal().sqrt()
         rows = steps @ model.hessian
         rows *= (rows * steps).sum(1, keepdim=True).abs_().rsqrt_().nan_to_num_(0, 0)
-        return rows.new_zeros(8, len(point.z)).index_copy_(1, model.members, rows)
+        return rows.new_zeros(SAMPLED_ROWS, len(point.z)).index_copy_(1, model.members, rows)
 
     def state_label(self) -> str:
         return "WorkingSetNewton"

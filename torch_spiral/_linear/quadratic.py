@@ -10,6 +10,9 @@ PINS = 4  # and the most of those for one step
 FIRST_DAMPING = 1e-4
 RELAX = 10  # the damping falls by this after a full step
 STIFFEN = 30  # and grows by this after a short one, so that it settles on the safe side
+LENGTHS = 10  # of a projected step, tried at once; each is a quarter of the last
+MOST_DAMPING = 10  # beyond it the model is only its diagonal
+DAMPING_GROWTH = 1000  # after a failed factorization, which is dear
 
 
 def submatrix(matrix: Tensor, index: Tensor) -> Tensor:
@@ -75,7 +78,7 @@ class Quadratic:
         if first is None:
             return x
         # Pinning many at once may end uphill. The first step, clipped, descends if it is short.
-        lengths = 0.25 ** torch.arange(10, dtype=x.dtype, device=x.device).unsqueeze(1)
+        lengths = 0.25 ** torch.arange(LENGTHS, dtype=x.dtype, device=x.device).unsqueeze(1)
         candidates = torch.cat([y.unsqueeze(0), (x + lengths * (first - x)).clamp_(low, high)])
         moves = candidates - x
         change, best = (
@@ -92,11 +95,11 @@ class Quadratic:
         self.solves += 1
         matrix = submatrix(self.hessian, free)
         self.damping = max(self.damping, 16 * epsilon(matrix))
-        while self.damping < 10:
+        while self.damping < MOST_DAMPING:
             matrix.diagonal().mul_(1 + self.damping)
             factor, failure = torch.linalg.cholesky_ex(matrix, upper=True)
             if not failure:
                 return torch.cholesky_solve(slope[free].unsqueeze(1), factor, upper=True).squeeze(1)
-            self.damping = max(1000 * self.damping, FIRST_DAMPING)
+            self.damping = max(DAMPING_GROWTH * self.damping, FIRST_DAMPING)
         self.damping = 1.0
         return None

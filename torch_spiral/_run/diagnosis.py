@@ -27,6 +27,9 @@ NONSMOOTH = (
     "into regularizer=."
 )
 
+LINEAR = 0.1  # of `‖∇f‖ ‖z‖`: a loss this far below zero falls in proportion to `z`
+STEEP = 0.01  # the residual above which such a fall has no end in sight
+
 
 def explain_budget(max_passes: float, monitor: Monitor, eps: float) -> str:
     """The remedy for a run that was still making progress."""
@@ -50,10 +53,10 @@ def explain_breakdown(state: State, monitor: Monitor) -> str | None:
     assert here is not None
     if not (monitor.is_exhausted or has_diverged(state)):
         return None
-    huge = here.size > here.eps**-0.5 and here.loss < -0.1 * here.gradient_norm * here.size
+    huge = here.size > here.eps**-0.5 and here.loss < -LINEAR * here.gradient_norm * here.size
     if has_diverged(state) and here.loss > 0:  # they have grown to cancel each other
         return explain_stall("scaling", state)
-    if has_diverged(state) or (huge and relative_residual(state) > 0.01):
+    if has_diverged(state) or (huge and relative_residual(state) > STEEP):
         return UNBOUNDED
     if state.repeatable is False:
         return NOT_REPEATABLE

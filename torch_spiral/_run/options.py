@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from .._algorithm.state import Method
+from .._algorithm.state import Method, Settings
 from .._algorithm.table import ALPHA
 from .._core.checks import integer, nonnegative, number
 from .._core.geometry import geometry_of
@@ -27,20 +27,13 @@ PICKLED = (
 )
 
 
-@dataclass
-class Options:
+@dataclass(kw_only=True)
+class Options(Settings):
     """The arguments that hold for all groups. See `SPIRAL` for their meaning."""
 
     kernel: Any  # as given, and a list of kernels once checked
     lipschitz: Any  # likewise, and then a float or a tensor
-    lr: float | None
     direction: Direction | None
-    sweep: str
-    sweep_length: int | None
-    beta: float
-    max_backtracks: int
-    direction_bound: float
-    seed: int
     always_adapt: bool
     domain_errors: ErrorTypes = ()
 
@@ -109,13 +102,7 @@ class Options:
             kernels=[geometry_of(kernel) for kernel in self.kernel],
             inverses=inverses,
             adaptive=self.always_adapt or inverses is None,
-            guess=self.lr,
-            sweep=self.sweep,
-            sweep_length=self.sweep_length,
-            beta=self.beta,
-            max_backtracks=self.max_backtracks,
-            direction_bound=self.direction_bound,
-            seed=self.seed,
+            **{field.name: getattr(self, field.name) for field in fields(Settings)},
         )
 
 

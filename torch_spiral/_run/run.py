@@ -3,7 +3,7 @@
 import math
 import weakref
 from collections.abc import Callable, Generator, Iterator
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -39,6 +39,13 @@ class Host(Protocol):
 
     def defers(self, state_dict: dict[str, Any]) -> bool:
         """Keep a checkpoint for when there is data, and return true; or let it load now."""
+
+
+class Stepper(NamedTuple):
+    """The optimizer's own `step`, which fires its hooks."""
+
+    step: Callable[[Closure | None], object]
+    hooked: bool
 
 
 class Run:
@@ -116,17 +123,16 @@ class Run:
     def solve(
         self,
         closure: Closure | None,
-        step: Callable[[Closure | None], object],
+        stepper: Stepper,
         limits: tuple[float | None, float],
-        progress: bool,
-        callback: Callback | None,
+        progress: bool = False,
+        callback: Callback | None = None,
         *,
-        hooked: bool,
-        warm: bool,
+        warm: bool = False,
     ) -> Result:
-        """Call `step`, which fires the optimizer's hooks, up to the `limits` tol and max_passes."""
+        """Iterate up to the `limits` tol and max_passes. If `warm`, the loss is the last one."""
         self._check_closure(closure)
-        tol, max_passes = limits
+        (tol, max_passes), (step, hooked) = limits, stepper
         tol = None if tol is None else number("tol", tol, 0, closed=True)
         if max_passes != math.inf:
             max_passes = number("max_passes", max_passes, 1, closed=True)

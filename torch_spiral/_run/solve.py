@@ -83,7 +83,7 @@ class Solver:
         summary = f"SPIRAL {verb} at a residual of {end.residual:.1e} after {end.passes:g} passes."
         message = f"{summary} {cause}".strip()
         if status != "converged" and cause != STOPPED:
-            warnings.warn(message, ConvergenceWarning, stacklevel=5)
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
         return Result(
             status, end.objective, end.residual, end.passes, end.iteration, message, self.history
         )

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._core.penalty import Groups
 from .._core.point import Iterate
-from .._core.scalars import dot, epsilon
+from .._core.scalars import dot
 from ._pairs import Pairs
 
 ROUNDS = 4  # of pinning what crosses a kink and solving again for the rest
@@ -53,9 +53,7 @@ class _System:
         if point.free is not None:
             self.inverse.mul_(point.free)
         self.matrix = self._matrix(metric, curved=curvature is not None)
-        if (
-            hessian.joint_curvature is not None
-        ):  # the pairs hold this curvature, and they act from z
+        if hessian.joint_curvature is not None:  # the pairs hold it, and they act from z
             metric.sub_(hessian.joint_curvature)
         # `base_step` is the direction if there were no pairs and no groups.
         residual = point.residual
@@ -115,12 +113,10 @@ class _System:
         `⟨u, z + base_step − v⟩` and `1 / (δ − ⟨u, E⁻¹ u⟩)`.
         """
         totals = groups.sums(self.point.residual.add_(self.base_step)[None], groups.rank_one)[0]
-        bent, denominators = groups.rank_one * self.inverse, groups.denominators()
-        rest = denominators - groups.sums(bent[None], groups.rank_one)[0]
-        rest = torch.where(denominators > 0, rest.clamp(min=16 * epsilon(rest)), rest)
+        slacks = groups.slacks(bent := groups.rank_one * self.inverse)
         lower = groups.sums(self.pairs.changes, bent)
         upper = groups.sums(self.pairs.steps, bent.mul_(self.diagonal).mul_(self.scale))
-        return torch.cat([upper, lower]), totals, torch.where(rest != 0, 1 / rest, 0)
+        return torch.cat([upper, lower]), totals, slacks
 
     def _matrix(self, metric: Tensor, *, curved: bool) -> Tensor:
         """`K` without the groups."""

@@ -10,6 +10,7 @@ from ..._core.scalars import epsilon, norm
 from .probes import scatter
 
 NUDGE = 1e-3  # relative; far above rounding, and small enough to stay on most kinks
+JUMP = 30  # a prox that moves `v` by more than its size over this has left its piece
 
 
 class Face(ABC):
@@ -74,13 +75,10 @@ class DescribedFace(Face):
     def precondition(self, gradient: Tensor, inverse: Tensor) -> tuple[Tensor, Tensor]:
         if (groups := self._groups) is None:
             return super().precondition(gradient, inverse)
-        # Sherman and Morrison's formula for each group's rank-one term.
-        bent, denominators = groups.rank_one * inverse, groups.denominators()
-        rest = denominators - groups.sums(bent[None], groups.rank_one)[0]
-        rest = torch.where(denominators > 0, rest.clamp(min=16 * epsilon(rest)), rest)
-        loads = groups.sums(gradient[None], bent)[0] * torch.where(rest != 0, 1 / rest, 0)
+        bent = groups.rank_one * inverse
+        loads = groups.sums(gradient[None], bent)[0] * groups.slacks(bent)
         along, whole = gradient.clone(), gradient.clone()
-        groups.push(along, loads * (1 - denominators))
+        groups.push(along, loads * (1 - groups.denominators()))
         groups.push(whole, loads)
         return along, whole.mul_(inverse).neg_()
 
@@ -105,7 +103,9 @@ class ImpliedFace(Face):
         while not self._ladder or stepsize < min(rung * longest, torch.finfo(v.dtype).max ** 0.5):
             x = torch.add(v, self._subgradient, alpha=stepsize)
             nearest = self._prox(x, stepsize)
-            if self._ladder and not norm(nearest - v) <= norm(v) / 30 + 8 * self._margin * norm(x):
+            if self._ladder and not norm(nearest - v) <= norm(v) / JUMP + 8 * self._margin * norm(
+                x
+            ):
                 break  # `g` is not convex, and the prox has jumped to another piece
             resolved = torch.maximum((x - v).abs(), (x - nearest).abs()) > self._margin * v.abs()
             self._subgradient = torch.where(resolved, (x - nearest) / stepsize, self._subgradient)

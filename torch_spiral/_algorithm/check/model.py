@@ -26,6 +26,11 @@ CLEAR = 10  # times the rounding, from which a measurement is believed
 FLATTEST = 1e-11  # the root of the least curvature to look for; it allows Unix times in seconds
 DISTORTION = 1e-4  # the share of a probe that a constraint may cut off
 LOCAL = 100  # a probe is this many times shorter than one that would double the loss
+RETREAT = 100  # the factor on a probe that left the domain, or was mostly stiff
+OUTLIER = 1e3  # times the expected curvature, from which a probe is not believed
+INVOLVED = 1e-3  # the share of a flat step from which a coordinate is part of it
+FITTINGS = 12  # attempts to fit a probe within the constraints
+SOFTEST_STEP = 1e9  # over the diagonal's step: that along nearly dependent coordinates
 
 
 class Model:
@@ -177,7 +182,7 @@ class Model:
                 break
             pair = yield from self._probe(direction * (length / self.length(direction)))
             if pair is None:
-                longest = length / 100
+                longest = length / RETREAT
                 continue
             step, change = pair
             change = change + self.face.gradient_change(step)
@@ -191,21 +196,21 @@ class Model:
             noise = eps * (moved * (math.sqrt(whole) + eps * moved) + self.terms**0.5 * reached)
             found = step, change, measured
             if abs(measured) > CLEAR * noise and abs(measured) > whole / 2:
-                if attempt and abs(measured) > 1e3 * curvature * reached**2:
+                if attempt and abs(measured) > OUTLIER * curvature * reached**2:
                     self._note(direction, curvature)  # flat nearby, and the probe has hit a wall
                 return found
             direction, curvature = step, max(abs(measured), noise / 100) / reached**2
-            if curvature < flat or reached < length / 100:
+            if curvature < flat or reached < length / RETREAT:
                 break
         if found is None:
             return None
         # No curvature showed. That is harmless unless the objective has a slope here.
         step, reached = found[0], self.length(found[0])
         self._note(step, curvature)
-        if curvature > 1e3 * flat:  # it is not flat, but the probes disagree
+        if curvature > OUTLIER * flat:  # it is not flat, but the probes disagree
             self.is_doubtful = True
         else:
-            self.dependent |= step.square() * self.metric > 1e-3 * reached**2
+            self.dependent |= step.square() * self.metric > INVOLVED * reached**2
         slope = dot(step, self.face.gradient)
         if not abs(slope) > CLEAR * math.sqrt(self.rounding) * reached or not self.thorough:
             return None
@@ -224,7 +229,7 @@ class Model:
         """The pair for `step`, or for as much of it as fits within the constraints."""
         z, penalty = self.position.z.z, self.position.penalty
         x, base = z + step, z
-        for _ in range(12 if penalty.constrains else 0):
+        for _ in range(FITTINGS if penalty.constrains else 0):
             allowed = DISTORTION * self.length(step) + 4 * self.eps * math.sqrt(self.size)
             for candidate in (step, -step):
                 x, base = penalty.project(z + candidate), z
@@ -247,5 +252,4 @@ def _face(position: Position, diagonal: Tensor, thorough: bool) -> Face:
     if position.penalty.has_faces:
         return DescribedFace(position.z)
     softest = torch.where(diagonal > 0, diagonal, math.inf).min().item()
-    # Steps along nearly dependent coordinates are far longer than their diagonal suggests.
-    return ImpliedFace(position.z, (1e9 if thorough else 1) / softest)
+    return ImpliedFace(position.z, (SOFTEST_STEP if thorough else 1) / softest)

@@ -17,6 +17,8 @@ UNEVEN = 1e5  # the spread of a diagonal that is a sign of raw units
 MOST_GROWTH = 1e6  # of a coordinate's perturbation from one probe to the next
 LOCAL = 1e-4  # of the loss; a probe that changes it by more may see no quadratic
 MOST_RAISE = 1e4  # of an entry by stale gradient changes; chance rarely errs by more
+OVERSHOOT = 1e3  # times the share aimed for, beyond which a probe saw no quadratic
+SURPRISE = 100  # the growth of an entry that calls for another probe
 
 
 def scatter(like: Tensor, seed: int) -> Tensor:
@@ -92,10 +94,8 @@ class Diagonal:
         self._last = first or (self.values, self.values)
         self._share = (spacing(z.evaluation.eps)) ** 2 * abs(z.loss)  # that a probe aims for
         self._growth, self._probes = MOST_GROWTH, 0
-        first_share, least = (
-            self._absorb(*self._last),
-            100 * z.evaluation.eps / spacing(z.evaluation.eps),
-        )
+        first_share = self._absorb(*self._last)
+        least = 100 * z.evaluation.eps / spacing(z.evaluation.eps)
         # A loss may be far from quadratic where it changes by a good share of itself.
         local = max(LOCAL * abs(z.loss), least**2 * first_share)
         self._share = max(self._share, min(first_share, local))
@@ -123,14 +123,17 @@ class Diagonal:
         growth = (self._share / (step * seen)).sqrt_().nan_to_num_(1.0, 1.0)
         step = step * growth.clamp_(max=self._growth) * scatter(step, self._probes)
         pair = yield from perturb(self.position, step, exact=True)
-        if pair is None or dot(pair[0].abs(), pair[1].abs()) > 1e3 * len(step) * self._share > 0:
+        if (
+            pair is None
+            or dot(pair[0].abs(), pair[1].abs()) > OVERSHOOT * len(step) * self._share > 0
+        ):
             self._growth = self._growth**0.3  # too far for a quadratic
             return True
         before, self._last = self.values, pair
         share = self._absorb(*pair)
         self._share = self._share or share
         return bool(
-            ((self.values > 100 * before) | ((self.values == 0) & (z.gradient_map != 0))).any()
+            ((self.values > SURPRISE * before) | ((self.values == 0) & (z.gradient_map != 0))).any()
         )
 
     def _absorb(self, step: Tensor, change: Tensor) -> float:

@@ -11,6 +11,7 @@ ROUNDING = 1000  # times eps: the share of the objective that a dtype may fail t
 EXACT = 100  # times `tol`: the relative error of a fit that counts as exact
 EXACT_IF_SOFT = 3  # less, since cancelling weights overstate the size
 FINEST = 1e-13  # relative; sums in float64 are no more exact than this
+MATTERS = 1e-4  # the share of the weights' size from which a coordinate counts
 
 
 class Standard:
@@ -41,7 +42,7 @@ class Standard:
         """Whether the objective is as small as its rounding, and not since the weights cancel."""
         if not model.objective < self._resolution * min(model.size, 100 * self.monitor.highest):
             return False
-        matter = model.loss_diagonal * self.z.z.square() > 1e-4 * model.size
+        matter = model.loss_diagonal * self.z.z.square() > MATTERS * model.size
         return not is_uneven(model.loss_diagonal * matter)
 
     def has_all_but_gone(self, model: Model) -> bool:

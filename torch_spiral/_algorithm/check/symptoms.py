@@ -27,6 +27,7 @@ PROPORTIONAL = 0.8  # the least ratio, either way, of the loss and its slope alo
 STATIONS = (0.4, 0.7, 1.0)  # evenly spaced on a tail, and clear of the bend before it
 CONVEX = 0.7  # the least ratio of two falls of the log-slope; 1 but for rounding
 DECAYING = 0.3  # the least such fall; that of `1 / z` is twice this
+BRACKET = 128  # the end of a tail's slope is found to one part in this many
 
 
 def is_at_a_kink(model: Model) -> Task[bool]:
@@ -142,9 +143,8 @@ def _is_tail(search: Search, ray: Tensor, tol: float) -> Task[bool]:
     if not (vanishes or max(search.fall(far), model.gain) <= math.sqrt(tol) * model.objective):
         return False
     ray = (far.z - z.z) / FAR
-    if dot(ray, search.gradient(far)) > search.noise + VANISHING * abs(
-        dot(ray, model.face.gradient)
-    ):
+    vanished = search.noise + VANISHING * abs(dot(ray, model.face.gradient))
+    if dot(ray, search.gradient(far)) > vanished:
         return False
 
     def slope(share: float) -> Task[float]:
@@ -160,7 +160,7 @@ def _is_tail(search: Search, ray: Tensor, tol: float) -> Task[bool]:
     if near is None or not near.loss - z.loss > CLEAR * search.noise + tol * model.objective:
         return False
     low, high = 0.0, 1.0 + FAR
-    while high - low > high / 128 and high > 2.0**-64:
+    while high - low > high / BRACKET and high > 2.0**-64:
         middle = math.sqrt(low * high) if low else high / 16
         low, high = (middle, high) if (yield from slope(middle)) > least else (low, middle)
     slopes = []

@@ -24,6 +24,8 @@ TAIL = 0.1  # of the objective; on a tail towards zero a Newton step gains a hal
 POLISHED = 100  # times `tol` times a material fall: a gain too small to spend a pass on
 RAW_SHARE = 1e-16  # of the decrement to leave unexplained, where a soft direction may follow
 EVEN_SHARE = 1e-4  # and where none is expected
+OVERSTATED = 30  # by which a probed diagonal may overstate the greatest curvature
+NOISY = 1e3  # times the rounding: a gain that a search may well miss
 
 
 def check_thoroughly(standard: Standard, diagonal: Diagonal) -> Task[Finding]:
@@ -60,12 +62,8 @@ def check_thoroughly(standard: Standard, diagonal: Diagonal) -> Task[Finding]:
 
 
 def _judge(standard: Standard, search: Search, spent: int) -> Task[Verdict]:
-    position, monitor, model, tol = (
-        standard.position,
-        standard.monitor,
-        search.model,
-        standard.tol,
-    )
+    position, monitor, tol = standard.position, standard.monitor, standard.tol
+    model = search.model
     exact = standard.fits_exactly(model)
     if not exact and (yield from symptoms.tends_to_zero(search, standard.material, standard)):
         return _conclude(standard, tol / 2)
@@ -111,7 +109,7 @@ def _judge(standard: Standard, search: Search, spent: int) -> Task[Verdict]:
         return _conclude(standard, tol / 2)
     if standard.is_at_rounding(model) and not (yield from symptoms.is_beyond_precision(search)):
         return _conclude(standard, residual)
-    return "scaling" if monitor.badly_scaled or model.gain < 1e3 * search.noise else "inexact"
+    return "scaling" if monitor.badly_scaled or model.gain < NOISY * search.noise else "inexact"
 
 
 def _conclude(standard: Standard, residual: float) -> Verdict:
@@ -181,7 +179,10 @@ def _fit_stepsize(position: Position, diagonal: Tensor) -> None:
     The greatest curvature lies between the diagonal's largest entry and its sum.
     """
     z, method = position.z, position.method
-    least, most = diagonal.max().item() / 30, 4 * diagonal.sum().item()  # it is only an estimate
+    least, most = (
+        diagonal.max().item() / OVERSTATED,
+        4 * diagonal.sum().item(),
+    )  # it is only an estimate
     wrong = z.stiffness < least or (z.stiffness > most and position.penalty.convex)
     if wrong and not method.is_papers and method.adaptive and 0 < most < math.inf:
         position.rescale(z.stepsizes.inverse_stepsize * most / z.stiffness)

@@ -73,9 +73,8 @@ def judge(position: Position, secant: Secant, u: Iterate) -> Step | None:
         change = lyapunov_change(secant, position.z, u)
     # With a stepsize that may be stale, the Lyapunov test rejects good steps along a narrow
     # valley. But it steers a nonconvex `g` to a good face.
-    return (
-        Step(u, secant, -change) if change <= 0 or (adaptive and position.penalty.convex) else None
-    )
+    passes = change <= 0 or (adaptive and position.penalty.convex)
+    return Step(u, secant, -change) if passes else None
 
 
 def _trial(position: Position, x: Tensor) -> Task[tuple[Secant, Iterate] | None]:

@@ -9,9 +9,7 @@ from ..position import Position
 from ..rounding import Secant
 
 MARGIN = 1.05  # above the curvature seen, so that the next step does not call for a change again
-FADE = (
-    0.7  # of the greatest curvature, after a plain step, which cannot miss the stiffest direction
-)
+FADE = 0.7  # of the greatest curvature after a plain step, which sees the stiffest direction
 SLOW_FADE = 0.99  # after a quasi-Newton step, which may miss it for long
 BAND = 8  # the stepsize grows once it is this many times too short
 MOST_GROWTH = 10  # at a time, since one flat step proves little

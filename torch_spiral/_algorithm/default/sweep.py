@@ -13,9 +13,7 @@ FIRST_SWEEP = 3  # iterations before it is tried
 # with the step `γ̂`, and none with a longer one than `LONGEST_REACH` times that.
 UNIT_BLOCK, LONGEST_REACH = 32, 16.0
 GROWTH = 1.5  # of the step, after a sweep that was accepted
-BACKOFF = (
-    3  # the step shrinks by it after a rejection, and the wait grows by it unless a sweep paid
-)
+BACKOFF = 3  # the step shrinks by it after a rejection, and the wait grows unless a sweep paid
 DIVERGENCE = 1e3  # times its loss at `z`, beyond which a block's loss is not worth following
 
 
