@@ -5,7 +5,7 @@ import importlib
 import os
 from pathlib import Path
 
-SECTIONS = ("passes", "nist", "training", "linear", "costs", "ranks")
+SECTIONS = ("passes", "nist", "cutest", "pinn", "training", "linear", "overhead", "costs", "ranks")
 
 
 def plot(ratios: list, path: Path) -> None:

@@ -1,4 +1,4 @@
-"""What a pass, the optimizer itself, a sweep and a path cost, and how that grows."""
+"""What a pass, a sweep and a path cost in time, and an iteration in memory."""
 
 import functools
 import math
@@ -14,7 +14,6 @@ from unittest import mock
 import numpy as np
 import torch
 import torch.nn.functional as F
-from torch import nn
 
 from torch_spiral import SPIRAL, LinearModel, directions, prox
 from torch_spiral._algorithm import paper
@@ -44,23 +43,6 @@ def full_passes(folder: Path) -> None:
             row(name, loss, 1e3 * ours, 1e3 * read, ours / read)
 
 
-def network(samples: int, hidden: int, regularizer: object) -> tuple[SPIRAL, object, int]:
-    torch.manual_seed(0)
-    X = torch.randn(samples, 784)
-    y = (X @ torch.randn(784, 10) + 20 * torch.randn(samples, 10)).argmax(1)
-    model = nn.Sequential(nn.Linear(784, hidden), nn.Tanh(), nn.Linear(hidden, 10))
-    opt = SPIRAL(
-        model.parameters(),
-        list(zip(X.split(1024), y.split(1024), strict=True)),
-        regularizer=regularizer,
-    )
-    return (
-        opt,
-        lambda b: F.cross_entropy(model(b[0]), b[1]),
-        sum(p.numel() for p in model.parameters()),
-    )
-
-
 def peak_bytes(function: object) -> int:
     """The most that torch's allocator holds at once, of what `function` allocates."""
     with torch.profiler.profile(
@@ -75,52 +57,6 @@ def peak_bytes(function: object) -> int:
             [event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]
         ).max()
     )
-
-
-def overhead() -> None:
-    heading(
-        "A network in float32: the optimizer's own time, with a full memory",
-        ["samples", "parameters", "penalty", "loss, ms a pass", "optimizer, ms a pass", "share"],
-    )
-    penalties = {"none": None, "L1": prox.L1(1e-5), "groups": prox.GroupL1(1e-4)}
-    cases = [(10_000, 128, name) for name in penalties] + [
-        (100_000, 128, "L1"),
-        (10_000, 1280, "L1"),
-    ]
-    grad = torch.autograd.grad
-    for samples, hidden, name in cases:
-        opt, loss, size = network(samples, hidden, penalties[name])
-        inside = [0.0]
-
-        def timed(batch: tuple, loss: object = loss, inside: list = inside) -> torch.Tensor:
-            start = time.perf_counter()
-            value = loss(batch)
-            inside[0] += time.perf_counter() - start
-            return value
-
-        def differentiate(*args: object, inside: list = inside, **kwargs: object) -> object:
-            start = time.perf_counter()
-            gradients = grad(*args, **kwargs)
-            inside[0] += time.perf_counter() - start
-            return gradients
-
-        def iterate(times: int, opt: SPIRAL = opt) -> None:
-            with mock.patch("torch.autograd.grad", differentiate):
-                for _ in range(times):
-                    opt.step(timed)
-
-        iterate(20)
-        inside[0], before = 0.0, opt.last.passes
-        spent = seconds(lambda: iterate(10), 1)
-        passes, own = opt.last.passes - before, spent - inside[0]
-        row(
-            samples,
-            size,
-            name,
-            1e3 * inside[0] / passes,
-            1e3 * own / passes,
-            f"{own / inside[0]:.0%}",
-        )
 
 
 def memory() -> None:
@@ -233,7 +169,6 @@ def compilation() -> None:
 
 def run(folder: Path) -> list[Ratio]:
     full_passes(folder)
-    overhead()
     memory()
     sweeps()
     paths(folder)

@@ -8,6 +8,7 @@ and split variables for an L1 term.
 import contextlib
 import itertools
 import math
+import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -72,7 +73,8 @@ class Problem:
         return bool(np.linalg.norm(w - self.step(w, gradient)) <= self.goal)
 
 
-def spiral(p: Problem) -> float:
+def spiral(p: Problem, stop: float | None = None) -> float:
+    """Its passes. For timing, it does not test but ends after `stop` passes."""
     w = torch.zeros(p.shape, dtype=torch.float64, requires_grad=True)
     regularizer = {
         "groups": prox.GroupL1(p.l1, dim=0),
@@ -81,6 +83,11 @@ def spiral(p: Problem) -> float:
     }
     batches = list(zip(p.X.split(1024), p.y.split(1024), strict=True))
     opt = SPIRAL([w], batches, regularizer=regularizer.get(p.penalty, prox.ElasticNet(p.l1, p.l2)))
+    if stop is not None:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            limits = {"tol": 0, "max_passes": stop, "progress": False}
+            return opt.solve(lambda batch: p.batch_loss(w, *batch), **limits).passes
     while opt.last is None or opt.last.passes < MOST:
         opt.step(lambda batch: p.batch_loss(w, *batch))
         if p.is_solved(w.detach().numpy(), p.evaluate(w.detach().numpy())[1]):
@@ -101,14 +108,14 @@ def fista(p: Problem) -> float:
     return math.inf
 
 
-def lbfgsb(p: Problem, memory: int) -> tuple[int, bool]:
+def lbfgsb(p: Problem, memory: int, stop: int | None = None) -> tuple[int, bool]:
     """Its passes, and whether it got there. It gives up where function values run out of digits."""
     n, split, counter, solved = math.prod(p.shape), p.penalty != "bounds", itertools.count(1), []
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
         w = (x[:n] - x[n:] if split else x).reshape(p.shape)
         (loss, gradient), passes = p.evaluate(w), next(counter)
-        if p.is_solved(w, gradient):
+        if p.is_solved(w, gradient) if stop is None else passes == stop:
             solved.append(passes)
             raise StopIteration
         loss = loss + p.l1 * x.sum() + p.l2 / 2 * np.vdot(w, w)
