@@ -47,7 +47,14 @@ def test_solve_reports_what_happened(kind, dtype, problem):
 
 @pytest.mark.parametrize(
     "direction",
-    [directions.LBFGS(), directions.Broyden(), directions.Newton(), directions.NoDirection()],
+    [
+        directions.LBFGS(),
+        directions.Broyden(),
+        directions.Newton(),
+        directions.NoDirection(),
+        directions.BFGS(),
+        directions.SelfScaledBroyden(),
+    ],
     ids=lambda d: type(d).__name__,
 )
 @pytest.mark.parametrize("sweep", ["auto", "shuffled", "random"])

@@ -74,6 +74,7 @@ LAYERS = [
     "_core.public",
     "_core.checks",
     "_core.scalars",
+    "_core.slots",
     "prox",
     "_core.penalty",
     "_core.bregman",
@@ -127,7 +128,12 @@ def test_objects_keep_out_of_each_others_private_names():
         ("_core.geometry", "_polynomial"),
         ("kernels", "_polynomial"),
     }
-    of_other_packages = {"_foreach_copy_", "_defaults", "_on_before_batch_transfer"}
+    of_other_packages = {
+        "_foreach_copy_",
+        "_foreach_add_",
+        "_defaults",
+        "_on_before_batch_transfer",
+    }
     assert {read for read in reads if read[1] not in of_other_packages} == doors
     assert len(list(PACKAGE.glob("_[a-z]*.py"))) <= 4
 

@@ -1,11 +1,17 @@
 """`SPIRAL` and `AdaSPIRAL`: the `torch.optim.Optimizer` face of a `Run`."""
 
+import inspect
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike
 from torch import Tensor
-from torch.optim.optimizer import Optimizer, ParamsT
+from torch.optim.optimizer import (
+    Optimizer,
+    ParamsT,
+    _global_optimizer_post_hooks,
+    _global_optimizer_pre_hooks,
+)
 
 from ._data.blocks import Data
 from ._data.ranks import ProcessGroup
@@ -181,8 +187,10 @@ class SPIRAL(Optimizer):
             yield result
 
     def _stepper(self) -> Stepper:
-        hooked = bool(self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks)
-        return Stepper(self.step, hooked)
+        hooks = self._optimizer_step_pre_hooks, self._optimizer_step_post_hooks
+        hooked = any((*hooks, _global_optimizer_pre_hooks, _global_optimizer_post_hooks))
+        replaced = "step" in vars(self) or inspect.unwrap(type(self).step) is not _STEP
+        return Stepper(self.step if hooked or replaced else None, hooked)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters to the problem. The curvature learnt so far is dropped."""
@@ -246,6 +254,9 @@ class SPIRAL(Optimizer):
         for group in packed["param_groups"]:
             del group["regularizer"]
         return {**packed, **self._run.state_dict()}
+
+
+_STEP = SPIRAL.step  # before torch wraps it
 
 
 class AdaSPIRAL(SPIRAL):

@@ -1,4 +1,4 @@
-"""The compact forms of L-BFGS against dense matrices."""
+"""The compact forms of the quasi-Newton matrices against plain ones."""
 
 import pickle
 
@@ -9,6 +9,7 @@ import torch
 
 from torch_spiral import SPIRAL, prox
 from torch_spiral.directions import _face
+from torch_spiral.directions._matrix import InverseHessian
 from torch_spiral.directions._pairs import Pairs
 
 
@@ -51,7 +52,8 @@ PENALTIES = {
 
 
 @pytest.mark.parametrize("name", PENALTIES)
-def test_a_face_step_solves_the_dense_system_before_and_after_pinning(name):
+@pytest.mark.parametrize("full", [False, True])
+def test_a_face_step_solves_the_dense_system_before_and_after_pinning(name, full):
     regularizer, g = PENALTIES[name]
     w, target = torch.zeros(5, 4, dtype=torch.float64, requires_grad=True), torch.randn(5, 4) / 2
     opt = SPIRAL([w], [None], regularizer=regularizer, lipschitz=3.0)
@@ -73,9 +75,32 @@ def test_a_face_step_solves_the_dense_system_before_and_after_pinning(name):
         inner = basis.T @ (B + curvature * torch.outer(free, free)) @ basis
         return held - basis @ torch.linalg.solve(inner, basis.T @ (force * free))
 
-    system = _face._System(point, pairs, diagonal / 2, 2.0)
+    system = _face.CompactSystem(point, pairs, diagonal)
+    if full:
+        system = _face.DenseSystem(point, InverseHessian(B.inverse()))
     np.testing.assert_allclose(z + system.solve(), expected(v), atol=1e-10)
     pinned = free.nonzero()[:2, 0]
-    system._pin(pinned, -z[pinned])
+    system.pin(pinned, -z[pinned])
     free[pinned] = False
     np.testing.assert_allclose(z + system.solve(), expected(v * free), atol=1e-10)
+
+
+@pytest.mark.parametrize("free", [0.05, 0.5, 0.95])
+def test_a_long_face_step_meets_the_conditions_for_a_minimum(free):
+    size, w = 20_000, torch.zeros(20_000, dtype=torch.float64, requires_grad=True)
+    target = torch.rand(size).double() + free - 1
+    opt = SPIRAL([w], [None], regularizer=prox.NonNegative(), lipschitz=3.0)
+    opt.step(lambda _: (w - target).square().sum() / 2)
+    point, pairs, diagonal = opt._run.engine.state.point, Pairs(3), torch.rand(size).double() + 1
+    for s in torch.randn(3, size).double():
+        pairs.add(s, s * (0.2 + 3 * torch.rand_like(s)))
+    d = _face.CompactSystem(point, pairs, diagonal).solve()
+    for s, y in zip(pairs.steps, pairs.changes, strict=True):
+        assert torch.isclose(s @ y, torch.tensor(1.0).double())
+    times = lambda x, terms: diagonal * x + sum(c * u * (u @ x) for c, u in terms)  # noqa: E731
+    terms = []
+    for s, y in zip(pairs.steps, pairs.changes, strict=True):
+        image = times(s, terms)
+        terms += [(-1 / (s @ image), image), (1, y)]
+    assert abs(point.free.double().mean() - free) < 0.02 and not d[~point.free].any()
+    assert (point.gradient + times(d, terms))[point.free].abs().max() < 1e-10

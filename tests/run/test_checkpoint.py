@@ -15,6 +15,7 @@ SETUPS = {
     "fixed": {"lipschitz": 20.0, **PAPER},
     "adaptive": {"kind": AdaSPIRAL, **PAPER},
     "broyden": {"direction": directions.Broyden(3), "sweep": "random"},
+    "full memory": {"direction": directions.SelfScaledBroyden()},
     "newton": {"direction": directions.Newton()},
     "kernels": {"kernel": [kernels.Quartic(0.1 * i + 0.1) for i in range(5)], **PAPER},
 }

@@ -114,7 +114,12 @@ def named_classes(item):
 
 def test_a_pickle_names_public_paths_only():
     items = [rule for rule, _ in CASES] + [lightning.SPIRALCallback(prox.L1(1)), BlockSampler(4, 2)]
-    items += [directions.SubspaceLBFGS(), directions.Newton(), directions.NoDirection()]
+    items += [
+        directions.SubspaceLBFGS(),
+        directions.Newton(),
+        directions.NoDirection(),
+        directions.BFGS(),
+    ]
     items.append(kernels.Quartic().mix([kernels.Quartic(), kernels.Diagonal([1.0])], [1, 1]))
     for name in runs.OPTIONS:
         w, opt = runs.build(name)

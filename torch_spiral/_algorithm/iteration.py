@@ -19,7 +19,7 @@ def iterate(position: Position, x: Tensor) -> Task[Outcome]:
         before, state.trouble, outcome = position.z, None, Outcome()
         try:
             outcome = yield from method.iterate(position)
-            if torch.equal(position.z.z, before.z):
+            if not outcome.length and torch.equal(position.z.z, before.z):
                 raise StuckError("rounding", outcome.direction_failed)
         except LossChangedError:
             continue

@@ -7,7 +7,6 @@ the stored gradient, and only then is a pass spent to make sure.
 
 import math
 from collections.abc import Generator
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -21,6 +20,8 @@ from .first_stepsizes import first_stepsizes
 from .oracle import Oracle, Task
 from .rounding import Secant
 from .state import Method, State
+
+AKIN = 10  # a loss that changes by a larger factor is another problem, perhaps in other units
 
 
 class LossChangedError(Exception):
@@ -55,7 +56,7 @@ class Position:
             return
         if not (same or math.isfinite(dot(x, x))):  # a regularizer might raise on them
             raise _bad_start("The parameters hold NaN or inf")
-        known = state.point if same and state.point and state.point.is_current() else None
+        known = state.point if same and self.penalty.edits_show else None
         if known is None and not self.method.is_papers and self._is_infeasible(x, same):
             x, same = self.penalty.prox(x.clone(), torch.finfo(x.dtype).tiny), False
         if same and here is not None and state.steps is not None:
@@ -78,7 +79,8 @@ class Position:
         elif changed and state.repeatable is None and self.oracle.affords_a_pass():
             state.repeatable = not self._differ(new, (yield from self.oracle.evaluate(new.z)))
         outdated = new.loss != old.loss or not torch.equal(new.gradient, old.gradient)
-        if changed and not state.volatile:
+        akin = not self.method.is_papers and old.loss / AKIN < new.loss < old.loss * AKIN
+        if changed and not (state.volatile or akin):
             yield from self._start(new)
         elif outdated:  # as with resampled points: the old curvature is still the best guess
             state.objective_changed(new)
@@ -90,6 +92,10 @@ class Position:
         """Make a full pass at `x`. The answer is `None` unless all of it is finite."""
         if not math.isfinite(dot(x, x)):
             return None
+        return (yield from self.measure_finite(x, gradient=gradient))
+
+    def measure_finite(self, x: Tensor, *, gradient: bool = True) -> Task[Secant | None]:
+        """`measure`, for an `x` that is known to be finite."""
         new = yield from self.oracle.evaluate(x, gradient=gradient)
         secant = Secant(self.z, new, self.state.recent_norm) if new.finite else None
         # A trusted loss gets the test too, until it has once been seen to be repeatable.
@@ -122,6 +128,8 @@ class Position:
             )
         d = d.detach().to(z.z)  # a user's direction may keep it, so it is copied below
         bound = self.method.direction_bound * max(z.gap, epsilon(d) * z.evaluation.size)
+        if feasible and self.method.direction_bound * epsilon(d) > 1:
+            return d.contiguous().clone()  # so wide a bound is not worth a wait for the device
         length = norm(d)
         return d.mul(bound / length if length > bound else 1.0).contiguous()
 
@@ -158,7 +166,8 @@ class Position:
                 return stop.value
             # Outside the constraints the loss counts as what it is at the nearest point within.
             secant = yield from self.measure(self.penalty.project(x.clone()) if feasible else x)
-            answer = self.point(replace(secant.new, z=x)) if secant else None
+            new = secant.new if secant else None
+            answer = self.point(Evaluation(x, new.loss, new.gradient, new.eps)) if new else None
 
     def _is_infeasible(self, x: Tensor, same: bool) -> bool:
         """Whether `x` breaks a constraint by more than the rounding of a prox output."""

@@ -8,7 +8,7 @@ import math
 from torch import Tensor
 
 from .._core.point import Evaluation, Iterate
-from .._core.scalars import dot, norm
+from .._core.scalars import dot, dots, norm
 
 COLLAPSED = 0.01  # of the recent ‖z‖; smaller weights say nothing of the problem's scale
 ACUTE = 0.02  # the cosine below which ⟨s, y⟩ is too small to divide by
@@ -61,14 +61,15 @@ class Secant:
         step = new.z - old.z
         self.old, self.new = old, new
         self.recent_norm = max(recent_norm, old.evaluation.size)
-        self.length = norm(step)
+        y = new.gradient - old.gradient if len(new.gradient) else None
+        changes = (math.nan, math.nan) if y is None else ((step, y), (y, y))  # ⟨s, y⟩ and ‖y‖²
+        length, self.slope, self.slope_change, turn = dots(
+            (step, step), (old.gradient, step), *changes
+        )
+        self.length, self.change_norm = math.sqrt(length), math.sqrt(turn)
         self.noise = loss_noise(old.loss, self.length, old.stiffness, self.recent_norm, new.eps)
-        self.slope = dot(old.gradient, step)
         self.change = new.loss - old.loss
-        self.slope_change = self.change_norm = math.nan  # ⟨s, y⟩ and ‖y‖, if there is a gradient
-        if len(new.gradient):
-            y = new.gradient - old.gradient
-            self.slope_change, self.change_norm = dot(step, y), norm(y)
+        if y is not None:
             after = self.slope + self.slope_change
             self.change = loss_change(old.loss, new.loss, self.slope, after, self.noise, new.eps)
 

@@ -28,6 +28,7 @@ class Outcome:
 
     pairs: tuple[tuple[Iterate, Iterate], ...] = ()  # the two ends of each step
     direction_failed: bool = False  # the linesearch found nothing along it
+    length: float = 0.0  # of the whole step, if it was measured
 
 
 @dataclass(kw_only=True)

@@ -92,7 +92,7 @@ class Monitor:
     size: float = math.inf  # the last ‖z‖
     highest: float = 0.0  # the greatest size of the objective
     stiffest: float = 0.0  # the greatest curvature that a stepsize has assumed
-    drift: int = 0  # up by two if the weights grow for next to no gain, and else down by one
+    drift: int = 0  # up by two if the weights grow for next to no gain, and else down with a gain
     # What checks have found:
     concluded: bool = False  # the run is over, and any further iterations need no check
     wary: bool = False  # the residual cannot be trusted, so every check is thorough
@@ -124,7 +124,8 @@ class Monitor:
     @property
     def is_creeping(self) -> bool:
         """Whether progress is so slow that a check may be the faster way."""
-        return self.slow >= self.wait or self.level >= self.rest
+        wait = self.wait / (4 if self.shrinkage > SURE_KINK else 1)
+        return self.slow >= wait or self.level >= self.rest
 
     @property
     def suspects_a_kink(self) -> bool:
@@ -147,7 +148,8 @@ class Monitor:
         self.iterations, self.slow = self.iterations + 1, self.slow + 1
         self.shrinkage = max(self.shrinkage, self.milestone[2] / z.stepsize)
         self.stuck = self.stuck + 1 if state.trouble else 0
-        self.idle += 1 + state.backtracks // 3
+        at_rounding = z.gap <= z.evaluation.eps * z.evaluation.size
+        self.idle += 1 + state.backtracks // 3 + at_rounding
         least = 8 * z.evaluation.eps * (abs(z.loss) + abs(z.g))
         if self.shrinkage > SURE_KINK:  # along a kink the objective can creep down for ever
             least = max(least, CREEP * (self.milestone[1] - objective))
@@ -155,10 +157,11 @@ class Monitor:
         self.highest = max(self.highest, abs(objective))
         self.stiffest = max(self.stiffest, z.stiffness)
         idly = self.objective - objective < DRIFT_GAIN * self.stiffest * growth**2
+        gains = objective < self.objective - least  # at the limit of the precision nothing drifts
         drifts = idly and growth > DRIFT_GROWTH * self.size
-        self.drift = min(self.drift + 2, MOST_DRIFT) if drifts else max(self.drift - 1, 0)
+        self.drift = min(self.drift + 2, MOST_DRIFT) if drifts else max(self.drift - gains, 0)
         self.level = self.level + 1 if objective >= self.objective - LEVEL * least else 0
-        if objective < self.objective - least:
+        if gains:
             self.objective, self.idle = objective, 0
         if residual < RECORD * self.residual:
             self.residual, self.idle = residual, 0

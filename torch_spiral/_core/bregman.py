@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .penalty import Penalty
-from .scalars import dot, epsilon, norm
+from .scalars import dot, epsilon, norm, widest
 
 Real = TypeVar("Real", float, Tensor)
 
@@ -53,7 +53,7 @@ def in_closed_form(
         for slot, _ in priced:
             slot.view(shrunk).zero_()
         sizes = torch.cat([slot.view(s).abs().flatten() for slot, _ in priced])
-        ranked, order = sizes.double().sort(descending=True)
+        ranked, order = sizes.to(widest(sizes)).sort(descending=True)
         squared = torch.cat([ranked.new_zeros(1), ranked.square().cumsum(0)]) + dot(shrunk, shrunk)
         root = cubic_root(quartic, quadratic, squared)
         counts = torch.arange(len(squared), device=s.device, dtype=squared.dtype)

@@ -9,26 +9,9 @@ import torch
 from torch import Tensor
 
 from ..prox._adapter import Adapter
-from ..prox._base import Coefficient, Deferred, Terms, accurate_sum, differs, like
-from .scalars import epsilon
-
-SCRATCH = 1 << 17  # entries
-
-
-class Slot(NamedTuple):
-    """Where one tensor lies in the flat vector. A complex entry takes two places."""
-
-    start: int
-    stop: int
-    shape: torch.Size
-    strides: tuple[int, ...]
-    is_complex: bool
-
-    def view(self, flat: Tensor) -> Tensor:
-        """The tensor's part of `flat`, in its own shape; writing to it writes to `flat`."""
-        if self.is_complex:
-            return torch.view_as_complex(flat[self.start : self.stop].view(*self.shape, 2))
-        return flat.as_strided(self.shape, self.strides, flat.storage_offset() + self.start)
+from ..prox._base import Coefficient, Deferred, Terms, differs, like, long_sum
+from .scalars import Scalar, dots
+from .slots import Groups, Slot, Span
 
 
 class Piece(NamedTuple):
@@ -37,47 +20,6 @@ class Piece(NamedTuple):
     slot: Slot
     regularizer: Adapter | None
     decay: float
-
-
-@dataclass
-class Groups:
-    """The rank-one parts of the curvature. A flat tensor's groups are numbered span by span."""
-
-    rank_one: Tensor
-    spans: list[tuple[Slot, tuple[int, ...], bool]]  # the dimensions of a group, and if it is rigid
-
-    def denominators(self) -> Tensor:
-        """Of each group: 0 if rigid, else 1."""
-        sizes = ((math.prod(_reduced(slot, dims)), rigid) for slot, dims, rigid in self.spans)
-        return torch.cat(
-            [self.rank_one.new_full((size,), float(not rigid)) for size, rigid in sizes]
-        )
-
-    def sums(self, rows: Tensor, factor: Tensor) -> Tensor:
-        """The sum of `rows * factor` over each group, with little scratch space."""
-        columns = []
-        for slot, dims, _ in self.spans:
-            own, axes = slot.view(factor)[..., None], [*(d + 1 for d in dims), -1]
-            parts = rows[:, slot.start : slot.stop].unflatten(1, own.shape)
-            parts = parts.split(max(SCRATCH // own.numel(), 1))
-            columns.append(
-                torch.cat([(part * own).sum(axes).view(len(part), -1) for part in parts])
-            )
-        return torch.cat(columns, 1)
-
-    def slacks(self, bent: Tensor) -> Tensor:
-        """Sherman and Morrison's `1 / (δ − ⟨u, E⁻¹ u⟩)` of each group, given `bent = E⁻¹ u`."""
-        denominators = self.denominators()
-        rest = denominators - self.sums(bent[None], self.rank_one)[0]
-        rest = torch.where(denominators > 0, rest.clamp(min=16 * epsilon(rest)), rest)
-        return torch.where(rest != 0, 1 / rest, 0)
-
-    def push(self, x: Tensor, loads: Tensor) -> None:
-        """Add to `x` each group's `rank_one` times its load."""
-        shapes = [_reduced(slot, dims) for slot, dims, _ in self.spans]
-        parts = loads.split([math.prod(shape) for shape in shapes])
-        for (slot, _, _), shape, load in zip(self.spans, shapes, parts, strict=True):
-            slot.view(x).addcmul_(slot.view(self.rank_one), load.view(shape))
 
 
 @dataclass
@@ -93,6 +35,7 @@ class Penalty:
     """The sum of the pieces."""
 
     def __init__(self, pieces: Sequence[Piece]) -> None:
+        pieces = _stacked(pieces)
         self.pieces = [piece for piece in pieces if piece.regularizer is not None or piece.decay]
         self.regularized = [(slot, rule) for slot, rule, _ in pieces if rule is not None]
         self.decayed = [(slot, decay) for slot, _, decay in pieces if decay]
@@ -104,26 +47,26 @@ class Penalty:
         self.joins_loss = (
             any(rule.structure.joins_loss for rule in rules) if rules else bool(self.decayed)
         )
+        self.edits_show = all(rule.identity for rule in rules)  # in the regularizers' settings
         self.has_faces = all(r.has_faces and not slot.is_complex for slot, r in self.regularized)
 
     def __str__(self) -> str:
         names = [repr(rule) for _, rule in self.regularized]
         return " and ".join(dict.fromkeys(names + ["weight_decay"] * bool(self.decayed)))
 
-    def settings(self) -> list[dict[str, object] | None] | None:
-        """A snapshot that shows any edit to a regularizer, or `None` if one could go unseen."""
-        snapshot = [rule.settings() for _, rule in self.regularized]
-        return None if None in snapshot else snapshot
-
     def value(self, x: Tensor, *, feasible: bool = False) -> float:
         """`g(x)`. If `x` is known `feasible`, a constraint that says otherwise is rounding."""
-        result = 0.0
-        for slot, rule in self.regularized:
-            value = float(rule.value(slot.view(x)))
-            result += 0.0 if feasible and value == math.inf else value
-        for slot, decay in self.decayed:
-            result += decay / 2 * accurate_sum(x[slot.start : slot.stop].square())
-        return result
+        return self.value_and_dots(x, feasible=feasible)[0]
+
+    def value_and_dots(
+        self, x: Tensor, *pairs: tuple[Tensor, Tensor], feasible: bool = True
+    ) -> list[float]:
+        """`g(x)`, followed by some inner products that are read in the same transfer."""
+        parts: list[Scalar] = [rule.lazy_value(s.view(x), feasible) for s, rule in self.regularized]
+        parts += [decay / 2 * long_sum(x[s.start : s.stop].square()) for s, decay in self.decayed]
+        values, count = dots(*parts, *pairs), len(parts)
+        kept = (value for value in values[:count] if not (feasible and value == math.inf))
+        return [sum(kept, 0.0), *values[count:]]
 
     def prox(self, x: Tensor, step: Coefficient) -> Tensor:
         """The Euclidean prox, written over `x`. `step` may be a flat tensor if `separable`."""
@@ -141,7 +84,7 @@ class Penalty:
                         f"{rule!r}.prox must return a tensor of its input's shape "
                         f"{tuple(part.shape)}, got {getattr(result, 'shape', result)}."
                     )
-                part.copy_(result.detach())
+                _assign(part, result.detach() if result.requires_grad else result)
         return x
 
     @property
@@ -171,11 +114,14 @@ class Penalty:
             subgradient = self._subgradient(slot, v, residual, gradient)
             inside, slope = rule.face_gradient(slot.view(v), subgradient)
             torch.where(inside, slope.add_(own), part, out=part)
-            if free is None:
-                free = torch.ones_like(v, dtype=torch.bool)
-            slot.view(free).copy_(inside)
+            if slot.stop - slot.start == len(v) and inside.shape == part.shape:
+                free = inside.reshape(-1)
+            else:
+                free = torch.ones_like(v, dtype=torch.bool) if free is None else free
+                slot.view(free).copy_(inside)
             end = slot.stop
-        residual[end:] = gradient[end:]
+        if end < len(v):
+            residual[end:] = gradient[end:]
         for (start, stop, *_), decay in self.decayed:
             moving = v[start:stop] if free is None else v[start:stop] * free[start:stop]
             residual[start:stop].add_(moving, alpha=decay)
@@ -193,7 +139,7 @@ class Penalty:
             if rank_one is not None:
                 result.groups = result.groups or Groups(torch.zeros_like(v), [])
                 slot.view(result.groups.rank_one).copy_(rank_one)
-                result.groups.spans.append((slot, dims, rigid))
+                result.groups.spans.append(Span(slot, dims, rigid))
         for slot, decay in self.decayed:
             name = "diagonal" if self.regularized else "joint_curvature"
             _allocated(result, name, v)[slot.start : slot.stop] += decay
@@ -248,8 +194,20 @@ class Penalty:
         return compute
 
 
-def _reduced(slot: Slot, dims: tuple[int, ...]) -> list[int]:
-    return [1 if d in dims else size for d, size in enumerate(slot.shape)]
+def _stacked(pieces: Sequence[Piece]) -> list[Piece]:
+    """Join neighbours that have one regularizer into one tensor, whose calls cost far less."""
+    joined: list[Piece] = []
+    last: object = None
+    for slot, rule, decay in pieces:
+        stacking = None if slot.is_complex else rule.stacking(slot.shape) if rule else (None, ())
+        key = stacking and (decay, stacking[1], stacking[0] and stacking[0].identity)
+        if stacking:
+            start = joined.pop().slot.start if key == last else slot.start
+            rule, row = stacking
+            slot = Slot.at(start, ((slot.stop - start) // math.prod(row), *row))
+        joined.append(Piece(slot, rule, decay))
+        last = key
+    return joined
 
 
 def _assign(part: Tensor, value: Tensor) -> None:

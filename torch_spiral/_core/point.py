@@ -1,43 +1,38 @@
 """An evaluated point, and the proximal gradient step from it."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, cast
 
+import torch
 from torch import Tensor
 
 from .penalty import Hessian, Penalty
-from .scalars import dot, epsilon, norm
+from .scalars import dots, epsilon, norm
 from .stepsizes import Stepsizes
 
 LONG = 1 << 15  # entries, from which a vector's memory matters more than a few calls
 
 
-@dataclass(frozen=True)
 class Evaluation:
-    """The answer to a full pass."""
+    """The answer to a full pass. Its `gradient` is empty if only the value was asked for."""
 
-    z: Tensor
-    loss: float
-    gradient: Tensor  # empty if only the value was asked for
-    eps: float  # of the loss's dtype or the parameters', whichever is coarser
-    memo: Any = None  # whatever the oracle wants back if this point is used again
-
-    @cached_property
-    def gradient_norm(self) -> float:
-        """`‖∇f(z)‖`."""
-        return norm(self.gradient)
-
-    @cached_property
-    def size(self) -> float:
-        """`‖z‖`."""
-        return norm(self.z)
-
-    @property
-    def finite(self) -> bool:
-        """Whether the point can be used."""
-        return math.isfinite(self.loss) and math.isfinite(self.gradient_norm + self.size)
+    def __init__(
+        self,
+        z: Tensor,
+        loss: float,
+        gradient: Tensor,
+        eps: float,
+        memo: Any = None,
+        squares: Sequence[float] | None = None,
+    ) -> None:
+        self.z, self.loss, self.gradient = z, loss, gradient
+        self.eps = eps  # of the loss's dtype or the parameters', whichever is coarser
+        self.memo = memo  # whatever the oracle wants back if this point is used again
+        squares = squares or dots((z, z), (gradient, gradient) if len(gradient) else 0.0)
+        self.size, self.gradient_norm = map(math.sqrt, squares)  # ‖z‖ and ‖∇f(z)‖
+        self.finite = math.isfinite(loss + self.gradient_norm + self.size)  # so it can be used
 
 
 class Point:
@@ -71,22 +66,27 @@ class Point:
 class Iterate(Point):
     """A point with all that the algorithm knows of it."""
 
+    slopes: tuple[float, float] | None = None  # of the loss at both ends of the step that led here
+
     def __init__(
         self, evaluation: Evaluation, steps: Stepsizes, penalty: Penalty, g: float | None = None
     ) -> None:
         super().__init__(evaluation, steps, penalty, g)
         self.evaluation, self.stepsizes, self.penalty = evaluation, steps, penalty
-        self._settings = penalty.settings()
         self._plain = not penalty.pieces and steps.kernel.coefficients == (0, 1)
         if self._plain:  # a gradient step
             self.gap = self.stepsize * evaluation.gradient_norm  # ‖z − v‖
             self.g_at_v, self.slope = 0.0, -self.gap * evaluation.gradient_norm  # ⟨∇f, v − z⟩
             self.distance = -self.slope / 2  # the Bregman distance from z to v, over γ̂
+            self._map_norm = evaluation.gradient_norm
         else:
-            self.g_at_v = penalty.value(self.v, feasible=True)
-            self.distance = steps.distance(self.v, self.z)
-            residual = self.residual
-            self.gap, self.slope = norm(residual), -dot(self.gradient, residual)
+            residual, mapping = self.residual, self.gradient_map
+            pairs = (residual, residual), (self.gradient, residual), (mapping, mapping)
+            self.g_at_v, squared, along, mapped = penalty.value_and_dots(self.v, *pairs)
+            self.gap, self.slope, self._map_norm = math.sqrt(squared), -along, math.sqrt(mapped)
+            euclidean = steps.kernel.coefficients == (0, 1)
+            half = steps.inverse_stepsize * (squared / 2)
+            self.distance = half if euclidean else steps.distance(self.v, self.z)
         # The Lyapunov value is the loss plus this.
         self.model_value = self.slope + self.distance + self.g_at_v
 
@@ -133,19 +133,14 @@ class Iterate(Point):
     @cached_property
     def optimality(self) -> float:
         """The distance from stationarity, safe from stepsizes far too short or too long."""
-        size, value = self.evaluation.size, norm(self.gradient_map)
+        size, value, steepness = self.evaluation.size, self._map_norm, self.evaluation.gradient_norm
         if not self.penalty.has_faces:  # `v` rounds to `z` when the step is short enough
             value = max(value, epsilon(self.z) * self.stiffness * size / 2)
-        if self.free is not None or not self.penalty.has_faces:
-            # A constraint caps `z − v` however long the step, so judge one no longer than `z`.
-            reach = max(size, norm(self.v))
-            if self.stiffness * reach < self.evaluation.gradient_norm and self.gap:
-                value = max(value, self.gap / reach * self.evaluation.gradient_norm)
+        # A constraint caps `z − v` however long the step, so judge one no longer than `z`.
+        capped = self.penalty.regularized and self.gap and self.stiffness * size < steepness
+        if capped and self.stiffness * (reach := max(size, norm(self.v))) < steepness:
+            value = max(value, self.gap / reach * steepness)
         return value
-
-    def is_current(self) -> bool:
-        """Whether `g` is sure to be what it was."""
-        return self._settings is not None and self._settings == self.penalty.settings()
 
     def penalty_hessian(self) -> Hessian:
         """That of `g` on the face of `v`."""
@@ -154,3 +149,9 @@ class Iterate(Point):
     def joint_curvature(self) -> Tensor | None:
         """The curvature of `g` that counts as part of the loss's."""
         return self.penalty_hessian().joint_curvature if self.penalty.joins_loss else None
+
+    def whole_gradient(self) -> Tensor:
+        """That of the loss and of a weight decay that has joined it."""
+        if (joint := self.joint_curvature()) is None:
+            return self.gradient
+        return torch.addcmul(self.gradient, joint, self.z, out=joint)

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from .._core.point import Evaluation, Iterate, Point
-from .._core.scalars import dot, norm
+from .._core.scalars import dot, has_curvature, norm
 from ..directions import SubspaceLBFGS
-from ..directions._pairs import has_curvature
 from .problem import Problem
 from .quadratic import Quadratic, submatrix
 

@@ -88,7 +88,7 @@ class LinearOracle(ShardOracle):
         if isinstance(at, Tensor):
             return self.matrix.times(self.split(at)[0], rows).add_(self._bias(at))
         if at.memo is None:  # it came from a checkpoint; the same pass gives the same bits
-            object.__setattr__(at, "memo", self._pass(at.z, False).memo)
+            at.memo = self._pass(at.z, False).memo
         return at.memo[rows]
 
     def offers_hessian(self) -> bool:

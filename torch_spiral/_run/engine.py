@@ -23,6 +23,7 @@ from .._core.stepsizes import Stepsizes
 from .._torch.layout import Groups
 from .._torch.shard import ShardOracle
 from ..directions import Direction
+from ..prox._adapter import identity
 from .result import Record
 
 T = TypeVar("T")
@@ -35,12 +36,13 @@ class Engine:
         self.oracle, self.layout, self.method = oracle, oracle.layout, method
         self.state = State()
         self.last: Record | None = None
-        self._rules: list[tuple[object, object]] = []
+        self._rules: list[object] = []
         self.read_groups(groups)
 
     def read_groups(self, groups: Groups) -> None:
-        """Take up any regularizer that the user has replaced."""
-        rules = [(group["regularizer"], group["weight_decay"]) for group in groups]
+        """Take up any regularizer that the user has replaced or edited."""
+        given = ((group["regularizer"], group["weight_decay"]) for group in groups)
+        rules: list[object] = [(rule, decay, identity(rule)) for rule, decay in given]
         if rules != self._rules:
             penalty = self.layout.penalty(groups)
             kernel = Stepsizes.of(1.0, self.oracle.weights, self.method.kernels).kernel
@@ -61,7 +63,7 @@ class Engine:
 
     def iterate(self, *, trusted: bool = False) -> Task[None]:
         """One iteration. `trusted` says that the loss cannot have changed since the last pass."""
-        yield from self._transact(iterate, trusted, self._commit_iteration)
+        yield from self._transact(iterate, trusted, self._commit_iteration, undisturbed=trusted)
 
     def refresh(self) -> Task[None]:
         """Evaluate the model's weights on the loss as it is now."""
@@ -91,11 +93,13 @@ class Engine:
         body: Callable[[Position, Tensor], Task[T]],
         trusted: bool,
         commit: Callable[[Position, T], None] | None = None,
+        undisturbed: bool = False,  # the model still holds what the last transaction left there
     ) -> Task[T]:
         """Run `body` on a copy of the state. Only `commit` may touch the direction or the model."""
         oracle, old = self.oracle, self.state
         position = Position(self.method, oracle, self.penalty, copy.copy(old), trusted=trusted)
-        home, spent = self.layout.read(old.here.z if old.here else None), oracle.spent
+        spent, known = oracle.spent, old.here.z if old.here else None
+        home = known if known is not None and undisturbed else self.layout.read(known)
         try:
             with oracle.engaged():
                 result = yield from body(position, home if old.here else oracle.agree_on(home))

@@ -39,4 +39,4 @@ class Notices:
     def _warn(self, message: str, category: type[Warning]) -> None:
         if message not in self.given:
             self.given.add(message)
-            warnings.warn(message, category, stacklevel=7)
+            warnings.warn(message, category, stacklevel=8)

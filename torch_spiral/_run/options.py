@@ -87,7 +87,13 @@ class Options(Settings):
                 raise ValueError("lipschitz must be positive for some sample; or leave it out.")
             inverses = sums.clip(min=1e-16 * sums.max()) / (ALPHA * partition.counts.sum())
         if self.sweep == "random":
-            _require_memory(min(blocks, self.sweep_length or blocks), layout)
+            rows = min(blocks, self.sweep_length or blocks)
+            need = f"sweep='random' keeps a point for each of {rows} blocks"
+            remedy = "larger batches, a shorter sweep_length, or sweep='shuffled', which keeps none"
+            _require_memory(rows * layout.size, layout, need, remedy)
+        if self.direction is not None and (entries := self.direction.footprint(layout.size)):
+            need = f"{type(self.direction).__name__} needs, for {layout.size} parameters"
+            _require_memory(entries, layout, need, "the default direction, whose memory is limited")
         template = copy.deepcopy(self.direction)
 
         def new_direction() -> Direction:
@@ -115,8 +121,8 @@ def check_group_keys(group: dict[str, Any], known: Iterable[str]) -> None:
             raise ValueError(f"A group has the key {key!r}. Did you mean {near[0]!r}?")
 
 
-def _require_memory(rows: int, layout: Layout) -> None:
-    needed = rows * layout.size * layout.dtype.itemsize
+def _require_memory(entries: int, layout: Layout, need: str, remedy: str) -> None:
+    needed = entries * layout.dtype.itemsize
     if layout.device.type == "cuda":
         capacity = torch.cuda.mem_get_info(layout.device)[0]
     elif hasattr(os, "sysconf"):
@@ -125,7 +131,6 @@ def _require_memory(rows: int, layout: Layout) -> None:
         return
     if needed > capacity:
         raise MemoryError(
-            f"sweep='random' keeps a point for each of {rows} blocks: {needed / 2**30:.1f} GiB, "
-            f"where {capacity / 2**30:.1f} GiB can be spared. Use larger batches, a shorter "
-            f"sweep_length, or sweep='shuffled', which keeps none."
+            f"{need}: {needed / 2**30:.1f} GiB, where {capacity / 2**30:.1f} GiB can be spared. "
+            f"Use {remedy}."
         )

@@ -21,6 +21,7 @@ from .._torch.closure import BATCH_CONTRACT, PLAIN_CONTRACT, Closure, Exchange, 
 from .._torch.layout import Groups, Layout, describe
 from .._torch.loop import LOOP_CONTRACT, OpenLoop, Visits
 from ..directions import SubspaceLBFGS
+from ..directions._full import Automatic
 from . import checkpoint
 from .engine import Engine
 from .notices import Notices
@@ -42,9 +43,9 @@ class Host(Protocol):
 
 
 class Stepper(NamedTuple):
-    """The optimizer's own `step`, which fires its hooks."""
+    """The optimizer's own `step`, if it has hooks to fire or has been overridden."""
 
-    step: Callable[[Closure | None], object]
+    step: Callable[[Closure | None], object] | None
     hooked: bool
 
 
@@ -88,15 +89,18 @@ class Run:
         if self.host is not None:
             return self.host.step(closure)
         self._check_closure(closure)
+        self.iterate(closure)
+        last, layout = self.engine.last, self.engine.layout
+        assert last is not None
+        return torch.tensor(last.loss, dtype=layout.dtype, device=layout.device)
+
+    def iterate(self, closure: Closure | None) -> None:
+        """Do one iteration."""
         engine = self.prepare()
         if self._linear and not self._trusted and engine.read_data(whole=False):
             self._complete(engine.refresh(), closure)
         self._complete(engine.iterate(trusted=self._trusted), closure)
         self.report()
-        assert engine.last is not None
-        return torch.tensor(
-            engine.last.loss, dtype=engine.layout.dtype, device=engine.layout.device
-        )
 
     def batches(self) -> Iterator[Any]:
         """Start an iteration whose evaluations the user's loop makes."""
@@ -145,7 +149,10 @@ class Run:
         self._solving, self._trusted = True, not (callback or hooked or self.partition.ranks)
         try:
             solver = Solver(
-                engine, lambda task: self._complete(task, closure), lambda: step(closure), warm=warm
+                engine,
+                lambda task: self._complete(task, closure),
+                lambda: (step or self.iterate)(closure),
+                warm=warm,
             )
             return solver.solve(tol, max_passes, progress, callback)
         finally:
@@ -189,9 +196,8 @@ class Run:
         options, layout = self.options, Layout(self.groups)
         if self._linear is None:
             oracle = BlockOracle(self.partition, layout, options.seed, options.domain_errors)
-            engine = Engine(
-                oracle, options.method(self.partition, layout, SubspaceLBFGS), self.groups
-            )
+            default = Automatic if options.sweep == "auto" else SubspaceLBFGS
+            engine = Engine(oracle, options.method(self.partition, layout, default), self.groups)
         else:
             linear = LinearOracle(problem_of(self._linear), self.partition, layout)
             method = options.method(self.partition, layout, lambda: WorkingSetNewton(linear))

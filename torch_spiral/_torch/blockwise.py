@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._algorithm.oracle import Comparison, Task
 from .._core.point import Evaluation
-from .._core.scalars import dot, epsilon
+from .._core.scalars import Scalar, dot, dots, epsilon
 from .._data.partition import Partition
 from .._data.randomness import base_seed, seeded_torch
 from .domain import ErrorTypes
@@ -33,7 +33,7 @@ class Request(NamedTuple):
 class Answer(NamedTuple):
     """A driver's reply."""
 
-    loss: float
+    loss: Scalar
     eps: float
     gradients: list[Tensor | None]  # empty unless asked for
 
@@ -74,23 +74,26 @@ class BlockOracle(ShardOracle):
         total = torch.zeros_like(x) if gradient else x.new_empty(0)
         views = self.layout.views(total) if gradient else []
         losses, eps, reached = [], epsilon(x), not (gradient and len(self.blocks))
-        for block, count in enumerate(self.blocks.counts.tolist()):
+        for block, count in enumerate(counts := self.blocks.counts.tolist()):
             answer = yield Request(block, x, gradient, True, trial)
-            losses.append(answer.loss * count)
+            losses.append(answer.loss)
             eps = max(eps, answer.eps)
             if gradient:
                 reached = reached or any(part is not None for part in answer.gradients)
                 _accumulate(views, answer.gradients, count / self.samples)
-        loss = sum(losses) / self.samples
-        if not math.isfinite(loss):
-            return Evaluation(x, loss, total, eps)
+        size, steepness, *means = dots((x, x), (total, total) if gradient else 0.0, *losses)
+        sums, squares = [mean * n for mean, n in zip(means, counts, strict=True)], (size, steepness)
+        if not math.isfinite(loss := sum(sums) / self.samples):
+            return Evaluation(x, loss, total, eps, None, squares)
         if not reached:
             raise RuntimeError(
                 "The loss gave no gradient to any of the optimizer's parameters. Compute it from "
                 "them, outside no_grad and without detach. In a loop over batches(), or with no "
                 "data=, also call loss.backward()."
             )
-        return Evaluation(x, math.fsum(losses) / self.samples, total, eps, self.modules.read())
+        return Evaluation(
+            x, math.fsum(sums) / self.samples, total, eps, self.modules.read(), squares
+        )
 
     def _local_comparison(
         self, block: int, x: Tensor, earlier: Tensor | Evaluation
@@ -105,11 +108,15 @@ class BlockOracle(ShardOracle):
         self.modules.rewind()
         after = yield Request(block, x, True, False, True)
         _accumulate(views, after.gradients, 1.0)
-        return Comparison(after.loss, before.loss, slope, change)
+        loss, earlier_loss = dots(after.loss, before.loss)
+        return Comparison(loss, earlier_loss, slope, change)
 
 
 def _accumulate(views: list[Tensor], gradients: list[Tensor | None], weight: float) -> None:
-    for view, gradient in zip(views, gradients, strict=True):
-        if gradient is not None:  # a missing one is zero
-            view.add_(gradient.detach() if gradient.requires_grad else gradient, alpha=weight)
+    given = [gradient for gradient in gradients if gradient is not None]  # a missing one is zero
+    if len(given) < len(views):
+        views = [view for view, own in zip(views, gradients, strict=True) if own is not None]
+    if given:
+        with torch.no_grad():
+            torch._foreach_add_(views, given, alpha=weight)
     gradients.clear()  # the driver holds its answer for as long as the algorithm works on it

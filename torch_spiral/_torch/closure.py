@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._algorithm.oracle import Task
+from .._core.scalars import widest
 from .blockwise import Answer, BlockOracle, Request
 from .domain import rejects_trial
 
@@ -61,21 +62,21 @@ class Exchange(Generic[T]):
         self._task.close()
 
 
-def read_loss(loss: object, samples: int | None, contract: str) -> tuple[float, float]:
+def read_loss(loss: object, samples: int | None, contract: str) -> tuple[Tensor, float]:
     """The mean of a loss and the epsilon of its dtype. `samples` is the length it may have."""
     if not isinstance(loss, Tensor) or not loss.is_floating_point():
         got = loss.dtype if isinstance(loss, Tensor) else type(loss).__name__
         raise TypeError(f"The loss must be a real floating-point tensor, got {got}. {contract}")
     eps = torch.finfo(loss.dtype).eps
     if loss.numel() == 1:
-        return loss.item(), eps
+        return loss.detach().sum(), eps  # a copy, since the caller may write to its own
     if loss.shape not in ((samples,), (samples, 1)):
         batch = f" for a batch of {samples}" if samples else ""
         raise ValueError(
             f"The loss has shape {tuple(loss.shape)}{batch}. Take its mean, and check that "
             f"predictions and targets have one shape. {contract}"
         )
-    return loss.detach().mean(dtype=torch.float64).item(), eps
+    return loss.detach().mean(dtype=widest(loss)), eps
 
 
 def responder(closure: Closure, oracle: BlockOracle) -> Responder:

@@ -1,14 +1,15 @@
 """The trainable parameters as one flat vector."""
 
-import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
+from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
 
 from .._core.checks import number
-from .._core.penalty import Penalty, Piece, Slot
+from .._core.penalty import Penalty, Piece
+from .._core.slots import Slot
 from ..prox._adapter import Adapter
 
 Groups = Sequence[dict[str, Any]]
@@ -39,9 +40,9 @@ class Layout:
         self.slots: list[Slot] = []
         self.size = 0
         for p in self.parameters:
-            start, self.size = self.size, self.size + p.numel() * (1 + p.is_complex())
-            strides = tuple(math.prod(p.shape[d + 1 :]) for d in range(p.ndim))
-            self.slots.append(Slot(start, self.size, p.shape, strides, p.is_complex()))
+            self.slots.append(Slot.at(self.size, p.shape, p.is_complex()))
+            self.size = self.slots[-1].stop
+        self._is_real = not self.slots[0].is_complex
         self._loaded: Tensor | None = None
 
     def zeros(self) -> Tensor:
@@ -50,10 +51,14 @@ class Layout:
 
     def read(self, likely: Tensor | None = None) -> Tensor:
         """A copy of the parameters: the tensor `likely` itself, if that is one."""
-        parts = [p.detach() for p in self.parameters]
-        x = torch.cat([(torch.view_as_real(p) if p.is_complex() else p).reshape(-1) for p in parts])
-        self._loaded = likely if likely is not None and torch.equal(x, likely) else x
-        return self._loaded
+        with torch.no_grad():
+            parts = self.parameters
+            if not self._is_real:
+                parts = [torch.view_as_real(p) if p.is_complex() else p for p in parts]
+            x = _flatten_dense_tensors(parts).detach()  # of one tensor it is a view
+        same = likely is not None and torch.equal(x, likely)
+        self._loaded = likely if same else x.clone() if len(parts) == 1 else x
+        return cast(Tensor, self._loaded)
 
     def write(self, x: Tensor) -> None:
         """Set the parameters in place, which keeps their strides."""
@@ -67,6 +72,8 @@ class Layout:
 
     def views(self, flat: Tensor) -> list[Tensor]:
         """`flat` in the shapes of the parameters."""
+        if self._is_real:  # with no loop in Python
+            return list(_unflatten_dense_tensors(flat, self.parameters))
         return [slot.view(flat) for slot in self.slots]
 
     def penalty(self, groups: Groups) -> Penalty:

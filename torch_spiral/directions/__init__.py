@@ -3,9 +3,20 @@
 from .._core.point import Point
 from .._core.public import publish as _publish
 from ._base import Direction, NoDirection
+from ._full import BFGS, SelfScaledBroyden
 from ._newton import Newton
 from ._residual import LBFGS, Broyden
 from ._subspace import SubspaceLBFGS
 
-__all__ = ["LBFGS", "Broyden", "Direction", "Newton", "NoDirection", "Point", "SubspaceLBFGS"]
+__all__ = [
+    "BFGS",
+    "LBFGS",
+    "Broyden",
+    "Direction",
+    "Newton",
+    "NoDirection",
+    "Point",
+    "SelfScaledBroyden",
+    "SubspaceLBFGS",
+]
 _publish(__name__)

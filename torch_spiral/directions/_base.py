@@ -45,6 +45,10 @@ class Direction(ABC):
     def load_state_dict(self, state: dict[str, Any]) -> None:  # noqa: B027
         """Take back the result of `state_dict`."""
 
+    def footprint(self, size: int) -> int:
+        """Return the numbers that it will hold for `size` parameters, if that may be too many."""
+        return 0
+
     def state_label(self) -> str:
         """Return a name that is equal for two directions if one can load the state of the other."""
         return type(self).__name__

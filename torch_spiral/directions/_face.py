@@ -1,109 +1,202 @@
-"""Minimises an L-BFGS model of the loss, plus `g`, on the face of the prox output `v`.
+"""Minimises a quadratic model of the loss, plus `g`, on the face of the prox output `v`."""
 
-The model's Hessian is `B = D − Wᵀ M⁻¹ W` with `W = [S D; Y]` (Byrd, Nocedal and Schnabel, 1994).
-With `E` for `D` plus the curvature of `g` on the free coordinates, the Woodbury identity leaves one
-small system, in `K = M − W E⁻¹ Wᵀ`. Pinning more coordinates changes it by their columns of `W`.
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
 
-Masking the pairs to the free coordinates would cost less, but takes about twice the passes: the
-masked pairs are no secants of the reduced Hessian while the support still moves.
-"""
-
+import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from .._core.penalty import Groups
+from .._core.penalty import Hessian
 from .._core.point import Iterate
-from .._core.scalars import dot
-from ._pairs import Pairs
+from .._core.scalars import dot, dots
+from .._core.slots import Groups
+from ._matrix import InverseHessian
+from ._pairs import Pairs, to_device, to_host
 
 ROUNDS = 4  # of pinning what crosses a kink and solving again for the rest
 # Another round is not worth its time if clipping costs less than this share of the step's gain,
 HARMLESS = 0.02
 # or if more coordinates than this cross: a few pairs say too little about so many.
 CROWD = 1000
+SPARSE = 0.25  # the share of the columns below which it pays to gather them
+WIDTH = 1 << 13  # columns of the pairs that are scaled and multiplied at once, within the cache
 
 
-def minimise_on_face(point: Iterate, pairs: Pairs, diagonal: Tensor, scale: float) -> Tensor | None:
-    """Return the direction from `point.z`, for `D = scale diagonal`."""
-    system = _System(point, pairs, diagonal, scale)
+class System(ABC):
+    """The model's conditions for a minimum, with some coordinates pinned."""
+
+    @abstractmethod
+    def solve(self) -> Tensor | None:
+        """The direction to the minimiser, or `None` if there is none."""
+
+    @abstractmethod
+    def pin(self, indices: Tensor, moves: Tensor) -> None:
+        """Take coordinates out of the free set, after they have made `moves`."""
+
+    @abstractmethod
+    def free_inverse(self) -> Tensor:
+        """Roughly the inverse of the model's diagonal, and zero where pinned."""
+
+
+def minimise_on_face(point: Iterate, build: Callable[[], System]) -> Tensor | None:
+    """Return the direction from `point.z`."""
+    system = build()
     direction = system.solve()
-    if direction is None or point.free is None or not system.pin_crossers(direction):
+    if direction is None or point.free is None or not _pin_crossers(point, system, direction):
         return direction  # unclipped, so that a shorter trial is clipped less
     for more in reversed(range(ROUNDS - 1)):
         if (direction := system.solve()) is None:
             return None
-        if not (more and system.pin_crossers(direction)):
+        if not (more and _pin_crossers(point, system, direction)):
             break
     point.penalty.clip(direction.add_(point.z), point.v)
     if dot(point.gradient_map, direction.sub_(point.z)) < 0:
         return direction
     # Pinning many at once can turn it uphill. The first solution, shortened and clipped, descends.
     del system, direction
-    return _System(point, pairs, diagonal, scale).solve()
+    return build().solve()
 
 
-class _System:
-    """`K` and its right-hand side, in float64 on the host, and the way from there to a step."""
+def _pin_crossers(point: Iterate, system: System, direction: Tensor) -> bool:
+    """Pin what crosses a kink along `direction`, and return true, if that is worth a round."""
+    target = direction + point.z
+    point.penalty.clip(clipped := target.clone(), point.v)
+    inverse = system.free_inverse()
+    indices = target.sub_(clipped).mul_(inverse).nonzero().view(-1)
+    if not 0 < len(indices) <= CROWD:
+        return False
+    moves = clipped.sub_(point.z).index_select(0, indices)
+    excess = direction.index_select(0, indices).sub_(moves)
+    harm, slope = dots(
+        (excess, excess / inverse.index_select(0, indices)), (point.gradient_map, direction)
+    )
+    if harm <= -HARMLESS * slope:
+        return False
+    system.pin(indices, moves)
+    return True
 
-    def __init__(self, point: Iterate, pairs: Pairs, diagonal: Tensor, scale: float) -> None:
-        self.point, self.pairs, self.diagonal, self.scale = point, pairs, diagonal, scale
-        hessian, metric = point.penalty_hessian(), diagonal * scale
-        self.groups, curvature = hessian.groups, hessian.diagonal
-        self.inverse = (metric.clone() if curvature is None else curvature.add_(metric)).pow_(-1)
-        if point.free is not None:
-            self.inverse.mul_(point.free)
-        self.matrix = self._matrix(metric, curved=curvature is not None)
-        if hessian.joint_curvature is not None:  # the pairs hold it, and they act from z
-            metric.sub_(hessian.joint_curvature)
+
+class DenseSystem(System):
+    """For a full inverse Hessian `H`.
+
+    A pinned coordinate, a curved one and a group are each a row `a` of a matrix `A`, with a
+    compliance `c`: 0 for a constraint, and else the inverse of the curvature along `a`. Their
+    multipliers solve `(A H Aᵀ + diag c) λ = A (z + d₀ − v)`, and then `d = d₀ − H Aᵀ λ`.
+    """
+
+    def __init__(self, point: Iterate, matrix: InverseHessian, reach: float = 1.0) -> None:
+        self.reach = reach  # the factor on `H`
+        self.point, self.matrix, hessian = point, matrix, point.penalty_hessian()
+        self.groups, self.offset, gradient = hessian.groups, point.residual, point.gradient_map
+        if hessian.joint_curvature is not None:  # the matrix holds it, and acts from z
+            gradient = torch.addcmul(gradient, hessian.joint_curvature, self.offset)
+        self.unbound = matrix.times(gradient).mul_(-reach)  # d₀
+        self.compliance = self.compliance_of(point, hessian)
+
+    @staticmethod
+    def compliance_of(point: Iterate, hessian: Hessian) -> Tensor:
+        """Of each coordinate; infinite where `g` neither pins nor bends it."""
+        curvature = torch.zeros_like(point.z) if hessian.diagonal is None else hessian.diagonal
+        return 1 / curvature if point.free is None else torch.where(point.free, 1 / curvature, 0)
+
+    def solve(self) -> Tensor | None:
+        indices = self.compliance.isfinite().nonzero().squeeze(1)
+        if not len(indices) and self.groups is None:
+            return self.unbound.clone()
+        images, compliance = self.matrix.rows(indices), self.compliance[indices]  # A H
+        if (groups := self.groups) is not None:
+            images = torch.cat([images, self.matrix.times(groups.rows().T).T])
+            compliance = torch.cat([compliance, -groups.denominators()])
+        both = torch.cat([images, (self.unbound + self.offset)[None]])
+        products = both[:, indices]
+        if groups is not None:
+            both[-1] = self.unbound + self.point.residual
+            products = torch.cat([products, groups.sums(both, groups.rank_one)], 1)
+        products.diagonal().add_(compliance, alpha=1 / self.reach)
+        # In units of its diagonal, so that pivoting does not depend on those of the weights.
+        units = products.diagonal().abs().rsqrt_().nan_to_num_(1, 1)
+        scaled = products.mul_(units)
+        loads = torch.linalg.solve_ex(scaled[:-1] * units[:, None], scaled[-1]).result
+        direction = torch.addmv(self.unbound, images.T, loads.mul_(units), alpha=-1)
+        return torch.where(self.compliance == 0, -self.offset, direction)
+
+    def pin(self, indices: Tensor, moves: Tensor) -> None:
+        self.compliance.index_fill_(0, indices, 0)
+        self.offset.index_copy_(0, indices, -moves)
+
+    def free_inverse(self) -> Tensor:
+        return self.matrix.diagonal().mul_(self.compliance != 0)
+
+
+class CompactSystem(System):
+    """For L-BFGS, whose Hessian is `B = D − Wᵀ M⁻¹ W` with `W = [S D; Y]` (Byrd et al., 1994).
+
+    With `E` for `D` plus the curvature of `g` on the free coordinates, the Woodbury identity leaves
+    one small system in `K = M − W E⁻¹ Wᵀ`, which is solved in float64 on the host. Pinning more
+    coordinates changes it by their columns of `W`.
+
+    Masking the pairs to the free coordinates would cost less, but takes about twice the passes: the
+    masked pairs are no secants of the reduced Hessian while the support still moves.
+    """
+
+    def __init__(self, point: Iterate, pairs: Pairs, metric: Tensor) -> None:
+        self.point, self.pairs, self.metric = point, pairs, metric  # `D`
+        hessian = point.penalty_hessian()
+        self.groups, curvature, free = hessian.groups, hessian.diagonal, point.free
+        # With no curvature the share `D E⁻¹` is exactly 0 or 1, not its rounding.
+        share = torch.ones_like(metric) if free is None else free.to(metric.dtype)
+        self.inverse = share / (metric if curvature is None else curvature.add_(metric))  # `E⁻¹`
+        if curvature is not None:
+            torch.mul(metric, self.inverse, out=share)
+        curved, hessian.diagonal, curvature = curvature is not None, None, None  # to free it
+        parts = self._grams(share, curved=curved)
         # `base_step` is the direction if there were no pairs and no groups.
-        residual = point.residual
-        self.base_step = (
-            metric.mul_(residual).sub_(point.gradient_map).mul_(self.inverse).sub_(residual)
+        residual, joint = point.residual, hessian.joint_curvature  # the pairs hold it, from z on
+        own = metric if joint is None else torch.sub(metric, joint, out=joint)
+        self.base_step = torch.mul(own, residual, out=share)
+        self.base_step.sub_(point.gradient_map).mul_(self.inverse).sub_(residual)
+        scaled = torch.mul(self.base_step, metric, out=residual)
+        parts += [(pairs.steps @ scaled)[None], (pairs.changes @ self.base_step)[None]]
+        host, k = to_host(torch.cat(parts)), len(pairs)
+        self.matrix, self.products = np.empty((2 * k, 2 * k)), host[3 * k :].ravel()
+        self.matrix[:k, :k] = host[:k]
+        np.negative(host[k : 3 * k], out=self.matrix[:, k:])
+        self.matrix[:k, k:] += pairs.cross * pairs.newer
+        self.matrix[k:, :k] = self.matrix[:k, k:].T
+        self.matrix.flat[k * (2 * k + 1) :: 2 * k + 1] -= 1
+
+    def free_inverse(self) -> Tensor:
+        return self.inverse
+
+    def pin(self, indices: Tensor, moves: Tensor) -> None:
+        columns = self.pairs.rows.index_select(2, indices)
+        columns[0].mul_(self.metric.index_select(0, indices))
+        columns, jumps = columns.flatten(0, 1), moves - self.base_step.index_select(0, indices)
+        host = to_host(
+            torch.cat([columns * self.inverse.index_select(0, indices), jumps[None]]) @ columns.T
         )
-        upper = pairs.steps @ torch.mul(self.base_step, diagonal, out=residual).mul_(scale)
-        self.products = _on_host(torch.cat([upper, pairs.changes @ self.base_step]))
-
-    def pin_crossers(self, direction: Tensor) -> bool:
-        """Pin what crosses a kink along `direction`, and return true, if that is worth a round."""
-        point, target = self.point, direction + self.point.z
-        point.penalty.clip(target, point.v)
-        excess = torch.add(direction, point.z).sub_(target).mul_(self.inverse)
-        indices = excess.bool().nonzero().squeeze(1)
-        if not 0 < len(indices) <= CROWD:
-            return False
-        moves = target[indices] - point.z[indices]
-        excess = direction[indices] - moves
-        harm = self.scale * dot(excess, excess * self.diagonal[indices])
-        if harm <= -HARMLESS * dot(point.gradient_map, direction):
-            return False
-        self._pin(indices, moves)
-        return True
-
-    def _pin(self, indices: Tensor, moves: Tensor) -> None:
-        """Take coordinates out of the free set, after they have made `moves`."""
-        columns = self.pairs.rows[..., indices]
-        columns[0].mul_(self.diagonal[indices] * self.scale)
-        columns = columns.flatten(0, 1)
-        self.products += _on_host(columns @ (moves - self.base_step[indices]))
-        self.matrix += _on_host((columns * self.inverse[indices]) @ columns.T)
+        self.matrix += host[:-1]
+        self.products += host[-1]
         self.inverse.index_fill_(0, indices, 0)
         self.base_step.index_copy_(0, indices, moves)
 
     def solve(self) -> Tensor | None:
-        """The direction to the minimiser, or `None` if there is none."""
-        matrix, products, k = self.matrix, self.products, len(self.pairs)
+        matrix, products, pairs = self.matrix, self.products, self.pairs
         if self.groups is not None:
-            sums, totals, slack = self._group_terms(self.groups)
-            matrix = matrix - _on_host((sums * slack) @ sums.T)
-            products = products + _on_host(sums @ (totals * slack))
-        mix, failure = torch.linalg.solve_ex(matrix, products)
+            sums, totals, slacks = self._group_terms(self.groups)
+            host = to_host(torch.cat([sums, totals[None]]) @ (sums * slacks).T)
+            matrix, products = matrix - host[:-1], products + host[-1]
+        # By torch: NumPy's BLAS has threads of its own, which would spin against those of torch.
+        mix, failure = torch.linalg.solve_ex(torch.from_numpy(matrix), torch.from_numpy(products))
         if failure:
             return None
-        mix = mix.to(self.base_step)
-        force = torch.mv(self.pairs.steps.T, mix[:k] * self.scale).mul_(self.diagonal)
-        force.addmv_(self.pairs.changes.T, mix[k:])
+        mix = mix.to(self.metric.dtype).to(self.metric.device)
+        of_steps, of_changes = mix.view(2, -1)
+        force = (of_steps @ pairs.steps).mul_(self.metric).addmv_(pairs.changes.T, of_changes)
         if self.groups is not None:
-            self.groups.push(force, totals.addmv_(sums.T, mix).mul_(slack))
+            self.groups.push(force, totals.addmv_(sums.T, mix).mul_(slacks))
         return torch.addcmul(self.base_step, force, self.inverse, out=force)
 
     def _group_terms(self, groups: Groups) -> tuple[Tensor, Tensor, Tensor]:
@@ -115,31 +208,42 @@ class _System:
         totals = groups.sums(self.point.residual.add_(self.base_step)[None], groups.rank_one)[0]
         slacks = groups.slacks(bent := groups.rank_one * self.inverse)
         lower = groups.sums(self.pairs.changes, bent)
-        upper = groups.sums(self.pairs.steps, bent.mul_(self.diagonal).mul_(self.scale))
+        upper = groups.sums(self.pairs.steps, bent.mul_(self.metric))
         return torch.cat([upper, lower]), totals, slacks
 
-    def _matrix(self, metric: Tensor, *, curved: bool) -> Tensor:
-        """`K` without the groups."""
-        pairs, k = self.pairs, len(self.pairs)
-        # With no curvature the share is exactly 0 or 1, not its rounding.
-        share = metric * self.inverse if curved else self.inverse.sign()
-        rest = torch.addcmul(metric, metric, share, value=-1)
-        grams = metric.new_zeros(3, k, k)
-        ss, sy, yy = grams
-        factors = pairs.steps, pairs.changes, rest, share, self.inverse
-        width = max(len(metric) // k, 8192)  # so a large problem's scratch is about one vector
-        for s, y, held, free, inverse in zip(*(x.split(width, -1) for x in factors), strict=True):
-            scaled = s * held
-            ss.addmm_(scaled, s.T)
-            sy.addmm_(torch.mul(s, free, out=scaled), y.T, alpha=-1)
-            yy.addmm_(torch.mul(y, inverse, out=scaled), y.T, alpha=-1)
-            del scaled
-        ss, sy, yy = _on_host(grams)
-        sy += torch.from_numpy(pairs.cross * pairs.newer)
-        yy.diagonal().sub_(1)
-        return torch.cat([torch.cat([ss, sy], 1), torch.cat([sy.T, yy], 1)])
+    def _grams(self, share: Tensor, *, curved: bool) -> list[Tensor]:
+        """`S (D − D E⁻¹ D) Sᵀ`, `S D E⁻¹ Yᵀ` and `Y E⁻¹ Yᵀ`."""
+        pairs, inverse, size = self.pairs, self.inverse, len(share)
+        steps, changes = pairs.steps, pairs.changes
+        rest = torch.addcmul(self.metric, self.metric, share, value=-1)
+        # The first is a sum over the pinned coordinates alone, and the others over the free ones.
+        free = int(share.count_nonzero()) if size > WIDTH and share.is_cpu else size / 2
+        if free < SPARSE * size:
+            few = share.nonzero().view(-1)
+            last = _product(steps, share, changes, few), _product(changes, inverse, changes, few)
+            return [_product(steps, rest, steps), *last]
+        if curved or free < (1 - SPARSE) * size:
+            first = _product(steps, rest, steps), _product(steps, share, changes)
+        else:
+            few = rest.nonzero().view(-1)
+            held = _product(steps, 1 - share, changes, few)
+            first = _product(steps, rest, steps, few), to_device(pairs.cross, held) - held
+        return [*first, _product(changes, inverse, changes)]
 
 
-def _on_host(x: Tensor) -> Tensor:
-    # As a tensor: NumPy's BLAS has threads of its own, which would spin against those of torch.
-    return x.cpu().double()
+def _product(left: Tensor, weights: Tensor, right: Tensor, indices: Tensor | None = None) -> Tensor:
+    """`left diag(weights) rightᵀ`, or its terms for some `indices`, with little scratch space."""
+    if len(weights) <= WIDTH:
+        return F.linear(left * weights, right)
+    total, width = left.new_zeros(len(left), len(left)), WIDTH if left.is_cpu else 64 * WIDTH
+    parts: Iterable[Sequence[Tensor]]
+    if indices is None:
+        parts = zip(*(x.split(width, -1) for x in (left, weights, right)), strict=True)
+    else:
+        parts = (
+            [x.index_select(-1, i) for x in (left, weights, right)]
+            for i in indices.split(width // 3)
+        )
+    for a, w, b in parts:
+        total.addmm_(a * w, b.T)
+    return total

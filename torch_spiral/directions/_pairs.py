@@ -5,13 +5,14 @@ float64, so every operation costs a fixed number of transfers whatever the memor
 """
 
 import math
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.scalars import dot, epsilon
+from .._core.scalars import checked, clears_rounding, epsilon
 
 ASYMMETRY = 0.01  # up to which two pairs count as coming from one quadratic
 CANCELLED = 10  # a pair that conjugation shrinks by more has its inner products measured anew
@@ -24,7 +25,17 @@ def to_host(x: Tensor) -> np.ndarray:
 
 def to_device(x: np.ndarray, like: Tensor) -> Tensor:
     """A small array on the device and in the dtype of `like`."""
-    return torch.from_numpy(np.ascontiguousarray(x)).to(like)
+    return torch.from_numpy(np.ascontiguousarray(x)).to(like.dtype).to(like.device)
+
+
+class Overlaps(NamedTuple):
+    """The inner products of a new pair, with itself and with those stored."""
+
+    curvature: float  # ⟨s, y⟩
+    has_curvature: bool  # that is positive beyond its own rounding
+    row: np.ndarray  # ⟨s, y_j⟩
+    column: np.ndarray  # ⟨s_i, y⟩
+    extras: list[float]
 
 
 class Pairs:
@@ -65,36 +76,50 @@ class Pairs:
         self._small = np.zeros((2, self.memory, self.memory))
         self.steps, self.changes = self.rows
 
-    def add(self, s: Tensor, y: Tensor, *, conjugate: bool = False) -> None:
+    def oldest_first(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """The pairs."""
+        for index in range(self.added - len(self), self.added):
+            yield self.steps[index % self.memory], self.changes[index % self.memory]
+
+    def overlaps(self, s: Tensor, y: Tensor, *extras: tuple[Tensor, Tensor]) -> Overlaps:
+        """Those of a new pair, and the inner products of any `extras`, in one transfer."""
+        pairs, k = ((s, y), (s.abs(), y.abs()), *extras), len(self)
+        values = torch.stack([torch.dot(*pair) for pair in pairs])
+        host = to_host(torch.cat([self.changes @ s, self.steps @ y, values]) if k else values)
+        own = zip(host[2 * k :].tolist(), pairs, strict=True)
+        curvature, terms, *rest = (checked(value, *pair) for value, pair in own)
+        positive = clears_rounding(curvature, terms, epsilon(s))
+        return Overlaps(curvature, positive, host[:k], host[k : 2 * k], rest)
+
+    def replace_oldest(self, s: Tensor, y: Tensor) -> None:
+        """Store a pair with `⟨s, y⟩ = 1` for `changes` alone: it voids the compact form."""
+        self._store(s, y, 1.0)
+
+    def add(
+        self, s: Tensor, y: Tensor, known: Overlaps | None = None, *, conjugate: bool = False
+    ) -> None:
         """Store a pair with `⟨s, y⟩ > 0`, over the oldest. Both tensors are overwritten."""
-        row = column = np.zeros(0)
-        scale = 1 / math.sqrt(dot(s, y))
-        if self.added:
-            row, column = to_host(torch.stack([self.changes @ s, self.steps @ y])) * scale
-        elif (self._rows.shape[2], self._rows.dtype) != (len(s), s.dtype):
-            self._rows = s.new_empty(2, self.memory, len(s))
-        if conjugate and (mix := self._conjugate(row, column, epsilon(s))) is not None:
+        known = known or self.overlaps(s, y)
+        scale: float | Tensor
+        scale = root = 1 / math.sqrt(known.curvature)
+        row, column = known.row * root, known.column * root
+        mix, left = self._conjugate(row, column, epsilon(s)) if conjugate else (None, 1.0)
+        if mix is not None:
             of_steps, of_changes = to_device(mix, s)
-            s.addmv_(self.steps.T, of_steps, beta=scale, alpha=-1)
-            y.addmv_(self.changes.T, of_changes, beta=scale, alpha=-1)
-            if not has_curvature(s, y):
-                return None
-            scale = 1 / math.sqrt(dot(s, y))
-            if scale > CANCELLED:
-                return self.add(s, y)
-            row, column = row * scale, column * scale
+            s.addmv_(self.steps.T, of_steps, beta=root, alpha=-1)
+            y.addmv_(self.changes.T, of_changes, beta=root, alpha=-1)
+            if left < CANCELLED**-2:
+                known = self.overlaps(s, y)
+                return self.add(s, y, known) if known.has_curvature else None
+            scale, root = torch.dot(s, y).abs_().rsqrt_(), 1 / math.sqrt(left)
+            row, column = row * root, column * root
         slot, k, (cross, inverse) = self.added % self.memory, len(self), self._small
-        torch.mul(s, scale, out=self._rows[0, slot])
-        torch.mul(y, scale, out=self._rows[1, slot])
         cross[slot, :k], cross[:k, slot] = row, column
         # Dropping the first row and column of a triangle does the same to its inverse.
         inverse[slot] = inverse[:, slot] = 0
         inverse[:k, slot] = np.einsum("ij,j", inverse[:k, :k], -column)
         cross[slot, slot] = inverse[slot, slot] = 1
-        self.added += 1
-        if k < self.memory:
-            self.steps, self.changes = self.rows
-        return None
+        return self._store(s, y, scale)
 
     def solve(self, q: Tensor, metric: float | Tensor) -> Tensor:
         """`B⁻¹ q`, where BFGS builds `B` from `diag(metric)`: the two-loop recursion, compact."""
@@ -122,13 +147,25 @@ class Pairs:
         self._rows = torch.empty(2, 0, 0)
         self.load_state_dict(state)
 
-    def _conjugate(self, row: np.ndarray, column: np.ndarray, eps: float) -> np.ndarray | None:
+    def _store(self, s: Tensor, y: Tensor, scale: float | Tensor) -> None:
+        if not self.added and (self._rows.shape[2], self._rows.dtype) != (len(s), s.dtype):
+            self._rows = s.new_empty(2, self.memory, len(s))
+        slot, self.added = self.added % self.memory, self.added + 1
+        torch.mul(s, scale, out=self._rows[0, slot])
+        torch.mul(y, scale, out=self._rows[1, slot])
+        if self.added <= self.memory:
+            self.steps, self.changes = self.rows
+
+    def _conjugate(
+        self, row: np.ndarray, column: np.ndarray, eps: float
+    ) -> tuple[np.ndarray | None, float]:
         """The multiples of the stored pairs to subtract, so that the new pair is conjugate to them.
 
         BFGS keeps the secant equation of an old pair only if later steps are conjugate to it, which
         takes an exact linesearch. Where the loss is quadratic, a combination of pairs is a pair
         too, so the conjugate step comes for free. `⟨s, y_j⟩ = ⟨s_j, y⟩` is the sign that it is.
-        `row` and `column`, the new pair's part of `cross`, are updated in place.
+        `row` and `column`, the new pair's part of `cross`, are updated in place. The second result
+        is the `⟨s, y⟩` that is left.
         """
         cross, mix, curvature = self.cross, np.zeros((2, len(self))), 1.0
         for age in range(len(self)):
@@ -141,7 +178,7 @@ class Pairs:
                 mix[:, j], curvature = (a, b), left
                 row -= a * cross[j]
                 column -= b * cross[:, j]
-        return mix if mix.any() else None
+        return (mix if curvature < 1 else None), curvature
 
 
 class HoldsPairs:
@@ -157,10 +194,3 @@ class HoldsPairs:
         if isinstance(saved := state["_pairs"], dict):
             self._pairs = Pairs(1)
             self._pairs.load_state_dict(saved)
-
-
-def has_curvature(s: Tensor, y: Tensor) -> bool:
-    """Whether `⟨s, y⟩` is positive beyond its own rounding, in any units."""
-    products = s * y
-    curvature = products.sum().item()
-    return 8 * epsilon(s) * products.abs_().sum().item() < curvature < math.inf

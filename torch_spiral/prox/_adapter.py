@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._core.scalars import Scalar
 from ._base import Regularizer, Structure
 
 TRAITS = ("convex", "separable", "homogeneous")
@@ -25,6 +26,7 @@ class Adapter:
                 f"as prox.L1(1e-3); got {inner!r}."
             )
         self.inner, self.value, self.prox = inner, inner.value, inner.prox
+        self.identity = identity(inner)
         self.convex, self.separable, self.homogeneous = (
             bool(getattr(inner, trait, False)) for trait in TRAITS
         )
@@ -42,12 +44,17 @@ class Adapter:
     def __repr__(self) -> str:
         return repr(self.inner) if _is_built_in(type(self.inner)) else type(self.inner).__name__
 
-    def settings(self) -> dict[str, object] | None:
-        """A snapshot that shows any edit, or `None` if one could go unseen."""
-        if not _is_built_in(type(self.inner)):
+    def lazy_value(self, x: Tensor, feasible: bool) -> Scalar:
+        """`g(x)`, which may still be on the device."""
+        if self.structure.lazy_value is not None:
+            return self.structure.lazy_value(x, feasible)
+        return float(self.value(x))
+
+    def stacking(self, shape: torch.Size) -> "tuple[Adapter, tuple[int, ...]] | None":
+        """A regularizer that can act on this tensor and others at once, and the shape of a row."""
+        if self.identity is None or (found := self.structure.stacking(shape)) is None:
             return None
-        own, plain = dict(vars(self.inner)), int | float | tuple | None
-        return own if all(isinstance(value, plain) for value in own.values()) else None
+        return (self if found[0] is self.inner else Adapter(found[0])), found[1]
 
     def _method(self, name: str) -> Callable[..., Any]:
         if hasattr(self.inner, name) and not (self._redefined and self._inherits(name)):
@@ -89,6 +96,14 @@ class Adapter:
         except (TypeError, ValueError, RuntimeError):
             return False
         return found.shape == image.shape and bool((found - image).norm() <= slack)
+
+
+def identity(regularizer: object) -> object:
+    """A value that shows any edit to a regularizer, or `None` if one could go unseen."""
+    if not _is_built_in(type(regularizer)):
+        return None
+    own, plain = dict(vars(regularizer)), int | float | tuple | None
+    return (type(regularizer), own) if all(isinstance(x, plain) for x in own.values()) else None
 
 
 def _is_built_in(kind: type) -> bool:

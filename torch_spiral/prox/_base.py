@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from .._core.scalars import Scalar, widest
+
 Coefficient = float | Tensor
 Deferred = Callable[[], Tensor]
 Dims = int | Sequence[int] | None
@@ -56,6 +58,8 @@ class Structure(NamedTuple):
     check: Callable[[Tensor], None]
     terms: Callable[[], Terms | None] = lambda: None
     price: Callable[[], float | None] = lambda: None
+    lazy_value: Callable[[Tensor, bool], Scalar] | None = None
+    stacking: Callable[[torch.Size], "Stacking | None"] = lambda shape: None
 
 
 class Regularizer(ABC):
@@ -118,8 +122,16 @@ class Regularizer(ABC):
     _confines = False  # it is a convex constraint, outside of which the default never evaluates
 
     def _structure(self) -> Structure:
-        methods = self._project, self._check, self._terms, self._price
+        methods = self._project, self._check, self._terms, self._price, self._value, self._stacking
         return Structure(self._joins_loss, lambda: self._confines, *methods)
+
+    def _value(self, x: Tensor, feasible: bool) -> Scalar:
+        """Return `g(x)` without waiting for the device. A `feasible` point needs no test."""
+        return self.value(x)
+
+    def _stacking(self, shape: torch.Size) -> "Stacking | None":
+        """Return a regularizer and the shape of a row, if `g` is the sum of that one over rows."""
+        return None
 
     def _project(self, x: Tensor) -> Tensor:
         """Return the nearest point at which `g` is finite."""
@@ -150,10 +162,13 @@ class Regularizer(ABC):
         return x.shape
 
 
+Stacking = tuple[Regularizer, tuple[int, ...]]
+
+
 def like(coefficient: Coefficient, x: Tensor) -> Any:
     """Return a coefficient on the device and in the real dtype of `x`."""
     if isinstance(coefficient, Tensor):
-        return coefficient.to(x.device, x.dtype.to_real())
+        return coefficient.to(x.dtype.to_real()).to(x.device)
     return coefficient
 
 
@@ -162,12 +177,17 @@ def differs(coefficient: Coefficient, neutral: float) -> bool:
     return isinstance(coefficient, Tensor) or coefficient != neutral
 
 
-def accurate_sum(x: Tensor) -> float:
-    """Sum in float64."""
+def long_sum(x: Tensor) -> Tensor:
+    """Sum in float64, where the device surely has it."""
     if x.dtype == torch.float32 and (whole := x.numel() // 4096 * 4096):
         # Converting it all would take a copy. The errors of these short sums average out.
         x = torch.cat([x.reshape(-1)[:whole].view(16, -1).sum(0), x.reshape(-1)[whole:]])
-    return x.sum(dtype=torch.float64).item()
+    return x.sum(dtype=widest(x))
+
+
+def accurate_sum(x: Tensor) -> float:
+    """`long_sum` as a float."""
+    return long_sum(x).item()
 
 
 def shrink(x: Tensor, amount: Coefficient) -> Tensor:
@@ -175,15 +195,16 @@ def shrink(x: Tensor, amount: Coefficient) -> Tensor:
     if x.is_complex():
         return x.sgn() * (x.abs() - amount).clamp_(min=0)
     bound: Any = amount if isinstance(amount, Tensor) else min(amount, torch.finfo(x.dtype).max)
-    return x.clamp(-bound, bound).neg_().add_(x)
+    inner = x.clamp(-bound, bound)
+    return torch.sub(x, inner, out=None if x.requires_grad else inner)
 
 
 def keep_signs(y: Tensor, x: Tensor, kinked: bool | Tensor) -> None:
     """Zero the entries of `y` whose sign is opposite to that in `x`, where `kinked`."""
     if kinked is not False:
         # In arithmetic, which on a CPU is several times faster than masks of booleans.
-        crossed = x.sign().mul_(y).clamp_(max=0).sign_()
-        y.addcmul_(y, crossed if kinked is True else crossed.mul_(kinked))
+        signs = x.sign() if kinked is True else x.sign().mul_(kinked)
+        y.addcmul_(torch.mul(signs, y).clamp_(max=0), signs, value=-1)
 
 
 def spanned(dim: Dims, x: Tensor, owner: Regularizer) -> tuple[int, ...]:

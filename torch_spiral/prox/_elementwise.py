@@ -8,16 +8,18 @@ import torch
 from torch import Tensor
 
 from .._core.checks import nonnegative, number_or_tensor
+from .._core.scalars import Scalar, dots
 from ._base import (
     Coefficient,
     Deferred,
     FaceHessian,
     Regularizer,
+    Stacking,
     Terms,
-    accurate_sum,
     differs,
     keep_signs,
     like,
+    long_sum,
     shrink,
 )
 
@@ -31,15 +33,17 @@ class _Elementwise(Regularizer):
     def _terms(self) -> Terms: ...
 
     def value(self, x: Tensor) -> float:
+        return dots(self._value(x, False))[0]
+
+    def _value(self, x: Tensor, feasible: bool) -> Scalar:
         l1, l2, low, high = self._cast(x)
-        if _bounded(low, high) and ((x < low) | (x > high)).any():
+        if not feasible and _bounded(low, high) and ((x < low) | (x > high)).any():
             return math.inf
-        result = 0.0
-        if differs(l1, 0):
-            result += _weighted(x.abs(), l1)
-        if differs(l2, 0):
-            result += _weighted(x.abs().square_(), l2) / 2
-        return result
+        result = _weighted(x.abs(), l1) if differs(l1, 0) else 0.0
+        return result + _weighted(x.abs().square_(), l2) / 2 if differs(l2, 0) else result
+
+    def _stacking(self, shape: torch.Size) -> Stacking:
+        return self, ()
 
     def prox(self, x: Tensor, step: Coefficient) -> Tensor:
         l1, l2, low, high = self._cast(x)
@@ -79,7 +83,7 @@ class _Elementwise(Regularizer):
         return _clamp(x, *self._cast(x)[2:])
 
     def _cast(self, x: Tensor) -> list[Any]:
-        return [like(term, x) for term in self._terms()[:4]]
+        return [term if type(term) is float else like(term, x) for term in self._terms()[:4]]
 
 
 class L1(_Elementwise):
@@ -154,10 +158,8 @@ class NonNegative(_Elementwise):
 _weights = nonnegative  # L1 has an argument of that name
 
 
-def _weighted(x: Tensor, weights: Coefficient) -> float:
-    return (
-        accurate_sum(x.mul_(weights)) if isinstance(weights, Tensor) else weights * accurate_sum(x)
-    )
+def _weighted(x: Tensor, weights: Coefficient) -> Scalar:
+    return long_sum(x.mul_(weights)) if isinstance(weights, Tensor) else long_sum(x) * weights
 
 
 def _bounded(low: Coefficient, high: Coefficient) -> bool:

@@ -1,20 +1,23 @@
 """Penalties that zero whole rows, columns or channels."""
 
+import copy
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from .._core.checks import nonnegative, number
+from .._core.scalars import Scalar, dots
 from ._base import (
     Coefficient,
     Deferred,
     Dims,
     FaceHessian,
     Regularizer,
-    accurate_sum,
+    Stacking,
     keep_signs,
     like,
+    long_sum,
     shrink,
     spanned,
 )
@@ -32,8 +35,18 @@ class SparseGroupL1(Regularizer):
         self.dim = dim
 
     def value(self, x: Tensor) -> float:
-        groups = accurate_sum(self._norms(x) * like(self.strength, x))
-        return groups + self.l1 * accurate_sum(x.abs()) if self.l1 else groups
+        return dots(self._value(x, False))[0]
+
+    def _value(self, x: Tensor, feasible: bool) -> Scalar:
+        groups = long_sum(self._norms(x) * like(self.strength, x))
+        return groups + self.l1 * long_sum(x.abs()) if self.l1 else groups
+
+    def _stacking(self, shape: torch.Size) -> Stacking | None:
+        if not shape:
+            return None
+        dims, stacked = spanned(self.dim, torch.empty(shape, device="meta"), self), copy.copy(self)
+        stacked.dim = tuple(d - len(shape) for d in dims)
+        return (self if stacked.dim == (self.dim,) else stacked), tuple(shape[dims[0] :])
 
     def prox(self, x: Tensor, step: Coefficient) -> Tensor:
         if self.l1:
@@ -64,7 +77,12 @@ class SparseGroupL1(Regularizer):
 
     def _norms(self, x: Tensor) -> Tensor:
         # Several times faster than `vector_norm` along any but the last dimension.
-        return x.abs().square_().sum(spanned(self.dim, x, self), keepdim=True).sqrt_()
+        return (
+            (x.abs() if x.is_complex() else x)
+            .square()
+            .sum(spanned(self.dim, x, self), keepdim=True)
+            .sqrt_()
+        )
 
     def _check(self, x: Tensor) -> None:
         spanned(self.dim, x, self)

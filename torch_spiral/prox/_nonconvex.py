@@ -7,7 +7,16 @@ import torch
 from torch import Tensor
 
 from .._core.checks import integer, number
-from ._base import Coefficient, Deferred, FaceHessian, Regularizer, accurate_sum, keep_signs
+from ._base import (
+    Coefficient,
+    Deferred,
+    FaceHessian,
+    Regularizer,
+    Stacking,
+    accurate_sum,
+    keep_signs,
+    long_sum,
+)
 
 
 class _Support(Regularizer):
@@ -31,6 +40,9 @@ class L0(_Support):
 
     def prox(self, x: Tensor, step: Coefficient) -> Tensor:
         return x.masked_fill(x.abs() <= (2 * step * self.strength) ** 0.5, 0)
+
+    def _stacking(self, shape: torch.Size) -> Stacking:
+        return self, ()
 
     def _price(self) -> float:
         return self.strength
@@ -75,6 +87,12 @@ class _Concave(Regularizer):
 
     def value(self, x: Tensor) -> float:
         return accurate_sum(self._profile(x.abs()))
+
+    def _value(self, x: Tensor, feasible: bool) -> Tensor:
+        return long_sum(self._profile(x.abs()))
+
+    def _stacking(self, shape: torch.Size) -> Stacking:
+        return self, ()
 
     def prox(self, x: Tensor, step: Coefficient) -> Tensor:
         step = torch.as_tensor(step, dtype=x.dtype, device=x.device)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._core.checks import number
-from .._core.scalars import epsilon
+from .._core.scalars import epsilon, widest
 from ._base import (
     Coefficient,
     Deferred,
@@ -32,7 +32,7 @@ class _Ball(Regularizer):
         return 0.0 if self._norm(x) <= self.radius * (1 + _slack(x)) else math.inf
 
     def _norm(self, x: Tensor) -> float:
-        return math.sqrt(accurate_sum(x.abs().double().square_()))
+        return math.sqrt(accurate_sum(x.abs().to(widest(x.real)).square_()))
 
     def _pressure(self, x: Tensor, subgradient: Deferred) -> float:
         """`⟨subgradient, x⟩ / radius`: the multiplier of the constraint, zero unless it binds."""
@@ -123,7 +123,7 @@ class Simplex(Regularizer):
         self.dim = dim
 
     def value(self, x: Tensor) -> float:
-        off = (self._sum(x.double()) - self.total).abs() > self.total * _slack(x)
+        off = (self._sum(x.to(widest(x))) - self.total).abs() > self.total * _slack(x)
         return math.inf if (x < 0).any() or off.any() else 0.0
 
     def prox(self, x: Tensor, step: Coefficient) -> Tensor:

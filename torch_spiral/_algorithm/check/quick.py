@@ -1,11 +1,11 @@
 """The check for a well-scaled problem, which mostly needs no pass beyond the first probe."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from ..._core.point import Evaluation
 from ..._core.scalars import dot
 from ..oracle import Task
 from .finding import Verdict
@@ -137,7 +137,7 @@ def _loosened(model: Model) -> tuple[Tensor, Tensor]:
         return gradient, free
     doubt = model.loss_diagonal.sqrt() * math.sqrt(32 * model.unexplained)
     for shift in (doubt, -doubt):
-        shifted = model.position.point(replace(z.evaluation, gradient=z.gradient + shift))
+        shifted = model.position.point(Evaluation(z.z, z.loss, z.gradient + shift, model.eps))
         gradient_map = shifted.gradient_map
         freed = ~free & (gradient_map.abs() > 16 * model.eps * z.gradient.abs())
         gradient, free = torch.where(freed, gradient_map - shift, gradient), free | freed

@@ -10,7 +10,7 @@ from ..._core.scalars import dot
 from ..oracle import Task
 from ..position import Position
 from ..rounding import Secant, has_collapsed, lyapunov_change
-from ..stopping import is_settled, relative_residual
+from ..stopping import SURE_KINK, is_settled, relative_residual
 from . import symptoms
 from .finding import Curvature, Finding, Verdict
 from .model import SMALL, SOFT, Model
@@ -49,7 +49,8 @@ def check_thoroughly(standard: Standard, diagonal: Diagonal) -> Task[Finding]:
     standard = Standard(position, monitor, standard.tol)
     model = Model(position, diagonal.values, thorough=True)
     uneven = is_uneven(model.metric * model.face.free)  # then a mere bend looks like a kink
-    if monitor.is_exhausted and not uneven and (yield from symptoms.is_at_a_kink(model)):
+    halted = monitor.is_exhausted or monitor.shrinkage > SURE_KINK
+    if halted and not uneven and (yield from symptoms.is_at_a_kink(model)):
         return Finding("kink")
     while not model.is_complete and not _suffices(standard, model, uneven):
         yield from model.extend()
@@ -68,12 +69,15 @@ def _judge(standard: Standard, search: Search, spent: int) -> Task[Verdict]:
     if not exact and (yield from symptoms.tends_to_zero(search, standard.material, standard)):
         return _conclude(standard, tol / 2)
     immaterial = model.gain <= standard.material or exact
-    if immaterial and (yield from symptoms.is_beyond_precision(search)):
-        return _conclude(standard, tol / 2) if standard.is_at_a_flat_zero(model) else "scaling"
+    hidden = immaterial and (yield from symptoms.is_beyond_precision(search))
+    if hidden and standard.is_at_a_flat_zero(model):
+        return _conclude(standard, tol / 2)
     # On a tail the step gains either next to nothing, or a good share of an objective near zero.
     midway = math.sqrt(tol) * model.objective < model.gain < TAIL * model.objective
-    if not (exact or midway) and (yield from symptoms.is_endless(search, tol)):
+    if (hidden or not (exact or midway)) and (yield from symptoms.is_endless(search, tol)):
         return "endless"
+    if hidden:
+        return "scaling"
 
     best = None
     if immaterial and not exact:  # the slope also vanishes where there is no minimum
@@ -99,7 +103,8 @@ def _judge(standard: Standard, search: Search, spent: int) -> Task[Verdict]:
     monitor.wary = monitor.wary or monitor.badly_scaled or model.dimension <= SMALL
     passes = (position.oracle.spent - spent) / position.oracle.samples
     progress = monitor.note_check(passes, model.gain if moved else math.inf, gained=fall > 0)
-    if progress or not exhausted:
+    within_rounding = immaterial and model.gain <= model.eps**2 * (model.size + model.terms)
+    if (progress and not within_rounding) or not exhausted:
         return "unfinished"
     if not holds and model.size * model.eps**2 > standard.material / 100:
         return "scaling"  # rounding decides which coordinates are pinned

@@ -6,7 +6,8 @@ stepsize follows the curvature of the whole sum, in both directions. And the swe
 variance-reduced steps.
 """
 
-from ..._core.scalars import dot
+import torch
+
 from ..oracle import Task
 from ..position import Position
 from ..state import Outcome
@@ -21,13 +22,17 @@ def iterate(position: Position) -> Task[Outcome]:
     if step is None:
         spent = oracle.spent
         d = yield from position.propose(feasible=True)
-        if d is not None and dot(d, d):  # without a sweep, `u = z` goes nowhere
-            step = yield from linesearch.search(position, d)
-            failed = step is None
+        if d is not None:
+            target = d.add_(position.z.z)
+            step = yield from linesearch.search(position, target)
+            failed = step is None and not torch.equal(target, position.z.z)
         step = step or (yield from linesearch.plain_step(position, failed=failed))
         state.gain = step.fall * oracle.samples / max(oracle.spent - spent, 1)
-    z, via = position.z, step.via
+    z, via, secant = position.z, step.via, step.secant
     z.release()
     position.arrive(step.end)
-    stepsize.adapt(position, step.secant, plain=step.plain)
-    return Outcome(((z, via), (via, step.end)) if via else ((z, step.end),), failed)
+    stepsize.adapt(position, secant, plain=step.plain)
+    if via:
+        return Outcome(((z, via), (via, step.end)), failed)
+    step.end.slopes = secant.slope, secant.slope + secant.slope_change
+    return Outcome(((z, step.end),), failed, secant.length)

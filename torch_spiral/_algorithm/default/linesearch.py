@@ -1,12 +1,13 @@
-"""Backtracking along a direction, and the plain step for when that fails."""
+"""The search along a direction, and the plain step for when that fails."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ..._core.point import Iterate
-from ..._core.scalars import dot
+from ..._core.scalars import dots
 from ..oracle import Task
 from ..position import Position
 from ..rounding import Secant, lyapunov_change, model_noise, rises_in_any_units
@@ -18,6 +19,8 @@ SUFFICIENT = 1e-4  # the share of the plain step's promise that the objective mu
 BLIND_CUT = 0.2  # the factor on a trial that told nothing, such as one outside the domain
 DEEPEST_CUT = 0.05  # the least factor; an interpolation that asks for less is not to be trusted
 STEEPEST_POWER = 4.0  # of the wall that an interpolation may assume
+WOLFE = 0.9  # of the first slope; a step that ends on a steeper one is too short
+STRETCH, MOST_STRETCHES = (2.0, 4.0), 6  # the least and the most factor on it, and how often
 
 
 @dataclass(frozen=True)
@@ -31,20 +34,41 @@ class Step:
     via: Iterate | None = None  # where that began, if not at `z`
 
 
-def search(position: Position, d: Tensor) -> Task[Step | None]:
-    """Try `z + d`, and then ever shorter steps."""
-    method, tau, target = position.method, 1.0, d.add_(position.z.z)
-    # `v` lies uphill if the stepsize has grown too long, so head for `z` where that can do.
-    to_z = position.penalty.has_faces and method.adaptive
+def search(position: Position, target: Tensor) -> Task[Step | None]:
+    """Try `target = z + d`, and then shorter or longer steps."""
+    method, tau = position.method, 1.0
+    to_z = _heads_for_z(position)
     for _ in range(method.max_backtracks + 1):
         x = target if tau == 1 else torch.lerp(position.z.z if to_z else position.z.v, target, tau)
         trial = yield from _trial(position, x)
         if trial and (step := (yield from _accept(position, *trial))):
-            return step
+            return step if tau < 1 else (yield from _lengthen(position, step, target))
         tau *= _shortening(position, *trial) if trial else min(method.beta, BLIND_CUT)
         if not tau:
             break
     return None
+
+
+def _lengthen(position: Position, step: Step, target: Tensor) -> Task[Step]:
+    """Go beyond an accepted `target` until Wolfe's curvature condition holds."""
+    z, tau, (least, most) = position.z, 1.0, STRETCH
+    for _ in range(MOST_STRETCHES if position.penalty.has_faces else 0):
+        secant, u = step.secant, step.end
+        fall = z.g - u.g - secant.slope  # in the linear model
+        if not (secant.slope_change < (1 - WOLFE) * fall and fall > secant.noise):
+            break
+        # That left out the curvature of `g`, and the coordinates that have come to a kink.
+        s = u.z - z.z
+        before, after = dots((z.gradient_map, s), (u.gradient_map, s))
+        if not after < WOLFE * before < 0:
+            break
+        tau *= max(min(before / (before - after), most), least) if after > before else most
+        trial = yield from _trial(position, torch.lerp(z.z, target, tau))
+        longer = trial and judge(position, *trial)
+        if not longer or not longer.secant.change + longer.end.g < secant.change + u.g:
+            break
+        step = longer
+    return step
 
 
 def plain_step(position: Position, *, failed: bool) -> Task[Step]:
@@ -77,21 +101,30 @@ def judge(position: Position, secant: Secant, u: Iterate) -> Step | None:
     return Step(u, secant, -change) if passes else None
 
 
+def _heads_for_z(position: Position) -> bool:
+    """`v` lies uphill if the stepsize has grown too long, so backtrack to `z` where that can do."""
+    return position.penalty.has_faces and position.method.adaptive
+
+
 def _trial(position: Position, x: Tensor) -> Task[tuple[Secant, Iterate] | None]:
     z, penalty = position.z, position.penalty
     if not penalty.has_faces:
-        return (yield from position.trial(penalty.project(x.clone())))
+        stays = torch.equal(x, z.z)
+        return None if stays else (yield from position.trial(penalty.project(x.clone())))
+    asked = x - z.z  # without a sweep, `u = z` goes nowhere
     if not position.direction.stays_on_face(z):
         x = penalty.prox(x.clone(), 0.0)
     elif z.free is not None:
         x = penalty.settle(x, z.v, z.free)
-    g, slope = penalty.value(x, feasible=True), dot(z.gradient, x - z.z)
+    pairs = (z.gradient, x - z.z), (x, x), (asked, asked)
+    g, slope, squared, moved = penalty.value_and_dots(x, *pairs)
+    del asked, pairs
     # Uphill even in the linear model is not worth a pass, unless the loss may bend down.
     uphill = not penalty.joins_loss and not slope + g - z.g < model_noise(z, z)
-    if uphill or (not slope and torch.equal(x, z.z)):
+    if uphill or not (moved and squared < math.inf) or (not slope and torch.equal(x, z.z)):
         return None
     position.trials += 1
-    secant = yield from position.measure(x)
+    secant = yield from position.measure_finite(x)
     return (secant, position.point(secant.new, g)) if secant else None
 
 
@@ -112,7 +145,7 @@ def _accept(position: Position, secant: Secant, u: Iterate) -> Task[Step | None]
 def _shortening(position: Position, secant: Secant, u: Iterate) -> float:
     """Interpolate the objective, where there is one; never more than `beta`."""
     z, beta = position.z, position.method.beta
-    if secant.length <= 2 * z.gap and secant.exceeds(4 * z.distance):
+    if not _heads_for_z(position) and secant.length <= 2 * z.gap and secant.exceeds(4 * z.distance):
         return 0.0  # it is about as short as `v` and still uphill, so the stepsize is at fault
     if not position.penalty.has_faces:
         return beta

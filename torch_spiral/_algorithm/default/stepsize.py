@@ -12,7 +12,7 @@ MARGIN = 1.05  # above the curvature seen, so that the next step does not call f
 FADE = 0.7  # of the greatest curvature after a plain step, which sees the stiffest direction
 SLOW_FADE = 0.99  # after a quasi-Newton step, which may miss it for long
 BAND = 8  # the stepsize grows once it is this many times too short
-MOST_GROWTH = 10  # at a time, since one flat step proves little
+MOST_GROWTH = 10  # for each trial, since one flat step proves little
 LEAST_SHRINKAGE = 1.25
 SHRINKAGE = (2.0, 10.0, 1e3)  # after a plain step that failed: the least, for a NaN, and the most
 
@@ -27,7 +27,9 @@ def adapt(position: Position, secant: Secant, *, plain: bool) -> None:
     if state.max_curvature > now:
         position.rescale(max(MARGIN * state.max_curvature, LEAST_SHRINKAGE * now))
     elif first or BAND * state.max_curvature < now:
-        position.rescale(max(MARGIN * state.max_curvature, now / MOST_GROWTH))
+        position.rescale(
+            max(MARGIN * state.max_curvature, now / MOST_GROWTH ** max(position.trials, 1))
+        )
 
 
 def fit(position: Position, secant: Secant) -> bool:
