@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import torch_spiral
-from torch_spiral import directions, kernels, lightning, prox
+from torch_spiral import compat, directions, kernels, lightning, prox
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -61,7 +61,7 @@ def test_the_code_of_a_page_runs_and_its_links_resolve(page, tmp_path, monkeypat
 
 
 @pytest.mark.parametrize(
-    "module", [torch_spiral, directions, kernels, lightning, prox], ids=lambda m: m.__name__
+    "module", [torch_spiral, compat, directions, kernels, lightning, prox], ids=lambda m: m.__name__
 )
 def test_every_public_name_has_its_own_docstring(module):
     for name in module.__all__:
@@ -87,6 +87,7 @@ LAYERS = [
     "_linear",
     "_run",
     "_optimizer",
+    "compat",
     "lightning",
     "_migration",
     "__init__",

@@ -2,12 +2,11 @@
 
 import inspect
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.optim.optimizer import (
-    Optimizer,
     ParamsT,
     _global_optimizer_post_hooks,
     _global_optimizer_pre_hooks,
@@ -16,9 +15,9 @@ from torch.optim.optimizer import (
 from ._data.blocks import Data
 from ._data.ranks import ProcessGroup
 from ._linear.model import LinearModel
-from ._run import checkpoint
-from ._run.options import Options, check_group_keys
-from ._run.result import Record, Result
+from ._run.optimizer import RunOptimizer
+from ._run.options import Options, refusal_of
+from ._run.result import Result
 from ._run.run import Run, Stepper
 from ._run.solve import Callback
 from ._torch.closure import Closure
@@ -28,7 +27,7 @@ from .kernels import Kernel
 from .prox._base import Proximable
 
 
-class SPIRAL(Optimizer):
+class SPIRAL(RunOptimizer):
     """Minimises `mean_i f_i(z) + g(z)` over all trainable parameters `z`.
 
     Call it in one of three ways: in your own loop over `batches()`; with a closure that maps a
@@ -60,9 +59,15 @@ class SPIRAL(Optimizer):
         domain_errors: Exception classes which, raised by a closure at a trial point, reject that
             trial as a NaN does. `torch.linalg.LinAlgError` and the argument checks of
             `torch.distributions` always do.
+        redraw: Whether each iteration gets new random numbers, for dropout, augmentation or
+            sampling. That costs a pass an iteration if the loss uses any. By default it is true
+            without `data`, and false with.
     """
 
     _always_adapt = False
+    # Accelerate then leaves the optimizer unwrapped; its wrapper has no `batches` and no `loss=`.
+    _is_accelerate_prepared = True
+    step_was_skipped = False  # which Accelerate's schedulers ask
 
     def __init__(
         self,
@@ -83,7 +88,11 @@ class SPIRAL(Optimizer):
         seed: int = 0,
         process_group: ProcessGroup = None,
         domain_errors: type[Exception] | Sequence[type[Exception]] = (),
+        redraw: bool | None = None,
+        **unknown: NoReturn,
     ) -> None:
+        if unknown:
+            raise TypeError(refusal_of(list(unknown)))
         options = Options(
             kernel=kernel,
             lipschitz=lipschitz,
@@ -95,24 +104,25 @@ class SPIRAL(Optimizer):
             max_backtracks=max_backtracks,
             direction_bound=direction_bound,
             seed=seed,
+            redraw=redraw,
             always_adapt=self._always_adapt,
             domain_errors=as_error_types(domain_errors),
         )
         defaults = {"regularizer": regularizer, "weight_decay": weight_decay}
         super().__init__(params, {"lr": options.lr or 1.0, **defaults})
-        run = Run(options, self.param_groups)
-        run.attach(data, process_group)
-        self._own = run
+        self._adopt(Run(options, self.param_groups).attach(data, process_group))
 
-    @property
-    def _run(self) -> Run:
-        self._own.groups = self.param_groups  # torch replaces the list when it loads
-        return self._own
+    def __init_subclass__(cls, **keywords: object) -> None:
+        super().__init_subclass__(**keywords)
+        if cls.__bases__[0].__name__ == "_FabricOptimizer":  # whose `step` takes a closure alone
+            wrapped = cls.step
 
-    @property
-    def last(self) -> Record | None:
-        """The `Record` of the latest iteration, counted from the optimizer's start."""
-        return self._run.engine.last
+            def step(self: Any, closure: Any = None, *, loss: Tensor | None = None) -> Tensor:
+                if loss is None:
+                    return wrapped(self, closure)
+                return self.optimizer.step(closure, loss=loss)
+
+            cls.step = step  # type: ignore[method-assign]
 
     def batches(self) -> Iterator[Any]:
         """Yield the batches of one iteration, some of them several times.
@@ -194,66 +204,9 @@ class SPIRAL(Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters to the problem. The curvature learnt so far is dropped."""
-        if isinstance(param_group, dict):
-            check_group_keys(param_group, self.defaults)
         super().add_param_group(param_group)
         built = hasattr(self, "_own")  # torch's constructor calls this too
         self.param_groups[-1]["lr"] = self._own.notices.stepsize if built else self.defaults["lr"]
-        if built:
-            try:
-                self._run.prepare()
-            except BaseException:
-                self.param_groups.pop()
-                raise
-
-    def state_dict(self) -> dict[str, Any]:
-        """The state after the last whole iteration, with each group's `weight_decay`.
-
-        Regularizers and the other options are not part of it.
-        """
-        # As the first hook, so that the user's hooks see the finished dictionary.
-        with self.register_state_dict_post_hook(lambda _, d: self._complete(d), prepend=True):
-            return super().state_dict()
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resume bit for bit. A checkpoint that does not fit is refused before anything changes.
-
-        As in all of `torch.optim`, its `weight_decay` replaces that of each group.
-        """
-        if (host := self._run.host) is not None and host.defers(state_dict):
-            return
-        engine, regularizers = self._run.prepare(), [g["regularizer"] for g in self.param_groups]
-        loaded: list[checkpoint.Loaded] = []
-
-        # Both are hooks, so that the user's hooks come before the first and after the second.
-        def read(_: Optimizer, saved: dict[str, Any]) -> None:
-            checkpoint.verify(engine, saved, len(self.param_groups))
-            loaded.append(checkpoint.read(engine, saved))
-
-        def install(_: Optimizer) -> None:
-            for group, regularizer in zip(self.param_groups, regularizers, strict=True):
-                group["regularizer"] = regularizer
-            engine.install(*loaded[0], None)
-            self._run.notices.stepsize = self.param_groups[0]["lr"]
-
-        with (
-            self.register_load_state_dict_pre_hook(read),
-            self.register_load_state_dict_post_hook(install, prepend=True),
-        ):
-            super().load_state_dict(state_dict)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "run": self._run.to_pickle()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({key: value for key, value in state.items() if key != "run"})
-        if "run" in state:  # torch also calls this to load a `state_dict`
-            self._own = Run.from_pickle(state["run"], self.param_groups)
-
-    def _complete(self, packed: dict[str, Any]) -> dict[str, Any]:
-        for group in packed["param_groups"]:
-            del group["regularizer"]
-        return {**packed, **self._run.state_dict()}
 
 
 _STEP = SPIRAL.step  # before torch wraps it

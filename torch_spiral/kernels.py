@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ._core import bregman
-from ._core.checks import number, number_or_tensor
+from ._core.checks import number, number_or_tensor, on_host
 from ._core.scalars import dot
 
 __all__ = ["Diagonal", "Euclidean", "Kernel", "Quartic"]
@@ -122,7 +122,7 @@ class Diagonal(_Polynomial):
     def __init__(self, weights: Tensor | Sequence[Tensor]) -> None:
         parts = weights if isinstance(weights, list | tuple) else [weights]
         checked = (number_or_tensor("weights", part) for part in parts)
-        flat = torch.cat([torch.as_tensor(part, dtype=torch.float64).flatten() for part in checked])
+        flat = torch.cat([on_host(part).flatten() for part in checked])
         if not ((flat > 0) & flat.isfinite()).all():
             raise ValueError(
                 f"weights must be positive and finite, got values from {float(flat.min())} to "

@@ -145,7 +145,10 @@ def test_augmentation_repeats_with_or_without_workers_and_leaves_the_streams_alo
         fit = Fit()
         streams = torch.get_rng_state(), np.random.get_state()[1].tolist(), random.getstate()
         opt = SPIRAL(
-            fit.groups(), DataLoader(Augmented(fit), 32, shuffle=True, num_workers=workers), **PAPER
+            fit.groups(),
+            DataLoader(Augmented(fit), 32, shuffle=True, num_workers=workers),
+            redraw=False,
+            **PAPER,
         )
         assert opt.solve(fit.loss, tol=1e-4, progress=False).status == "converged"
         assert_identical(

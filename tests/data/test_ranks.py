@@ -12,9 +12,15 @@ import torch
 import torch.distributed as dist
 import torch.multiprocessing as mp
 from torch.nn.parallel import DistributedDataParallel
-from torch.utils.data import DataLoader, DistributedSampler
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    DistributedSampler,
+    SequentialSampler,
+    WeightedRandomSampler,
+)
 
-from torch_spiral import SPIRAL, LinearModel
+from torch_spiral import SPIRAL, BlockSampler, LinearModel, directions
 
 from ..problems import PAPER, WAYS, Fit, assert_identical, assert_same_solution, reference
 
@@ -89,6 +95,19 @@ def a_trial_outside_the_domain_of_one_rank(rank, world):
     )
     assert result.status == "converged" and x.tolist() == pytest.approx([1, 0.0816497], rel=1e-5)
     return x.detach()
+
+
+@scenario
+def a_full_matrix_and_a_draw_on_one_rank(rank, world):
+    fit = shard(Fit(), rank, world)
+    options = {"process_group": dist.group.WORLD, "redraw": True}
+    solved(fit, fit.optimizer(direction=directions.SelfScaledBroyden(), **options), fit.loss)
+    opt, noisy = (
+        fit.optimizer(**options),
+        lambda b: fit.loss((b[0] + (torch.rand(()) if rank else 0), b[1])),
+    )
+    assert opt.solve(noisy, max_passes=20, progress=False).status == "budget"
+    return fit.weights()
 
 
 @scenario
@@ -208,7 +227,19 @@ def lightning_ddp(rank, world):
         creates_processes_externally = True
 
     module = Module(samples=67)  # in batches of 11, some ranks have one more than others
-    loader = DataLoader(module.fit.loader.dataset, 11)
+    dataset, settings = module.fit.loader.dataset, {"strategy": "ddp", "devices": world}
+    weighted = DataLoader(dataset, 11, sampler=WeightedRandomSampler(torch.ones(67), 67))
+    with pytest.raises(ValueError, match="other samples in each epoch"):
+        run(Module(), SPIRALCallback(), loader=weighted, plugins=[Environment()], **settings)
+
+    class Batches(BatchSampler):
+        pass
+
+    for sampler in (BlockSampler(dataset, 11), Batches(SequentialSampler(dataset), 11, False)):
+        other, loader = Module(samples=67), DataLoader(dataset, batch_sampler=sampler)
+        run(other, SPIRALCallback(PENALTY), loader=loader, plugins=[Environment()], **settings)
+        assert_same_solution(other.fit.weights(), reference(samples=67))
+    loader = DataLoader(dataset, 11)
     trainer = run(
         module,
         SPIRALCallback(PENALTY),

@@ -107,11 +107,12 @@ def test_an_unchanged_module_reaches_scikit_learns_solution_and_stops(name):
 @pytest.mark.parametrize("options", [{}, PAPER], ids=["default", "paper"])
 def test_epochs_are_the_plain_iterations_and_count_each_sample_once(options):
     module, plain = Module(lambda m: SPIRAL(m.fit.groups(), **options)), Fit()
-    run(module, SPIRALCallback(), validation=DataLoader([0]), max_epochs=5, val_check_interval=1)
+    run(
+        module, SPIRALCallback(), validation=DataLoader([0]), max_epochs=5, val_check_interval=1
+    )  # only moved weights
     assert module.totals == [(70, 70, 70)] * 5
     opt, accepted = plain.optimizer(**options), []
     for _ in range(5):
-        accepted += [plain.weights()] * 4
         opt.step(plain.loss)
         accepted.append(plain.weights())
     assert_identical(module.validated, accepted)

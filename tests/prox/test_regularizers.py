@@ -66,6 +66,7 @@ CASES = [
     ),
     (prox.Nuclear(0.6), lambda x: 0.6 * singular(x).sum(-1)),
     (prox.Rank(1), lambda x: within(singular(x)[..., 1] <= TINY)),
+    (prox.TotalVariation(0.3), lambda x: 0.3 * total(abs(np.diff(x)))),
     (prox.L0(0.3), lambda x: 0.3 * total(x != 0)),
     (prox.TopK(2), lambda x: within(total(x != 0) <= 2)),
     (prox.Lp(0.4, 1 / 2), lambda x: 0.4 * total(abs(x) ** (1 / 2))),

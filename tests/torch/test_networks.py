@@ -98,7 +98,7 @@ def test_complex_parameters_equal_the_form_with_two_reals():
 @pytest.mark.parametrize(
     ("dtypes", "message"),
     [
-        ((torch.float32, torch.float64), "float32 and torch.float64"),
+        ((torch.float32, torch.float16), "float16 and torch.float32"),
         ((torch.bfloat16,), "bfloat16"),
     ],
 )
@@ -163,7 +163,7 @@ def test_batch_norm_sees_each_sample_once_at_the_accepted_weights(way, options):
 def test_dropout_is_one_fixed_mask_for_each_block(way):
     fit = Fit()
     model, stream = nn.Sequential(nn.Dropout(0.3), fit.model), torch.get_rng_state()
-    opt = train(model.parameters(), fit, way, regression(model), 25)
+    opt = train(model.parameters(), fit, way, regression(model), 25, redraw=False)
     assert opt.last.residual < 1e-8 and torch.equal(torch.get_rng_state(), stream)
 
 

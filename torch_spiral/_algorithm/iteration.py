@@ -14,7 +14,12 @@ NORM_FADE = 0.9  # an iteration; so weights that shrink by less than this never 
 def iterate(position: Position, x: Tensor) -> Task[Outcome]:
     """Do one iteration from the model's weights `x`, on the loss as it is now."""
     state, method = position.state, paper if position.method.is_papers else default
+    if position.method.redraws:
+        position.oracle.use_draw(state.iterations + 1)
+        position.has_new_draw = True
     yield from position.locate(x, verify=not position.trusted and state.trouble is not None)
+    if state.stochastic and position.has_new_draw and not position.verified:
+        yield from position.verify()
     while True:  # at most twice, since only an unverified point is evaluated afresh
         before, state.trouble, outcome = position.z, None, Outcome()
         try:

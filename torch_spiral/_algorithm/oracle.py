@@ -53,10 +53,22 @@ class Oracle(ABC):
     def compare(self, block: int, x: Tensor, earlier: Tensor | Evaluation) -> Task[Comparison]:
         """Evaluate one block at two points. A full pass at `earlier` may have left a memo."""
 
+    def evaluate_some(self, x: Tensor, blocks: np.ndarray) -> Task[Evaluation]:
+        """The mean loss of some blocks at a trial point, with its gradient."""
+        raise NotImplementedError
+
     def gradient_change(self, at: Evaluation, x: Tensor, *, exact: bool) -> Task[Tensor | None]:
         """`∇f(x) − ∇f(at)` if that is finite. Unless `exact`, some of the samples will do."""
         nearby = yield from self.evaluate(x)
         return nearby.gradient - at.gradient if nearby.finite else None
+
+    @property
+    def drew(self) -> bool:
+        """Whether the loss has been seen to consume random numbers."""
+        return False
+
+    def use_draw(self, draw: int) -> None:  # noqa: B027
+        """Choose those numbers for the evaluations to come."""
 
     def has_changed(self, *, whole: bool) -> bool:
         """Whether the loss is known to be another than at the last call. `whole` spares no cost."""

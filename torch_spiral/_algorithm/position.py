@@ -40,6 +40,7 @@ class Position:
         self.trusted = trusted  # no code of the user's ran since `state.here` was evaluated
         self.verified = False  # `state.here` was evaluated in this transaction
         self.compared = False  # or found to agree with a trial
+        self.has_new_draw = False  # other random numbers than `state.here` was evaluated with
         self.trials = 0  # of the linesearch
 
     @property
@@ -74,13 +75,16 @@ class Position:
         state, old = self.state, self.z.evaluation
         new = yield from self._evaluate_start(old.z)
         self.verified, changed = True, self._differ(old, new)
-        if self.trusted:
+        if redrawn := self.has_new_draw and self.oracle.drew:
+            state.stochastic = changed
+        if self.trusted and not redrawn:
             state.repeatable = not changed
         elif changed and state.repeatable is None and self.oracle.affords_a_pass():
             state.repeatable = not self._differ(new, (yield from self.oracle.evaluate(new.z)))
         outdated = new.loss != old.loss or not torch.equal(new.gradient, old.gradient)
-        akin = not self.method.is_papers and old.loss / AKIN < new.loss < old.loss * AKIN
-        if changed and not (state.volatile or akin):
+        least, most = sorted((abs(old.loss), abs(new.loss)))
+        akin = not self.method.is_papers and most < AKIN * least
+        if changed and not (state.volatile or akin or redrawn):
             yield from self._start(new)
         elif outdated:  # as with resampled points: the old curvature is still the best guess
             state.objective_changed(new)
@@ -202,7 +206,7 @@ class Position:
         state.started, state.trouble, state.probe = False, None, None
         state.forget = state.here is not None
         state.recent_norm, state.max_curvature, state.gain = here.size, 0.0, 0.0
-        state.sweep_due = state.sweep_wait = 0
+        state.sweep_due, state.sweep_wait, state.damping = 0, 0, 0.0
         steps = yield from first_stepsizes(self.method, self.oracle, self.penalty, here)
         self.move_to(Iterate(here, steps, self.penalty))
         state.scale = self.z.optimality

@@ -29,19 +29,27 @@ class Outcome:
     pairs: tuple[tuple[Iterate, Iterate], ...] = ()  # the two ends of each step
     direction_failed: bool = False  # the linesearch found nothing along it
     length: float = 0.0  # of the whole step, if it was measured
+    direction: Direction | None = None  # a copy that has learnt more, to take the place of the old
+
+    def report_to(self, direction: Direction) -> None:
+        """Tell a direction of all this."""
+        if self.direction_failed:
+            direction.after_failure()
+        for old, new in self.pairs:
+            direction.update(old, new)
 
 
 @dataclass(kw_only=True)
 class Settings:
     """The optimizer's arguments that the algorithm reads as they are."""
 
-    lr: float | None  # a guess of γ̂
-    sweep: str
-    sweep_length: int | None
-    beta: float
-    max_backtracks: int
-    direction_bound: float
-    seed: int
+    lr: float | None = None  # a guess of γ̂
+    sweep: str = "auto"
+    sweep_length: int | None = None
+    beta: float = 0.5
+    max_backtracks: int = 5
+    direction_bound: float = 1e16
+    seed: int = 0
 
 
 @dataclass(kw_only=True)
@@ -54,6 +62,7 @@ class Method(Settings):
     kernels: Sequence[Geometry]
     inverses: np.ndarray | None  # 1 / γ_b from the user's constants
     adaptive: bool
+    redraws: bool  # each iteration has random numbers of its own
 
     @property
     def is_papers(self) -> bool:
@@ -83,10 +92,12 @@ class State:
 
     volatile: bool = False  # the loss changed before the last iteration, and may again
     repeatable: bool | None = None  # whether two passes at one point agree, once tested
+    stochastic: bool | None = None  # whether a new draw changes the loss, once it has drawn
 
     sweep_due: int = 0  # the iteration of the next long sweep
     sweep_wait: int = 0
     sweep_reach: float = 0.0  # its stepsize as a multiple of γ̂
+    damping: float = 0.0  # of the steps on samples; 0 before the first
     gain: float = 0.0  # fall of the Lyapunov value per pass in the last linesearch
 
     def objective_changed(self, here: Evaluation | None = None) -> None:

@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from ..prox._base import like
 from .penalty import Penalty
 from .scalars import dot, epsilon, norm, widest
 
@@ -21,7 +22,7 @@ class Polynomial(NamedTuple):
 
     def weights(self, x: Tensor) -> float | Tensor:
         """`quadratic`, on the device and in the dtype of `x`."""
-        return self.quadratic.to(x) if isinstance(self.quadratic, Tensor) else self.quadratic
+        return like(self.quadratic, x)
 
     def factor(self, x: Tensor) -> float | Tensor:
         """`∇h(x) / x`."""

@@ -34,7 +34,10 @@ def integer(name: str, value: object, low: int) -> int:
 def number_or_tensor(name: str, value: object) -> float | Tensor:
     """Return a float for a scalar and a detached float64 copy for an array. NaN is refused."""
     try:
-        tensor = torch.as_tensor(value, dtype=torch.float64).detach().clone()
+        if isinstance(value, Tensor) and not value.is_cpu:  # the device may lack float64
+            tensor = value.detach().to(torch.promote_types(value.dtype, torch.float32), copy=True)
+        else:
+            tensor = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().clone()
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"{name} must be a number or a tensor, got {value!r}.") from None
     if tensor.isnan().any():
@@ -42,10 +45,16 @@ def number_or_tensor(name: str, value: object) -> float | Tensor:
     return tensor if tensor.ndim else float(tensor)
 
 
+def on_host(value: float | Tensor) -> Tensor:
+    """A checked argument in float64 on the CPU."""
+    given = value.cpu() if isinstance(value, Tensor) else value
+    return torch.as_tensor(given, dtype=torch.float64, device="cpu")
+
+
 def nonnegative(name: str, value: object) -> float | Tensor:
     """As `number_or_tensor`, for values that are finite and at least zero."""
     result = number_or_tensor(name, value)
-    tensor = torch.as_tensor(result, dtype=torch.float64)
+    tensor = on_host(result)
     wrong = tensor[(tensor < 0) | tensor.isinf()]
     if wrong.numel():
         raise ValueError(f"{name} must be finite and at least 0, got {float(wrong[0])}.")

@@ -48,6 +48,7 @@ class Penalty:
             any(rule.structure.joins_loss for rule in rules) if rules else bool(self.decayed)
         )
         self.edits_show = all(rule.identity for rule in rules)  # in the regularizers' settings
+        self.affordable_proxes = min((rule.structure.affordable for rule in rules), default=1)
         self.has_faces = all(r.has_faces and not slot.is_complex for slot, r in self.regularized)
 
     def __str__(self) -> str:

@@ -148,7 +148,11 @@ class Iterate(Point):
 
     def joint_curvature(self) -> Tensor | None:
         """The curvature of `g` that counts as part of the loss's."""
-        return self.penalty_hessian().joint_curvature if self.penalty.joins_loss else None
+        return (
+            self.penalty_hessian().joint_curvature
+            if self.penalty.joins_loss and self.penalty.has_faces
+            else None
+        )
 
     def whole_gradient(self) -> Tensor:
         """That of the loss and of a weight decay that has joined it."""

@@ -62,7 +62,7 @@ def _epsilon(dtype: torch.dtype) -> float:
 
 def checked(value: float, a: Tensor, b: Tensor) -> float:
     """`value`, which torch gave for ⟨a, b⟩, unless that has left the range of float32."""
-    if SAFE < abs(value) < math.inf or a.dtype != torch.float32:
+    if SAFE < abs(value) < math.inf or a.dtype != torch.float32 or not len(a):
         return value
     if not a.is_cpu:
         sizes = torch.stack([a.abs().max(), b.abs().max()]).clamp_(min=torch.finfo(a.dtype).tiny)

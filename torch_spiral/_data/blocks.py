@@ -1,18 +1,27 @@
 """The batch of each block, from a loader or a list."""
 
 import dataclasses
+import functools
 import zlib
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, Subset, TensorDataset, default_collate
+from torch.utils._pytree import tree_map_only
+from torch.utils.data import (
+    DataLoader,
+    Dataset,
+    Subset,
+    TensorDataset,
+    default_collate,
+    get_worker_info,
+)
 
-from .randomness import base_seed, seeded_all
-from .sampler import freeze
+from .draws import freeze
+from .randomness import Use, base_seed, seeded_all
 
 Frozen = tuple[list[Any], np.ndarray]  # the keys of each block, and its number of samples
 RESIZED = "The data has changed its size, but blocks are fixed. Build a new optimizer for it."
@@ -26,6 +35,7 @@ class Blocks:
     def __init__(self, counts: Sequence[int] | np.ndarray) -> None:
         self.counts = np.asarray(counts, dtype=np.int64)
         self.population = int(self.counts.sum())  # what a value per sample is indexed over
+        self.use = Use()  # of random numbers, in loading
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -36,6 +46,12 @@ class Blocks:
 
     def announce(self, order: Sequence[int]) -> None:
         """Take note of the coming calls of `load`."""
+
+    def use_draw(self, draw: int) -> None:
+        """Choose the random numbers of any augmentation."""
+
+    def release(self) -> None:
+        """Drop what may hold an old copy of the data set."""
 
     def members(self) -> np.ndarray:
         """The index of each sample, block after block."""
@@ -75,43 +91,63 @@ class Loaded(Blocks):
     def __init__(
         self, loader: DataLoader[Any], seed: int, rank: int, frozen: Frozen | None = None
     ) -> None:
+        self.source, (loader, self._device) = loader, _unwrapped(loader)
         if type(loader).__iter__ is not DataLoader.__iter__:
             raise TypeError(
                 f"{type(loader).__name__} overrides __iter__, which fixed blocks would bypass. "
                 "Move that code into collate_fn or the closure, or pass list(loader)."
             )
-        self.source = self.loader = loader
-        self.keys = list(frozen[0]) if frozen else freeze(loader, seed)
-        self.reader = _Reader(loader, self.keys, base_seed(seed, rank, "data"))
+        self.loader, self.keys = loader, list(frozen[0]) if frozen else freeze(loader, seed)
+        self._seeds = functools.partial(base_seed, seed, rank, "data")
+        self.reader, self._seed = _Reader(loader, self.keys), self._seeds()
         super().__init__(frozen[1] if frozen else [*map(self._count, range(len(self.keys)))])
         self._indexed = all(np.ndim(key) == 1 for key in self.keys)
-        if self._indexed:
-            self.population = len(loader.dataset)  # type: ignore[arg-type]
+        self._sized = self._indexed and isinstance(loader.dataset, Sized)
+        if self._sized:
+            self.population = len(self.reader.dataset)
         self._rows = _plain_rows(loader, self.keys)
         self._coming: deque[int] = deque()
-        self._order: list[int] = []
+        self._order: list[tuple[int, int]] = []
         self._workers: DataLoader[Any] | None = None
         self._stream: Iterator[Any] | None = None
 
     def load(self, block: int) -> Any:
+        batch = self._load(block)
+        if self._device is None:
+            return batch
+        return tree_map_only(Tensor, lambda tensor: tensor.to(self._device), batch)
+
+    def announce(self, order: Sequence[int]) -> None:
+        if self._sized and len(self.reader.dataset) != self.population:
+            raise ValueError(RESIZED)
+        if self._rows is None and (self.loader.num_workers or self.loader.pin_memory):
+            self._order[:] = [(block, self._seed) for block in order]
+            self._coming, self._stream = deque(order), None
+
+    def use_draw(self, draw: int) -> None:
+        self._seed = self._seeds(draw)
+
+    def release(self) -> None:
+        if not self.loader.persistent_workers:
+            self._workers, self._stream, self._coming = None, None, deque()
+
+    def _load(self, block: int) -> Any:
         if self._rows is not None:
             # Copies, as from a DataLoader: a loss may write to its batch.
             source, rows = self._rows[0], self._rows[1][block]
             if isinstance(source, Tensor):
                 return _select(source, rows)
             return [_select(tensor, rows) for tensor in source.tensors]
-        if not (self._coming and self._coming[0] == block):
-            return self.reader[block]
-        self._coming.popleft()
-        if self._stream is None:
-            self._stream = iter(self._prefetcher())
-        return next(self._stream)
-
-    def announce(self, order: Sequence[int]) -> None:
-        if self._indexed and len(self.reader.dataset) != self.population:
-            raise ValueError(RESIZED)
-        if self._rows is None and (self.loader.num_workers or self.loader.pin_memory):
-            self._order[:], self._coming, self._stream = order, deque(order), None
+        if self._coming and self._coming[0] == block:
+            self._coming.popleft()
+            if self._stream is None:
+                with torch.device("cpu"):  # for the seed that it draws
+                    self._stream = iter(self._prefetcher())
+            batch, drew = next(self._stream)
+        else:
+            batch, drew = self.reader[block, self._seed]
+        self.use.drew |= drew
+        return batch
 
     def resize(self, length: int) -> None:
         """Drop the blocks beyond `length`, or make up for missing ones by halving the last.
@@ -128,7 +164,7 @@ class Loaded(Blocks):
         self._rows = _plain_rows(self.loader, self.keys)
 
     def members(self) -> np.ndarray:
-        if self._indexed and self.keys:
+        if self._sized and self.keys:
             members = np.concatenate(
                 [key[:count] for key, count in zip(self.keys, self.counts, strict=True) if count]
             )
@@ -143,47 +179,67 @@ class Loaded(Blocks):
         if np.ndim(self.keys[block]) == 1:
             return len(self.keys[block])
         # With batch_size=None an item is a batch if its tensors share a first dimension.
-        lengths = set(_lengths(self.reader[block]))
+        lengths = set(_lengths(self.reader[block, self._seed][0]))
         return (lengths.pop() or 1) if len(lengths) == 1 else 1
 
     def _prefetcher(self) -> DataLoader[Any]:
         if self._workers is None:
-            shared = (
-                "num_workers",
-                "pin_memory",
-                "timeout",
-                "worker_init_fn",
-                "prefetch_factor",
-                "multiprocessing_context",
-            )
+            shared = "num_workers pin_memory timeout prefetch_factor multiprocessing_context"
             self._workers = DataLoader(
                 self.reader,
                 batch_size=None,
                 sampler=self._order,
                 collate_fn=_unchanged,
-                persistent_workers=self.loader.num_workers > 0,
-                generator=torch.Generator(),  # or each pass would draw from the user's stream
-                **{name: getattr(self.loader, name) for name in shared},
+                worker_init_fn=functools.partial(_start_worker, self.loader.worker_init_fn),
+                persistent_workers=self.loader.num_workers > 0,  # until `release`
+                generator=torch.Generator("cpu"),  # or each pass would draw from the user's stream
+                **{name: getattr(self.loader, name) for name in shared.split()},
             )
         return self._workers
 
 
 class _Reader(Dataset[Any]):
-    """Item `b` is the batch of block `b`, with any augmentation drawn from its own seed."""
+    """Maps a block and a seed to the batch, and to whether that took random numbers."""
 
-    def __init__(self, loader: DataLoader[Any], keys: list[Any], seed: int) -> None:
+    def __init__(self, loader: DataLoader[Any], keys: list[Any]) -> None:
         self.dataset: Any = loader.dataset
         self.collate, self.batched = loader.collate_fn, loader.batch_sampler is not None
-        self.keys, self.seed = keys, seed
+        self.keys = keys
 
-    def __getitem__(self, block: int) -> Any:
-        key = self.keys[block]
-        with seeded_all(self.seed + block):
+    def __getitem__(self, index: tuple[int, int]) -> tuple[Any, bool]:
+        key, use = self.keys[index[0]], Use()
+        with seeded_all(sum(index), use):
             if not self.batched:
-                return self.collate(self.dataset[key])
-            if getattr(self.dataset, "__getitems__", None):
-                return self.collate(self.dataset.__getitems__(key))
-            return self.collate([self.dataset[index] for index in key])
+                batch = self.collate(self.dataset[key])
+            elif getattr(self.dataset, "__getitems__", None):
+                batch = self.collate(self.dataset.__getitems__(key))
+            else:
+                batch = self.collate([self.dataset[item] for item in key])
+        return batch, use.drew
+
+
+def _start_worker(start: Callable[[int], None] | None, worker: int) -> None:
+    """Show the user's own data set in `get_worker_info()`, which cannot be assigned to."""
+    info: Any = get_worker_info()
+    object.__setattr__(info, "dataset", info.dataset.dataset)
+    if start is not None:
+        start(worker)
+
+
+def _unwrapped(loader: Any) -> tuple[DataLoader[Any], torch.device | None]:
+    """The loader within a wrapper of Accelerate or Fabric, and the device that it moves to."""
+    own = vars(loader)
+    if type(loader).__name__ == "DataLoaderShard":
+        return own["base_dataloader"], own["device"]
+    if type(loader).__name__ == "_FabricDataLoader":
+        return own["_dataloader"], own["_device"]
+    return loader, None
+
+
+def as_loader(data: object) -> DataLoader[Any] | None:
+    """`data`, or what it wraps, if that is a `DataLoader`."""
+    inner = _unwrapped(data)[0] if hasattr(data, "__dict__") else data
+    return inner if isinstance(inner, DataLoader) else None
 
 
 Data = DataLoader[Any] | Sequence[Any] | Blocks | None
@@ -195,14 +251,14 @@ def as_blocks(data: Data, seed: int, rank: int, frozen: Frozen | None = None) ->
         return Blocks([1])
     if isinstance(data, Blocks):
         return data
-    if isinstance(data, DataLoader):
-        return Loaded(data, seed, rank, frozen)
+    if as_loader(data) is not None:
+        return Loaded(cast(DataLoader[Any], data), seed, rank, frozen)
     if isinstance(data, list | tuple):
         return Listed(data)
     raise TypeError(
         "data must be a DataLoader, a list of batches or a LinearModel, got "
-        f"{type(data).__name__}. Wrap a data set in a DataLoader, and an iterator in list(); pass "
-        "a learning rate as lr=."
+        f"{type(data).__name__}. Wrap a data set in a DataLoader, and an iterator in list(). "
+        "For the arguments of torch.optim.LBFGS, such as lr=, use torch_spiral.compat.LBFGS."
     )
 
 

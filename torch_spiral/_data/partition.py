@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, DistributedSampler
 
-from .blocks import Data, as_blocks
+from .blocks import Data, as_blocks, as_loader
+from .draws import is_sharded
 from .ranks import ProcessGroup, Ranks
-from .sampler import sample_source
 
 
 class Partition:
@@ -24,9 +23,10 @@ class Partition:
         group: ProcessGroup,
         seed: int,
         lipschitz: float | Tensor | None,
+        device: torch.device,
         saved: dict[str, Any] | None = None,
     ) -> None:
-        self.has_batches = data is not None
+        self.has_batches, self._device = data is not None, device
         if saved is None:
             self._divide(data, group, seed, lipschitz)
             return
@@ -45,9 +45,7 @@ class Partition:
     def _divide(
         self, data: Data, group: ProcessGroup, seed: int, lipschitz: float | Tensor | None
     ) -> None:
-        sharded = isinstance(data, DataLoader) and isinstance(
-            sample_source(data), DistributedSampler
-        )
+        sharded = (loader := as_loader(data)) is not None and is_sharded(loader)
         self.ranks = Ranks(group) if sharded or group is not None else None
         self.rank = self.ranks.rank if self.ranks else 0
         try:
@@ -55,9 +53,9 @@ class Partition:
             shard = self.blocks.counts, self._summed(lipschitz)
         except Exception as error:
             if self.ranks:
-                self.ranks.gather(str(error))
+                self.ranks.gather(str(error), self._device)
             raise
-        shards = self.ranks.gather(shard) if self.ranks else [shard]
+        shards = self.ranks.gather(shard, self._device) if self.ranks else [shard]
         for rank, report in enumerate(shards):
             if isinstance(report, str):
                 raise ValueError(f"The data of rank {rank} was refused: {report}")
@@ -79,7 +77,7 @@ class Partition:
                 f"lipschitz has {lipschitz.numel()} entries for {blocks.population} samples. Pass "
                 f"one number, or one for each sample."
             )
-        values = lipschitz.flatten().to("cpu", torch.float64).numpy()[blocks.members()]
+        values = lipschitz.flatten().cpu().double().numpy()[blocks.members()]
         owners = np.repeat(np.arange(len(blocks)), blocks.counts)
         return np.bincount(owners, values, len(blocks))
 

@@ -1,47 +1,111 @@
 """Randomness that repeats for each block, and leaves the user's streams alone."""
 
+import functools
 import random
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 
 CPU = torch.device("cpu")
+Stream = tuple[Callable[[], Any], Callable[[Any], object]]  # gets its state, and sets it
 
 
-def base_seed(seed: int, rank: int, purpose: str) -> int:
+@dataclass
+class Use:
+    """Whether the code within a context has consumed random numbers; known at its end."""
+
+    drew: bool = False
+
+
+@functools.lru_cache(maxsize=16)
+def base_seed(seed: int, rank: int, purpose: str, draw: int = 0) -> int:
     """The seed of block 0; block `b` adds `b`."""
-    return int(np.random.SeedSequence([seed, rank, *purpose.encode()]).generate_state(1)[0]) // 2
+    entropy = [seed, rank, *purpose.encode(), *[draw] * bool(draw)]
+    return int(np.random.SeedSequence(entropy).generate_state(1)[0]) // 2
 
 
 @contextmanager
-def seeded_torch(seed: int, device: torch.device = CPU) -> Iterator[None]:
+def seeded_torch(seed: int, device: torch.device = CPU, use: Use | None = None) -> Iterator[None]:
     """Seed torch's generators for the CPU and `device`, and put them back afterwards."""
-    generator = torch.default_generator
-    saved = generator.get_state()
-    generator.manual_seed(seed)  # many times faster than torch.manual_seed
-    if device.type != "cpu":
-        backend = getattr(torch, device.type)
-        saved_there = backend.get_rng_state(device)
-        backend.set_rng_state(torch.Generator(device).manual_seed(seed).get_state(), device)
+    streams = _torch_streams(device)
+    saved = [get() for get, _ in streams]
+    torch.default_generator.manual_seed(seed)  # many times faster than torch.manual_seed
+    if len(streams) > 1:
+        streams[1][1](_seeded_state(seed, device))
+    watched = use is not None and not use.drew
+    seeded = [get() for get, _ in streams] if watched else []
     try:
         yield
     finally:
-        generator.set_state(saved)
-        if device.type != "cpu":
-            backend.set_rng_state(saved_there, device)
+        if use is not None and watched:
+            use.drew |= any(not _same(s[0](), old) for s, old in zip(streams, seeded, strict=True))
+        for (_, put), state in zip(streams, saved, strict=True):
+            put(state)
 
 
 @contextmanager
-def seeded_all(seed: int) -> Iterator[None]:
+def seeded_all(seed: int, use: Use | None = None) -> Iterator[None]:
     """As `seeded_torch`, and also for NumPy and Python, whose generators data sets use."""
     saved = np.random.get_state(legacy=False), random.getstate()
     np.random.seed(seed)
     random.seed(seed)
     try:
-        with seeded_torch(seed):
+        with seeded_torch(seed, CPU, use):
             yield
     finally:
+        if use is not None and not use.drew:  # the first draw renews the words that a seed has set
+            words = np.random.get_state(legacy=False)["state"].get("key", [seed])
+            use.drew = int(words[0]) != seed or random.getstate()[1][0] != 1 << 31
         np.random.set_state(saved[0])
         random.setstate(saved[1])
+
+
+class Replay:
+    """Has each evaluation draw from the user's own streams what the first one drew."""
+
+    def __init__(self, device: torch.device) -> None:
+        numpy = functools.partial(np.random.get_state, legacy=False), np.random.set_state
+        streams: list[Stream] = [*_torch_streams(device), numpy, (random.getstate, random.setstate)]
+        self._starts = [(stream, stream[0]()) for stream in streams]
+        self._is_first = True
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        if not self._is_first:
+            for (_, put), state in self._starts:
+                put(state)
+        yield
+        if self._is_first:  # the streams that it left alone need no more care
+            self._starts = [(s, old) for s, old in self._starts if not _same(s[0](), old)]
+            self._is_first = False
+
+
+def _torch_streams(device: torch.device) -> list[Stream]:
+    generator = torch.default_generator
+    streams: list[Stream] = [(generator.get_state, generator.set_state)]
+    backend = None if device.type == "cpu" else getattr(torch, device.type, None)
+    if backend is not None and hasattr(backend, "get_rng_state"):
+        streams.append(
+            (lambda: backend.get_rng_state(device), lambda s: backend.set_rng_state(s, device))
+        )
+    return streams
+
+
+def _seeded_state(seed: int, device: torch.device) -> torch.Tensor:
+    try:
+        generator = torch.Generator(device)
+    except RuntimeError:  # a backend without generators of its own keeps the state of a CPU's
+        generator = torch.Generator(CPU)
+    return generator.manual_seed(seed).get_state()
+
+
+def _same(a: Any, b: Any) -> bool:
+    if isinstance(a, dict):
+        return all(_same(a[key], b[key]) for key in a)
+    if isinstance(a, torch.Tensor):
+        a, b = a.numpy(), b.numpy()
+    return a.tobytes() == b.tobytes() if isinstance(a, np.ndarray) else a == b

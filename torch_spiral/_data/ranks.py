@@ -6,6 +6,7 @@ or stops say so in place of whatever the others are waiting for.
 
 import enum
 import math
+import pickle
 from collections.abc import Sequence
 from typing import Any, Optional
 
@@ -54,11 +55,15 @@ class Ranks:
         self.group = None if group is dist.group.WORLD else group  # the default can be pickled
         self.rank, self.size = dist.get_rank(self.group), dist.get_world_size(self.group)
 
-    def gather(self, item: Any) -> list[Any]:
-        """One object from each rank."""
-        items = [None] * self.size
-        dist.all_gather_object(items, item, group=self.group)
-        return items
+    def gather(self, item: object, device: torch.device) -> list[Any]:
+        """One object from each rank. It goes by way of `device`, as NCCL demands."""
+        content = torch.frombuffer(bytearray(pickle.dumps(item)), dtype=torch.uint8)
+        longest = torch.tensor([len(content)], device=device)
+        dist.all_reduce(longest, dist.ReduceOp.MAX, group=self.group)
+        table = torch.zeros(self.size, int(longest), dtype=torch.uint8, device="cpu")
+        table[self.rank, : len(content)] = content
+        dist.all_reduce(table := table.to(device), group=self.group)
+        return [pickle.loads(row.tobytes()) for row in table.cpu().numpy()]
 
     def exchange(
         self, vector: Tensor, scalars: Sequence[float], tag: float
@@ -86,8 +91,8 @@ class Ranks:
 
     def _reduce(self, vector: Tensor, scalars: Sequence[float]) -> tuple[Tensor, np.ndarray]:
         # A rank writes its own row only, each scalar as two parts, so float32 loses nothing.
-        table = torch.zeros(self.size, 2, 2 + self._SCALARS, dtype=vector.dtype)
-        exact = torch.tensor(scalars, dtype=torch.float64)
+        table = torch.zeros(self.size, 2, 2 + self._SCALARS, dtype=vector.dtype, device="cpu")
+        exact = torch.tensor(scalars, dtype=torch.float64, device="cpu")
         table[self.rank, 0, : len(exact)] = exact
         table[self.rank, 1, : len(exact)] = (exact - exact.to(vector.dtype)).nan_to_num_(0, 0, 0)
         message = torch.cat([vector, table.flatten().to(vector.device)])

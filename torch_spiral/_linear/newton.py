@@ -66,9 +66,9 @@ class WorkingSetNewton(SubspaceLBFGS):
     _used: tuple[Tensor, _Model] | None = None  # by the last proposal, made at that point
     _fell_back = False  # that proposal was L-BFGS's
 
-    def __init__(self, oracle: HessianOracle) -> None:
+    def __init__(self, oracle: HessianOracle, *, papers: bool) -> None:
         super().__init__()
-        self._oracle = oracle
+        self._oracle, self._needs_faces = oracle, papers
 
     def update(self, old: Point, new: Point) -> None:
         model, self._used = self._model_at(old), None
@@ -122,14 +122,18 @@ class WorkingSetNewton(SubspaceLBFGS):
         return None if x is None else torch.zeros_like(point.z).index_copy_(0, model.members, x - z)
 
     def stays_on_face(self, point: Point) -> bool:
-        return self._model_at(point) is None  # a Newton step has chosen its own
+        # A Newton step has chosen its own.
+        return self._model_at(point) is None and super().stays_on_face(point)
 
     def gradient_changes(self, point: Point) -> Tensor | None:
         if (model := self._model) is None:
             return super().gradient_changes(point)
         # Steps that mix all coordinates, in a pattern that no data is likely to share.
         waves = torch.outer(
-            *(torch.arange(1, n + 1).to(point.z) for n in (SAMPLED_ROWS, len(model.members)))
+            *(
+                torch.arange(1, n + 1, device=point.z.device).to(point.z)
+                for n in (SAMPLED_ROWS, len(model.members))
+            )
         )
         steps = waves.square_().sin_() / model.hessian.diagonal().sqrt()
         rows = steps @ model.hessian

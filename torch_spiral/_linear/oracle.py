@@ -203,6 +203,16 @@ class LinearOracle(ShardOracle):
         total = total.div_(self.samples) if gradient else total[:0]
         return Evaluation(x, loss / self.samples, total, epsilon(x), t)
 
+    def _local_part(self, x: Tensor, blocks: list[int], samples: int) -> Task[Evaluation]:
+        yield from ()
+        loss, total, part = 0.0, torch.zeros_like(x), torch.empty_like(x)
+        for block in blocks:
+            rows = slice(self._edges.item(block), self._edges.item(block + 1))
+            value, slopes = self.problem.terms(self.predictions(x, rows), rows)
+            self._fill(part, self.matrix.weighted_sum(slopes, rows), slopes.sum(0))
+            loss, total = loss + value, total.add_(part)
+        return Evaluation(x, loss / samples, total.div_(samples), epsilon(x))
+
     def _comparison_cost(self, earlier: Tensor | Evaluation) -> int:
         return 2 if isinstance(earlier, Tensor) else 1
 

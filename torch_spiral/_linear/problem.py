@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._algorithm.stopping import default_tolerance
 from .._core.checks import integer
-from .._core.scalars import epsilon
+from .._core.scalars import epsilon, widest
 from .._data.blocks import Blocks
 from .losses import LOSSES
 from .matrix import Dense, Sparse
@@ -145,7 +145,7 @@ class Problem:
         values, slopes = self.loss.evaluate(t, self.targets[rows])
         if self.shares is not None:
             values, slopes = values * self.shares[rows], slopes * self.shares[rows, None]
-        return values.sum(dtype=torch.float64).item(), slopes
+        return values.sum(dtype=widest(values)).item(), slopes
 
 
 def _same(a: Tensor | None, b: Tensor | None) -> bool:

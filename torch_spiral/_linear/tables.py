@@ -23,7 +23,7 @@ def as_tensor(name: str, value: object, like: Tensor) -> Tensor:
     tensor = value if isinstance(value, Tensor) else _from_array(name, value)
     if tensor.is_complex():
         raise TypeError(f"{name} is complex, and LinearModel is real. Use a closure.")
-    return tensor.detach().to(like.device, like.dtype)
+    return tensor.detach().to(like.dtype).to(like.device)
 
 
 def as_matrix(A: Any, like: Tensor) -> Dense | Sparse:

@@ -14,10 +14,11 @@ from .._algorithm.state import State
 from .._core.checks import number
 from .._core.point import Evaluation
 from .._core.stepsizes import Stepsizes
+from .._torch.layout import Layout
 from ..directions import Direction
 from .engine import Engine
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # it only adds keys to 1, each of which is left out while it has its default
 # The schema: each key under "scalars", and the field of `State` that it holds.
 SCALARS = {
     "iterations": "iterations",
@@ -36,6 +37,7 @@ SCALARS = {
     "sweep_reach": "sweep_reach",
     "gain": "gain",
 }
+ADDED = {"stochastic": "stochastic", "damping": "damping"}
 UNUSED = {"sensitivity": None}  # a cache, which the format has a key for
 Loaded = tuple[State, Direction]
 _REMEDY = "Build the optimizer as it was, or load the model's weights alone and start a new one."
@@ -44,9 +46,11 @@ _REMEDY = "Build the optimizer as it was, or load the model's weights alone and 
 def save(engine: Engine) -> dict[str, Any]:
     """The entries to add to torch's. They share no tensor with the engine."""
     state, here, steps = engine.state, engine.state.here, engine.state.steps
+    values = ((key, getattr(state, field), getattr(State, field)) for key, field in ADDED.items())
+    added = {key: value for key, value, default in values if value != default}
     content = {
         "problem": _problem(engine),
-        "scalars": {key: getattr(state, field) for key, field in SCALARS.items()} | UNUSED,
+        "scalars": {key: getattr(state, field) for key, field in SCALARS.items()} | UNUSED | added,
         "here": here
         and {"z": here.z, "loss": here.loss, "gradient": here.gradient, "eps": here.eps},
         "steps": steps
@@ -66,7 +70,7 @@ def verify(engine: Engine, checkpoint: dict[str, Any], groups: int) -> None:
             f"This is not a SPIRAL checkpoint, or a damaged one: it lacks {', '.join(missing)}. "
             f"Pass the whole result of SPIRAL.state_dict()."
         )
-    if checkpoint["format_version"] != FORMAT_VERSION:
+    if checkpoint["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"The checkpoint has format version {checkpoint['format_version']!r}, and this release "
             f"reads up to {FORMAT_VERSION}. Upgrade torch_spiral to a newer release."
@@ -88,8 +92,10 @@ def verify(engine: Engine, checkpoint: dict[str, Any], groups: int) -> None:
 
 def read(engine: Engine, checkpoint: dict[str, Any]) -> Loaded:
     """What a checkpoint holds for `engine`, without changing that."""
-    content, method = _copied(checkpoint["spiral"], engine.layout.device), engine.method
-    state = State(**{field: content["scalars"][key] for key, field in SCALARS.items()})
+    content, method = _copied(checkpoint["spiral"], engine.layout), engine.method
+    scalars = content["scalars"]
+    fields = SCALARS | {key: field for key, field in ADDED.items() if key in scalars}
+    state = State(**{field: scalars[key] for key, field in fields.items()})
     if here := content["here"]:
         state.here = Evaluation(here["z"], here["loss"], here["gradient"], here["eps"])
         shares = content["steps"]["shares"].cpu().numpy()
@@ -125,13 +131,15 @@ def _problem(engine: Engine) -> dict[str, str]:
     }
 
 
-def _copied(item: Any, device: torch.device | None) -> Any:
+def _copied(item: Any, layout: Layout | None) -> Any:
     if isinstance(item, Tensor):
-        return item.detach().to(device=device, copy=True)
+        # The small matrices in float64 belong on the host, and the device may lack that dtype.
+        stays = layout is None or (item.dtype == torch.float64 and layout.dtype != item.dtype)
+        return item.detach().to(device=None if stays or not layout else layout.device, copy=True)
     if isinstance(item, dict):
-        return {key: _copied(value, device) for key, value in item.items()}
+        return {key: _copied(value, layout) for key, value in item.items()}
     if isinstance(item, list | tuple):
-        return [_copied(value, device) for value in item]
+        return [_copied(value, layout) for value in item]
     return item
 
 

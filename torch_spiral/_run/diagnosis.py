@@ -9,6 +9,15 @@ NOT_REPEATABLE = (
     "to be one fixed function. It seeds torch's global generator for each batch, but not NumPy's, "
     "Python's or your own; draw such noise once, outside the loss."
 )
+STOCHASTIC = (
+    "The loss draws new random numbers in each iteration, so there is nothing to converge to, and "
+    "max_passes ends the run. To solve for one draw, pass redraw=False."
+)
+HELD_FIXED = (
+    "The loss or its data consumes random numbers, which SPIRAL holds fixed: each sample keeps one "
+    "dropout mask and one augmentation for the whole run. Pass redraw=True for new ones in each "
+    "iteration, or redraw=False to keep them without this warning."
+)
 WRONG_LIPSCHITZ = (
     "The objective rose under the fixed stepsizes, so lipschitz is too small for this loss and "
     "kernel. Raise it, or leave it out so that the stepsizes adapt."
@@ -73,6 +82,8 @@ def explain_stall(verdict: Verdict, state: State) -> str:
         f"above its minimum. {_rescale(state.here.eps)}",
         "endless": NO_MINIMISER,
         "kink": NONSMOOTH,
+        "noise": "The loss is rounded far more coarsely than its dtype, as under autocast or TF32, "
+        "and that precision is used up. For more digits turn those off, or raise tol.",
         "inexact": "The gradient promises a fall that the loss does not deliver. Check any custom "
         f"backward, detach or reduced precision in the loss, and any given lipschitz{double}.",
     }[verdict]

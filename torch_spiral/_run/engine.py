@@ -76,6 +76,8 @@ class Engine:
     def needs_check(self, monitor: stopping.Monitor, tol: float | None) -> bool:
         """Whether the residual is below `tol`, or progress has all but ceased. It costs nothing."""
         assert self.last is not None
+        if self.state.stochastic:  # no point solves every draw
+            return False
         close = self.last.residual <= self._tolerance(tol) and monitor.slow >= monitor.pause
         return close or monitor.is_exhausted or monitor.is_creeping
 
@@ -100,10 +102,14 @@ class Engine:
         position = Position(self.method, oracle, self.penalty, copy.copy(old), trusted=trusted)
         spent, known = oracle.spent, old.here.z if old.here else None
         home = known if known is not None and undisturbed else self.layout.read(known)
+        if self.method.redraws:
+            oracle.use_draw(old.iterations)
         try:
             with oracle.engaged():
                 result = yield from body(position, home if old.here else oracle.agree_on(home))
                 position.state.spent += oracle.spent - spent
+                if self.method.redraws and oracle.drew and position.state.stochastic is None:
+                    position.state.stochastic = True
                 record = self._record(position)
                 with _uninterrupted():
                     if commit is not None:
@@ -116,13 +122,12 @@ class Engine:
 
     def _commit_iteration(self, position: Position, outcome: Outcome) -> None:
         state, direction = position.state, self.method.direction
-        if state.forget:
+        if outcome.direction is not None:
+            self.method = replace(self.method, direction=outcome.direction)
+        elif state.forget:
             direction.reset()
-            state.forget = False
-        elif outcome.direction_failed:
-            direction.after_failure()
-        for old, new in outcome.pairs:
-            direction.update(old, new)
+        outcome.report_to(direction)
+        state.forget = False
         if state.trouble is None:
             self.oracle.accept(position.z.evaluation)
 

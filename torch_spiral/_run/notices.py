@@ -1,5 +1,8 @@
 """What the optimizer tells its user between iterations."""
 
+import inspect
+import itertools
+import traceback
 import warnings
 from dataclasses import dataclass, field
 
@@ -24,19 +27,26 @@ class Notices:
         for group in groups:
             group["lr"] = stepsize
 
-    def after_iteration(self, state: State, groups: Groups, *, solving: bool) -> None:
+    def after_iteration(self, state: State, groups: Groups | None, *, solving: bool) -> None:
         """Report what would go unnoticed. `solve` explains its own failures."""
         assert state.steps is not None
-        scheduled = any(group["lr"] != self.stepsize or "initial_lr" in group for group in groups)
-        self.publish(1 / state.steps.inverse_stepsize, groups)
-        if scheduled:
-            self._warn(NO_SCHEDULE, UserWarning)
+        if groups is not None:
+            scheduled = any(g["lr"] != self.stepsize or "initial_lr" in g for g in groups)
+            self.publish(1 / state.steps.inverse_stepsize, groups)
+            if scheduled:
+                self.warn(NO_SCHEDULE, UserWarning)
         if state.repeatable is False and not solving:
-            self._warn(NOT_REPEATABLE, ConvergenceWarning)
+            self.warn(NOT_REPEATABLE, ConvergenceWarning)
         elif state.trouble == "lipschitz" and not solving:
-            self._warn(WRONG_LIPSCHITZ, ConvergenceWarning)
+            self.warn(WRONG_LIPSCHITZ, ConvergenceWarning)
 
-    def _warn(self, message: str, category: type[Warning]) -> None:
+    def warn(self, message: str, category: type[Warning]) -> None:
+        """Unless it has been said before. It points to the first frame outside of torch and us."""
         if message not in self.given:
             self.given.add(message)
-            warnings.warn(message, category, stacklevel=8)
+            frames = (
+                frame.f_globals.get("__name__", "")
+                for frame, _ in traceback.walk_stack(inspect.currentframe())
+            )
+            inner = itertools.takewhile(lambda name: name.startswith("torch"), frames)
+            warnings.warn(message, category, stacklevel=1 + len(list(inner)))

@@ -21,9 +21,13 @@ from ..directions import Direction
 from ..kernels import Euclidean, Kernel
 
 SWEEPS = ("auto", "shuffled", "cyclic", "random")
+LBFGS_KEYWORDS = (
+    *("max_iter", "max_eval", "tolerance_grad", "tolerance_change"),
+    *("history_size", "line_search_fn"),
+)
 PICKLED = (
     *("kernel", "lipschitz", "lr", "direction", "sweep", "sweep_length", "beta", "max_backtracks"),
-    *("direction_bound", "seed", "always_adapt", "domain_errors"),
+    *("direction_bound", "seed", "always_adapt", "domain_errors", "redraw", "history"),
 )
 
 
@@ -31,10 +35,12 @@ PICKLED = (
 class Options(Settings):
     """The arguments that hold for all groups. See `SPIRAL` for their meaning."""
 
-    kernel: Any  # as given, and a list of kernels once checked
-    lipschitz: Any  # likewise, and then a float or a tensor
-    direction: Direction | None
-    always_adapt: bool
+    kernel: Any = None  # as given, and a list of kernels once checked
+    lipschitz: Any = None  # likewise, and then a float or a tensor
+    direction: Direction | None = None
+    always_adapt: bool = False
+    redraw: bool | None = None
+    history: int | None = None  # the `history_size` of `compat.LBFGS`, and only there
     domain_errors: ErrorTypes = ()
 
     def __post_init__(self) -> None:
@@ -66,6 +72,8 @@ class Options(Settings):
         self.max_backtracks = integer("max_backtracks", self.max_backtracks, 0)
         if self.direction_bound != math.inf:
             self.direction_bound = number("direction_bound", self.direction_bound, 0)
+        if not isinstance(self.redraw, bool | None):
+            raise TypeError(f"redraw must be True, False or None, got {self.redraw!r}.")
         self.seed = integer("seed", self.seed, 0)
 
     def arguments(self) -> dict[str, object]:
@@ -108,14 +116,27 @@ class Options(Settings):
             kernels=[geometry_of(kernel) for kernel in self.kernel],
             inverses=inverses,
             adaptive=self.always_adapt or inverses is None,
+            redraws=not (partition.has_batches or self.history)
+            if self.redraw is None
+            else self.redraw,
             **{field.name: getattr(self, field.name) for field in fields(Settings)},
         )
+
+
+def refusal_of(keywords: Iterable[str]) -> str:
+    """Why `SPIRAL` does not take these."""
+    if theirs := [key for key in keywords if key in LBFGS_KEYWORDS]:
+        return (
+            f"SPIRAL does not take {', '.join(theirs)}: its step is one iteration. For a script "
+            "written for torch.optim.LBFGS, use `from torch_spiral.compat import LBFGS`."
+        )
+    return f"SPIRAL got an unexpected keyword argument {next(iter(keywords))!r}."
 
 
 def check_group_keys(group: dict[str, Any], known: Iterable[str]) -> None:
     """Refuse keys that would be ignored in silence. Others, such as a name, are the user's own."""
     for key in set(group) - set(known):
-        if key in {field.name for field in fields(Options)}:
+        if key in PICKLED:
             raise ValueError(f"{key!r} holds for all groups. Pass it to the optimizer itself.")
         if near := difflib.get_close_matches(str(key), known, 1, 0.8):
             raise ValueError(f"A group has the key {key!r}. Did you mean {near[0]!r}?")

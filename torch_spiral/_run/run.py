@@ -3,26 +3,32 @@
 import math
 import weakref
 from collections.abc import Callable, Generator, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
+from .._algorithm.default import sampling
 from .._algorithm.oracle import Task
 from .._core.checks import number
 from .._data.blocks import Data
 from .._data.partition import Partition
+from .._data.randomness import CPU, Replay
 from .._data.ranks import ProcessGroup
 from .._linear.model import LinearModel, problem_of
 from .._linear.newton import WorkingSetNewton
 from .._linear.oracle import LinearOracle
 from .._torch.blockwise import BlockOracle
 from .._torch.closure import BATCH_CONTRACT, PLAIN_CONTRACT, Closure, Exchange, responder
+from .._torch.frameworks import refuse_accumulation, refuse_scaled_gradients
 from .._torch.layout import Groups, Layout, describe
 from .._torch.loop import LOOP_CONTRACT, OpenLoop, Visits
 from ..directions import SubspaceLBFGS
 from ..directions._full import Automatic
 from . import checkpoint
+from .diagnosis import HELD_FIXED
 from .engine import Engine
 from .notices import Notices
 from .options import Options
@@ -65,15 +71,17 @@ class Run:
 
     def attach(
         self, data: Data | LinearModel, group: ProcessGroup, saved: dict[str, Any] | None = None
-    ) -> None:
+    ) -> "Run":
         """Set the data, and start anew. `saved` is a division into blocks from before."""
         options, self._linear = self.options, data if isinstance(data, LinearModel) else None
         blocks = problem_of(data).blocks(options.sweep) if isinstance(data, LinearModel) else data
-        self.partition = Partition(blocks, group, options.seed, options.lipschitz, saved)
+        device = next((p.device for g in self.groups for p in g["params"]), CPU)
+        self.partition = Partition(blocks, group, options.seed, options.lipschitz, device, saved)
         self._described: list[object] | None = None
         self._rebuild()
         if (inverses := self.engine.method.inverses) is not None and saved is None:
             self.notices.publish(1 / float(inverses.sum()), self.groups)
+        return self
 
     def prepare(self) -> Engine:
         """Catch up with whatever the user did since the last call."""
@@ -82,13 +90,14 @@ class Run:
         if not self._trusted:
             self._rebuild()
             self.engine.read_groups(self.groups)
+            self.partition.blocks.release()
         return self.engine
 
     def step(self, closure: Closure | None) -> Tensor:
         """Do one iteration, and return the mean loss."""
         if self.host is not None:
             return self.host.step(closure)
-        self._check_closure(closure)
+        self.check_closure(closure)
         self.iterate(closure)
         last, layout = self.engine.last, self.engine.layout
         assert last is not None
@@ -98,8 +107,8 @@ class Run:
         """Do one iteration."""
         engine = self.prepare()
         if self._linear and not self._trusted and engine.read_data(whole=False):
-            self._complete(engine.refresh(), closure)
-        self._complete(engine.iterate(trusted=self._trusted), closure)
+            self.complete(engine.refresh(), closure)
+        self.complete(engine.iterate(trusted=self._trusted), closure)
         self.report()
 
     def batches(self) -> Iterator[Any]:
@@ -109,6 +118,7 @@ class Run:
                 "batches() needs a DataLoader or a list of batches: SPIRAL(params, loader). "
                 "Otherwise call step() or solve()."
             )
+        refuse_scaled_gradients()
         batches = self._open_loop(self.prepare())
         self._batches = weakref.ref(batches)  # weak, so that `break` closes it at once
         return batches
@@ -135,7 +145,7 @@ class Run:
         warm: bool = False,
     ) -> Result:
         """Iterate up to the `limits` tol and max_passes. If `warm`, the loss is the last one."""
-        self._check_closure(closure)
+        self.check_closure(closure)
         (tol, max_passes), (step, hooked) = limits, stepper
         tol = None if tol is None else number("tol", tol, 0, closed=True)
         if max_passes != math.inf:
@@ -150,7 +160,7 @@ class Run:
         try:
             solver = Solver(
                 engine,
-                lambda task: self._complete(task, closure),
+                lambda task: self.complete(task, closure),
                 lambda: (step or self.iterate)(closure),
                 warm=warm,
             )
@@ -160,7 +170,21 @@ class Run:
 
     def report(self) -> None:
         """Tell the user of the last iteration."""
-        self.notices.after_iteration(self.engine.state, self.groups, solving=self._solving)
+        engine, groups = self.engine, None if self.options.history else self.groups
+        self.notices.after_iteration(engine.state, groups, solving=self._solving)
+        if self.options.redraw is None and not engine.method.redraws and engine.oracle.drew:
+            self.notices.warn(HELD_FIXED, UserWarning)
+
+    @contextmanager
+    def as_one_step(self) -> Iterator[None]:
+        """Within, the closure is one function, which draws from the user's random streams."""
+        oracle = self.engine.oracle
+        assert isinstance(oracle, BlockOracle)
+        oracle.replay, self._trusted = Replay(oracle.layout.device), True
+        try:
+            yield
+        finally:
+            oracle.replay, self._trusted = None, False
 
     def state_dict(self) -> dict[str, Any]:
         """Our entries of the optimizer's."""
@@ -196,18 +220,26 @@ class Run:
         options, layout = self.options, Layout(self.groups)
         if self._linear is None:
             oracle = BlockOracle(self.partition, layout, options.seed, options.domain_errors)
-            default = Automatic if options.sweep == "auto" else SubspaceLBFGS
+            # A full matrix would never forget the pairs of samples.
+            tuned = partial(Automatic, options.history, limited=sampling.suits(oracle, layout.size))
+            default = tuned if options.sweep == "auto" else SubspaceLBFGS
             engine = Engine(oracle, options.method(self.partition, layout, default), self.groups)
         else:
             linear = LinearOracle(problem_of(self._linear), self.partition, layout)
-            method = options.method(self.partition, layout, lambda: WorkingSetNewton(linear))
+            method = options.method(
+                self.partition,
+                layout,
+                lambda: WorkingSetNewton(linear, papers=options.sweep != "auto"),
+            )
             engine = Engine(linear, method, self.groups)
         if hasattr(self, "engine"):
             engine.state.iterations = self.engine.state.iterations
             engine.state.spent = self.engine.state.spent
         self.engine, self._described = engine, described
 
-    def _check_closure(self, closure: Closure | None) -> None:
+    def check_closure(self, closure: object) -> None:
+        """Raise unless the data and the closure go together."""
+        refuse_accumulation(closure)
         if self._linear and closure is not None:
             raise TypeError(
                 "A LinearModel is its own loss. Call step() or solve() with no closure."
@@ -219,7 +251,7 @@ class Run:
                 f"{batched if self.partition.has_batches else PLAIN_CONTRACT}"
             )
 
-    def _complete(self, task: Task[T], closure: Closure | None) -> T:
+    def complete(self, task: Task[T], closure: Closure | None) -> T:
         """Run a task of the engine to its end, and leave the parameters' gradients as they were."""
         oracle, layout = self.engine.oracle, self.engine.layout
         exchange = Exchange(task, layout.device)

@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 from .._algorithm.oracle import BudgetSpentError, Task
 from .._algorithm.stopping import Monitor, has_diverged
 from .._data.ranks import PeerStoppedError, Signal
-from .diagnosis import explain_breakdown, explain_budget, explain_stall
+from .diagnosis import STOCHASTIC, explain_breakdown, explain_budget, explain_stall
 from .engine import Engine
 from .result import ConvergenceWarning, Record, Result, Status
 
@@ -102,7 +102,8 @@ class Solver:
             return "budget", STOPPED
         except BudgetSpentError:
             here = self.engine.state.here
-            outcome = "budget", explain_budget(max_passes, self.monitor, here.eps if here else 0.0)
+            cause = explain_budget(max_passes, self.monitor, here.eps if here else 0.0)
+            outcome = "budget", STOCHASTIC if self.engine.state.stochastic else cause
         self.engine.oracle.leave(Signal.STOPPING)
         return outcome
 

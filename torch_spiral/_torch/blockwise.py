@@ -1,5 +1,6 @@
 """The oracle for a user's loss: it breaks every question down into requests for one batch."""
 
+import functools
 import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -11,9 +12,9 @@ from torch import Tensor
 
 from .._algorithm.oracle import Comparison, Task
 from .._core.point import Evaluation
-from .._core.scalars import Scalar, dot, dots, epsilon
+from .._core.scalars import Scalar, dot, dots
 from .._data.partition import Partition
-from .._data.randomness import base_seed, seeded_torch
+from .._data.randomness import Replay, Use, base_seed, seeded_torch
 from .domain import ErrorTypes
 from .layout import Layout
 from .modules import Modules
@@ -48,14 +49,28 @@ class BlockOracle(ShardOracle):
         self.domain_errors = domain_errors
         self.modules = Modules(distributed=self.ranks is not None)
         self.has_batches = partition.has_batches
-        self._seed = base_seed(seed, partition.rank, "loss")
+        self._seeds = functools.partial(base_seed, seed, partition.rank, "loss")
+        self._seed, self._use = self._seeds(), Use()
+        # While it is set, the closure is treated as `torch.optim.LBFGS` would: it draws from the
+        # user's streams, and may move the weights.
+        self.replay: Replay | None = None
+
+    @property
+    def drew(self) -> bool:
+        return self._use.drew or self.blocks.use.drew or self.others_drew
+
+    def use_draw(self, draw: int) -> None:
+        self._seed = self._seeds(draw)
+        self.blocks.use_draw(draw)
 
     def stage(self, request: Request) -> AbstractContextManager[None]:
         """Load the request's weights. Evaluate within the context returned, which fixes the RNG."""
         self.layout.write(request.x)
         for p in self.layout.parameters:
             p.grad = None
-        return seeded_torch(self._seed + request.block, self.layout.device)
+        if self.replay is not None:
+            return self.replay()
+        return seeded_torch(self._seed + request.block, self.layout.device, self._use)
 
     def announce(self, order: np.ndarray) -> None:
         self.blocks.announce(order[order < len(self.blocks)].repeat(2).tolist())
@@ -69,31 +84,45 @@ class BlockOracle(ShardOracle):
         self.modules.keep(evaluation.memo or {})
 
     def _local_pass(self, x: Tensor, gradient: bool, trial: bool) -> Task[Evaluation]:
+        requests = [Request(block, x, gradient, True, trial) for block in range(len(self.blocks))]
+        mean, reached = yield from self._mean(x, requests, self.samples, gradient)
+        if math.isfinite(mean.loss):
+            if gradient and requests and not reached:
+                raise RuntimeError(
+                    "The loss gave no gradient to any of the optimizer's parameters. Compute it "
+                    "from them, outside no_grad and without detach. In a loop over batches(), or "
+                    "with no data=, also call loss.backward()."
+                )
+            mean.memo = self.modules.read()
+        return mean
+
+    def _local_part(self, x: Tensor, blocks: list[int], samples: int) -> Task[Evaluation]:
+        requests = [Request(block, x, True, False, True) for block in blocks]
+        return (yield from self._mean(x, requests, samples, True))[0]
+
+    def _mean(
+        self, x: Tensor, requests: list[Request], samples: int, gradient: bool
+    ) -> Task[tuple[Evaluation, bool]]:
+        """The answers' sum over `samples`, and whether any had a gradient. It waits only once."""
         self.modules.rewind()
-        self.blocks.announce(range(len(self.blocks)))
+        self.blocks.announce([request.block for request in requests])
         total = torch.zeros_like(x) if gradient else x.new_empty(0)
         views = self.layout.views(total) if gradient else []
-        losses, eps, reached = [], epsilon(x), not (gradient and len(self.blocks))
-        for block, count in enumerate(counts := self.blocks.counts.tolist()):
-            answer = yield Request(block, x, gradient, True, trial)
+        counts = [self.blocks.counts.item(request.block) for request in requests]
+        losses, eps, reached = [], self.layout.eps, False
+        for request, count in zip(requests, counts, strict=True):
+            answer = yield request
             losses.append(answer.loss)
             eps = max(eps, answer.eps)
             if gradient:
                 reached = reached or any(part is not None for part in answer.gradients)
-                _accumulate(views, answer.gradients, count / self.samples)
+                _accumulate(views, answer.gradients, count / samples)
+        if self.replay is not None:
+            x = self.layout.read(x)
         size, steepness, *means = dots((x, x), (total, total) if gradient else 0.0, *losses)
-        sums, squares = [mean * n for mean, n in zip(means, counts, strict=True)], (size, steepness)
-        if not math.isfinite(loss := sum(sums) / self.samples):
-            return Evaluation(x, loss, total, eps, None, squares)
-        if not reached:
-            raise RuntimeError(
-                "The loss gave no gradient to any of the optimizer's parameters. Compute it from "
-                "them, outside no_grad and without detach. In a loop over batches(), or with no "
-                "data=, also call loss.backward()."
-            )
-        return Evaluation(
-            x, math.fsum(sums) / self.samples, total, eps, self.modules.read(), squares
-        )
+        sums = [mean * count for mean, count in zip(means, counts, strict=True)]
+        loss = math.fsum(sums) if math.isfinite(sum(sums)) else sum(sums)
+        return Evaluation(x, loss / samples, total, eps, None, (size, steepness)), reached
 
     def _local_comparison(
         self, block: int, x: Tensor, earlier: Tensor | Evaluation

@@ -18,7 +18,9 @@ Groups = Sequence[dict[str, Any]]
 def describe(groups: Groups) -> list[object]:
     """Changes whenever the layout would."""
     return [
-        (id(p), p.requires_grad, p.dtype, p.device, p.shape) for g in groups for p in g["params"]
+        [(id(p), p.requires_grad, p.dtype, p.device, p.shape) for p in g["params"]]
+        for g in groups
+        if g["params"]
     ]
 
 
@@ -42,6 +44,13 @@ class Layout:
         for p in self.parameters:
             self.slots.append(Slot.at(self.size, p.shape, p.is_complex()))
             self.size = self.slots[-1].stop
+        # The vector has the wider dtype, but is no more exact than its narrower parts.
+        self._narrow = [
+            slot
+            for p, slot in zip(self.parameters, self.slots, strict=True)
+            if p.dtype.to_real() != self.dtype
+        ]
+        self.eps = torch.finfo(torch.float32 if self._narrow else self.dtype).eps
         self._is_real = not self.slots[0].is_complex
         self._loaded: Tensor | None = None
 
@@ -56,7 +65,7 @@ class Layout:
             if not self._is_real:
                 parts = [torch.view_as_real(p) if p.is_complex() else p for p in parts]
             x = _flatten_dense_tensors(parts).detach()  # of one tensor it is a view
-        same = likely is not None and torch.equal(x, likely)
+        same = likely is not None and torch.equal(x, self._rounded(likely))
         self._loaded = likely if same else x.clone() if len(parts) == 1 else x
         return cast(Tensor, self._loaded)
 
@@ -66,7 +75,11 @@ class Layout:
             return
         self._loaded = None
         with torch.no_grad():
-            torch._foreach_copy_(self.parameters, self.views(x))
+            if self._narrow:
+                for p, view in zip(self.parameters, self.views(x), strict=True):
+                    p.copy_(view)
+            else:
+                torch._foreach_copy_(self.parameters, self.views(x))
         torch.clear_autocast_cache()  # it holds casts of the old values
         self._loaded = x
 
@@ -75,6 +88,12 @@ class Layout:
         if self._is_real:  # with no loop in Python
             return list(_unflatten_dense_tensors(flat, self.parameters))
         return [slot.view(flat) for slot in self.slots]
+
+    def _rounded(self, x: Tensor) -> Tensor:
+        x = x.clone() if self._narrow else x
+        for slot in self._narrow:
+            x[slot.start : slot.stop] = x[slot.start : slot.stop].float()
+        return x
 
     def penalty(self, groups: Groups) -> Penalty:
         """The groups' regularizers, each checked against its tensors."""
@@ -93,9 +112,9 @@ def _common_type(parameters: list[Tensor]) -> tuple[torch.dtype, torch.device]:
     if not parameters:
         raise ValueError("No parameter requires a gradient. Call requires_grad_() on those to fit.")
     dtypes = sorted({p.dtype.to_real() for p in parameters}, key=str)
-    if dtypes not in ([torch.float32], [torch.float64]):
+    if not set(dtypes) <= {torch.float32, torch.float64}:
         raise TypeError(
-            f"The parameters must be all float32 or all float64 (or their complex kinds), got "
+            f"The parameters must be float32 or float64 (or their complex kinds), got "
             f"{' and '.join(map(str, dtypes))}. Convert them with model.float() or model.double(); "
             f"for half precision, keep float32 weights and use autocast."
         )
@@ -108,4 +127,4 @@ def _common_type(parameters: list[Tensor]) -> tuple[torch.dtype, torch.device]:
         raise TypeError(
             "A parameter is a sparse tensor. Make it dense; its gradient may be sparse."
         )
-    return dtypes[0], devices[0]
+    return dtypes[-1], devices[0]

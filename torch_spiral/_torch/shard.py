@@ -22,10 +22,15 @@ class ShardOracle(Oracle):
     def __init__(self, partition: Partition, layout: Layout) -> None:
         super().__init__(partition.counts)
         self.layout, self.blocks, self.ranks = layout, partition.blocks, partition.ranks
+        self.others_drew = False  # the loss of some rank has consumed random numbers
 
     @abstractmethod
     def _local_pass(self, x: Tensor, gradient: bool, trial: bool) -> Task[Evaluation]:
         """This rank's terms of the mean over all samples."""
+
+    @abstractmethod
+    def _local_part(self, x: Tensor, blocks: list[int], samples: int) -> Task[Evaluation]:
+        """This rank's terms of the mean over some blocks, which hold so many `samples`."""
 
     @abstractmethod
     def _local_comparison(
@@ -39,13 +44,24 @@ class ShardOracle(Oracle):
 
     def evaluate(self, x: Tensor, *, gradient: bool = True, trial: bool = True) -> Task[Evaluation]:
         self.charge(self.samples)
-        local = yield from self._local_pass(x, gradient, trial)
+        return self._summed((yield from self._local_pass(x, gradient, trial)), x)
+
+    def evaluate_some(self, x: Tensor, blocks: np.ndarray) -> Task[Evaluation]:
+        self.charge(samples := int(self.counts[blocks].sum()))
+        own = blocks[blocks < len(self.blocks)].tolist()
+        return self._summed((yield from self._local_part(x, own, samples)), x)
+
+    def _summed(self, local: Evaluation, x: Tensor) -> Evaluation:
         if self.ranks is None:
             return local
+        gradient = len(local.gradient) > 0
         vector = local.gradient if gradient else torch.zeros_like(x)
-        total, rows = self.ranks.exchange(vector, [local.loss, local.eps], x.sum().item())
+        total, rows = self.ranks.exchange(
+            vector, [local.loss, local.eps, self.drew], x.sum().item()
+        )
+        self.others_drew = bool(rows[:, 2].any())
         loss, eps = _column_sums(rows)[0], max(float(rows[:, 1].max()), epsilon(x))
-        return Evaluation(x, loss, total if gradient else local.gradient, eps, local.memo)
+        return Evaluation(local.z, loss, total if gradient else local.gradient, eps, local.memo)
 
     def compare(self, block: int, x: Tensor, earlier: Tensor | Evaluation) -> Task[Comparison]:
         self.charge(self._comparison_cost(earlier) * int(self.counts[block]))

@@ -194,7 +194,9 @@ class CompactSystem(System):
             return None
         mix = mix.to(self.metric.dtype).to(self.metric.device)
         of_steps, of_changes = mix.view(2, -1)
-        force = (of_steps @ pairs.steps).mul_(self.metric).addmv_(pairs.changes.T, of_changes)
+        force = (
+            torch.mv(pairs.steps.T, of_steps).mul_(self.metric).addmv_(pairs.changes.T, of_changes)
+        )
         if self.groups is not None:
             self.groups.push(force, totals.addmv_(sums.T, mix).mul_(slacks))
         return torch.addcmul(self.base_step, force, self.inverse, out=force)

@@ -10,7 +10,7 @@ from .._core.point import Iterate, Point
 from .._core.scalars import clears_rounding, dot, dots, epsilon
 from ._face import DenseSystem, minimise_on_face
 from ._matrix import InverseHessian, peak_entries, self_scaling
-from ._subspace import SubspaceLBFGS
+from ._subspace import LEAST_MEMORY, SubspaceLBFGS
 
 MOST_BYTES = 1 << 28  # of the default's matrix
 # The steps after which the default turns to a matrix. Up to there L-BFGS, which refits its diagonal
@@ -39,8 +39,10 @@ class BFGS(SubspaceLBFGS):
 
     def propose(self, point: Point) -> Tensor | None:
         point, matrix = Iterate.of(point), self._matrix
-        if matrix is None or not point.penalty.has_faces:
+        if matrix is None:
             return super().propose(point)
+        if not point.penalty.has_faces:
+            return self._unstructured.propose(point)
         if point.penalty.regularized:
             d = minimise_on_face(point, lambda: DenseSystem(point, matrix, self._reach))
         else:
@@ -94,6 +96,8 @@ class BFGS(SubspaceLBFGS):
             super()._correct(old, new, s, y)
 
     def _learn(self, old: Iterate, s: Tensor, y: Tensor) -> bool:
+        if self._matrix is not None and not old.penalty.has_faces:  # the regularizer is another
+            self.reset()
         if (matrix := self._matrix) is None:
             learnt = super()._learn(old, s, y)
             if self._pairs and self._diagonal is not None and self._is_due(old):
@@ -144,13 +148,30 @@ class SelfScaledBroyden(BFGS):
 class Automatic(SelfScaledBroyden):
     """The default: L-BFGS at first, and a matrix once the run proves long, if that is small."""
 
+    _needs_faces = False
+
+    def __init__(self, history: int | None = None, *, limited: bool = False) -> None:
+        self._limited = limited  # it never turns to a matrix
+        self._history = history  # the pairs that a user has allowed a large model
+        super().__init__()
+
     def footprint(self, size: int) -> int:
         return 0
 
     def state_label(self) -> str:
         return SubspaceLBFGS.state_label(self)  # each loads the other's state
 
+    def _memory_for(self, point: Iterate) -> int:
+        own, history = super()._memory_for(point), self._history
+        if history is None:
+            return own
+        if own == LEAST_MEMORY and history < own:
+            return history
+        return own if point.penalty.regularized else max(own, history)
+
     def _is_due(self, point: Iterate) -> bool:
+        if self._limited or not point.penalty.has_faces:
+            return False
         patience = PATIENCE_ON_A_FACE if point.penalty.regularized else PATIENCE
         if self._pairs.added % patience or len(point.z) ** 2 * point.z.itemsize > MOST_BYTES:
             return False

@@ -43,7 +43,7 @@ class Pairs:
 
     def __init__(self, memory: int) -> None:
         self.memory = memory
-        self._rows = torch.empty(2, memory, 0)
+        self._rows = torch.empty(2, memory, 0, device="cpu")
         self.clear()
 
     def __len__(self) -> int:

@@ -11,6 +11,7 @@ from .._core.scalars import dot, epsilon
 from ._base import Direction
 from ._face import CompactSystem, minimise_on_face
 from ._pairs import HoldsPairs, Pairs
+from ._proximal import minimise_with_prox
 from ._residual import LBFGS
 
 DAMPING = 0.2  # Powell's share of the promised slope that a pair without curvature pretends to
@@ -38,6 +39,7 @@ class SubspaceLBFGS(Direction, HoldsPairs):
     _pairs: Pairs
     _unstructured: LBFGS
     _diagonal: Tensor | None  # an estimate of the Hessian's, up to a factor
+    _needs_faces = True  # as the paper's iterates have it; the default models any loss
     _suspect = 0  # steps to come after which a failure is no longer the second in a row
 
     def __init__(self, memory: int | None = None) -> None:
@@ -46,18 +48,23 @@ class SubspaceLBFGS(Direction, HoldsPairs):
 
     def propose(self, point: Point) -> Tensor | None:
         point = Iterate.of(point)
-        if not point.penalty.has_faces:
+        if not self._models(point):
             return self._unstructured.propose(point)
         if not self._pairs or self._diagonal is None:
             return None
         metric = self._metric(self._diagonal, point.free)
+        if not point.penalty.has_faces:
+            return minimise_with_prox(point, self._pairs, metric)
         if point.penalty.regularized:
             return minimise_on_face(point, lambda: CompactSystem(point, self._pairs, metric))
         return self._pairs.solve(point.whole_gradient(), metric).neg_()
 
+    def stays_on_face(self, point: Point) -> bool:
+        return self._needs_faces or Iterate.of(point).penalty.has_faces
+
     def update(self, old: Point, new: Point) -> None:
         old, new, self._suspect = Iterate.of(old), Iterate.of(new), max(self._suspect - 1, 0)
-        if not new.penalty.has_faces:
+        if not self._models(new):
             if self._unstructured.gradient_changes(new) is None:
                 self._unstructured = LBFGS(self._memory_for(new))
             return self._unstructured.update(old, new)
@@ -103,7 +110,7 @@ class SubspaceLBFGS(Direction, HoldsPairs):
         self, point: Point, diagonal: Tensor, pairs: list[tuple[Tensor, Tensor]]
     ) -> bool:
         point = Iterate.of(point)
-        if not point.penalty.has_faces or not 0 < diagonal.max() < torch.inf:
+        if not self._models(point) or not 0 < diagonal.max() < torch.inf:
             return False
         self._pairs, self._diagonal = Pairs(self._memory_for(point)), diagonal.clone()
         joint = point.joint_curvature()
@@ -115,6 +122,10 @@ class SubspaceLBFGS(Direction, HoldsPairs):
 
     def state_label(self) -> str:
         return f"SubspaceLBFGS({self.memory or ''})"
+
+    def _models(self, point: Iterate) -> bool:
+        """Whether the pairs are those of the loss, and not of the residual."""
+        return point.penalty.has_faces or not self._needs_faces
 
     def _memory_for(self, point: Iterate) -> int:
         # On a face the work grows with the square of the memory.

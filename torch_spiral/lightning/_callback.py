@@ -1,25 +1,28 @@
 """`SPIRALCallback`."""
 
-import fnmatch
 import importlib
 import importlib.util
 import inspect
+import math
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import torch
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, IterableDataset
 
 from .._algorithm.stopping import Monitor
 from .._core.checks import integer, number
+from .._data.ranks import ProcessGroup
 from .._optimizer import SPIRAL
+from .._run.engine import Engine
+from .._run.options import refusal_of
 from .._run.result import ConvergenceWarning
 from .._run.solve import review
 from ..prox._adapter import Adapter
-from ..prox._base import Proximable
 from ._epochs import Epochs, TrainLoader
-from ._settings import check_trainer
+from ._groups import Regularizers, cover, regrouped
+from ._settings import check_trainer, validate_after_whole_epochs
 
 if TYPE_CHECKING:
     from lightning.pytorch import LightningModule, Trainer
@@ -34,6 +37,10 @@ if not _BASES:
     raise ImportError(
         "SPIRALCallback needs Lightning: pip install lightning, or the extra 'lightning'."
     )
+CUT_SHORT = (
+    "A hook has ended the epoch early. SPIRAL's objective is the mean over all batches, so it "
+    "evaluates the others in silence. To train on fewer, set limit_train_batches."
+)
 
 
 class SPIRALCallback(*_BASES):  # type: ignore[misc]
@@ -54,7 +61,7 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
 
     def __init__(
         self,
-        regularizer: Proximable | Mapping[str, Proximable | None] | None = None,
+        regularizer: Regularizers = None,
         *,
         start_epoch: int = 0,
         tol: float | None = None,
@@ -64,9 +71,11 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         for rule in regularizer.values() if isinstance(regularizer, Mapping) else [regularizer]:
             if rule is not None:
                 Adapter(rule)  # which raises if it is no regularizer
-        inspect.signature(SPIRAL).bind(None, None, **optimizer_options)
+        if unknown := set(optimizer_options) - set(inspect.signature(SPIRAL).parameters):
+            raise TypeError(refusal_of(sorted(unknown)))
         self._group = optimizer_options.pop("process_group", None)
-        self._regularizer, self._options = regularizer, optimizer_options
+        self._regularizer = regularizer
+        self._options = optimizer_options  # in this form LightningCLI can follow them to `SPIRAL`
         self._start_epoch = integer("start_epoch", start_epoch, 0)
         self._tol = None if tol is None else number("tol", tol, 0, closed=True)
         self._stop_early = stop_early
@@ -85,7 +94,7 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
             loader = type(strategy).process_dataloader(strategy, loader)
             if not trainer.training or isinstance(loader, TrainLoader):
                 return loader
-            if not isinstance(loader, DataLoader) or not hasattr(loader.dataset, "__len__"):
+            if not isinstance(loader, DataLoader) or isinstance(loader.dataset, IterableDataset):
                 raise TypeError(
                     f"SPIRALCallback needs one DataLoader over a map-style data set, not an "
                     f"IterableDataset or another iterable; got {type(loader).__name__}."
@@ -127,10 +136,23 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         if self._epochs is None and trainer.current_epoch >= self._start_epoch:
             self._take_over(trainer, pl_module)
         if self._epochs is not None and not self._epochs.attached:
-            world = torch.distributed.group.WORLD if trainer.world_size > 1 else None
-            self._epochs.attach(trainer.train_dataloader.original, self._group or world)
+            self._epochs.attach(trainer.train_dataloader.original, self._process_group(trainer))
+            validate_after_whole_epochs(trainer)
+
+    def on_train_batch_end(
+        self, trainer: "Trainer", pl_module: "LightningModule", *arguments: Any, **keywords: Any
+    ) -> None:
+        monitors = (str(getattr(callback, "monitor", "")) for callback in trainer.callbacks)
+        if self._epochs is None and any(name.startswith("spiral/") for name in monitors):
+            done = trainer.fit_loop.epoch_loop.batch_progress.current.ready
+            if trainer.is_last_batch or not done % (trainer.val_check_batch or math.inf):
+                self._measure(trainer, pl_module)
 
     def on_train_epoch_end(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
+        ends = trainer.should_stop or 0 <= trainer.max_steps <= trainer.global_step
+        if self._epochs is not None and self._epochs.is_under_way and not ends:
+            self._epochs.run.notices.warn(CUT_SHORT, UserWarning)
+            self._epochs.finish()
         for name, value in self._metrics.items():
             shown = name in ("spiral/objective", "spiral/residual")
             pl_module.log(name, value, prog_bar=shown, sync_dist=True, reduce_fx="max")
@@ -166,10 +188,15 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         self._monitor = Monitor.from_state_dict(self.__dict__.pop("_patience"))
 
     def _batches(self) -> Iterator[Any] | None:
-        return self._epochs.batches() if self._epochs else None
+        if self._epochs is None:
+            return None
+        optimizer, module = self._epochs.optimizer, self._epochs.trainer.lightning_module
+        cover(optimizer.param_groups, self._epochs.covered, module, self._covering)
+        return self._epochs.batches()
 
     def _take_over(self, trainer: "Trainer", module: "LightningModule") -> None:
         old = trainer.optimizers[0] if trainer.optimizers else None
+        self._covering = self._regularizer  # for the groups that are added later
         dropped = [type(config.scheduler).__name__ for config in trainer.lr_scheduler_configs]
         if isinstance(old, SPIRAL):
             optimizer, groups = old, old.param_groups
@@ -177,12 +204,13 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
             regularized = any(group["regularizer"] is not None for group in groups)
             if regularized or isinstance(self._regularizer, Mapping):
                 dropped += ["the callback's regularizer"] * (self._regularizer is not None)
+                self._covering = None
             else:
                 for group in groups:
                     group["regularizer"] = self._regularizer
         else:
             groups = getattr(old, "param_groups", None) or [{"params": list(module.parameters())}]
-            optimizer = SPIRAL(self._regroup(groups, module), **self._options)
+            optimizer = self._optimizer_for(groups, module)
             settings = [
                 key for key in ("lr", "momentum", "weight_decay") if any(g.get(key) for g in groups)
             ]
@@ -195,28 +223,9 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         trainer.strategy.optimizers, trainer.strategy.lr_scheduler_configs = [optimizer], []
         self._epochs = Epochs(optimizer, trainer, self._after_iteration)
 
-    def _regroup(
-        self, groups: list[dict[str, Any]], module: "LightningModule"
-    ) -> list[dict[str, Any]]:
-        """Groups of the same parameters, one for each regularizer."""
-        given = self._regularizer
-        patterns = given if isinstance(given, Mapping) else {"*": given}
-        names = {id(p): name for name, p in module.named_parameters()}
-        for pattern in patterns:
-            if not fnmatch.filter(names.values(), pattern):
-                raise ValueError(
-                    f"The pattern {pattern!r} matches none of the parameters "
-                    f"{list(names.values())}."
-                )
-        regrouped: dict[int, dict[str, Any]] = {}
-        for group in groups:
-            for p in group["params"]:
-                name = names.get(id(p), "")
-                matches = (rule for key, rule in patterns.items() if fnmatch.fnmatch(name, key))
-                rule = group.get("regularizer", next(matches, None))
-                own = regrouped.setdefault(id(rule), {"params": [], "regularizer": rule})
-                own["params"].append(p)
-        return list(regrouped.values())
+    def _optimizer_for(self, groups: list[dict[str, Any]], module: "LightningModule") -> SPIRAL:
+        groups = regrouped(groups, module, self._regularizer)
+        return SPIRAL(groups, None, regularizer=None, **self._options)
 
     def _after_iteration(self) -> None:
         assert self._epochs is not None
@@ -231,14 +240,29 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
                 warnings.warn(f"SPIRAL stalled. {outcome[1]}", ConvergenceWarning, stacklevel=2)
         if self._stop_early and self._monitor.concluded:
             trainer.should_stop = True
+        self._publish(engine, trainer)
+
+    def _publish(self, engine: Engine, trainer: "Trainer") -> None:
         assert engine.state.here is not None
-        values = {
-            name: getattr(engine.last, name)
-            for name in ("objective", "residual", "stepsize", "passes")
-        }
-        values["sparsity"] = 1 - int(engine.state.here.z.count_nonzero()) / engine.layout.size
+        names, layout = ("objective", "residual", "stepsize", "passes"), engine.layout
+        values = {name: getattr(engine.last, name) for name in names}
+        values["sparsity"] = 1 - int(engine.state.here.z.count_nonzero()) / layout.size
         self._metrics = {
-            f"spiral/{name}": torch.tensor(value, dtype=engine.layout.dtype)
+            f"spiral/{name}": torch.tensor(value, dtype=layout.dtype, device=layout.device)
             for name, value in values.items()
         }
         trainer.callback_metrics.update(self._metrics)  # for monitors that look after validation
+
+    def _measure(self, trainer: "Trainer", module: "LightningModule") -> None:
+        """Publish the metrics of weights that another optimizer has made. It costs a pass."""
+        optimizer = self._optimizer_for(trainer.optimizers[0].param_groups, module)
+        epochs = Epochs(optimizer, trainer, lambda: None)
+        epochs.attach(trainer.train_dataloader.original, self._process_group(trainer))
+        layout = epochs.run.engine.layout
+        weights = layout.read()
+        epochs.complete(epochs.run.engine.refresh())
+        layout.write(weights)  # they may have been projected
+        self._publish(epochs.run.engine, trainer)
+
+    def _process_group(self, trainer: "Trainer") -> ProcessGroup:
+        return self._group or (torch.distributed.group.WORLD if trainer.world_size > 1 else None)

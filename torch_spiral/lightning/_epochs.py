@@ -34,6 +34,7 @@ class Epochs:
     def __init__(self, optimizer: SPIRAL, trainer: "Trainer", finished: Callable[[], None]) -> None:
         self.optimizer, self.trainer, self.finished = optimizer, trainer, finished
         self.attached = False
+        self.covered = {id(p) for group in optimizer.param_groups for p in group["params"]}
         self._pending: dict[str, Any] | None = None
         self._exchange: Exchange[None] | None = None
         self.run.host = self
@@ -97,11 +98,23 @@ class Epochs:
         if request.block + 1 < self.trainer.num_training_batches:
             self._oracle().modules.rewind()
             return loss
+        self.finish()
+        return loss
+
+    @property
+    def is_under_way(self) -> bool:
+        """Whether an iteration waits for more batches."""
+        return self._exchange is not None and self._exchange.request is not None
+
+    def finish(self) -> None:
+        """Do the rest of the iteration in silence."""
+        assert self._exchange is not None
+        if (request := self._exchange.request) is not None and request.full and request.block:
+            self._visits.resume()
         with muted(self.trainer.lightning_module):
-            exchange.finish(self._respond)
+            self._exchange.finish(self._respond)
         self.run.report()
         self.finished()
-        return loss
 
     def complete(self, task: Task[T]) -> T:
         """Complete a task of the engine in silence."""

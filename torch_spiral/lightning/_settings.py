@@ -1,6 +1,7 @@
-"""Refuses the settings of a `Trainer` that cannot work."""
+"""The settings of a `Trainer` that cannot work as they are."""
 
 import inspect
+import math
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -40,3 +41,13 @@ def check_trainer(trainer: "Trainer", module: "LightningModule") -> None:
             + "; and ".join(remedies)
             + "."
         )
+
+
+def validate_after_whole_epochs(trainer: "Trainer") -> None:
+    """The weights move only at an epoch's end, and a monitor would take that for a standstill."""
+    every, batches = trainer.val_check_batch, trainer.num_training_batches
+    if vars(trainer).get("_val_check_time_interval") is not None:
+        vars(trainer)["_val_check_time_interval"], every = None, batches
+        trainer.val_check_interval = 1.0
+    if every is not None and every < math.inf:
+        trainer.val_check_batch = batches * max(math.ceil(every / batches), 1)

@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 
 def batch_loss(trainer: "Trainer", module: "LightningModule") -> Callable[[Any, int], Any]:
     """The loss of a batch as Lightning's loop would compute it, but with no hooks of the loop."""
-    takes_index = len(inspect.signature(module.training_step).parameters) > 1
+    spec = inspect.getfullargspec(inspect.unwrap(module.training_step))
+    takes_index = len(spec.args) > 2 or spec.varargs is not None  # Lightning's own rule
 
     def loss(batch: Any, index: int) -> Any:
         batch = trainer.precision_plugin.convert_input(batch)

@@ -10,6 +10,7 @@ from ._groups import GroupL1, SparseGroupL1
 from ._nonconvex import L0, MCP, SCAD, Lp, TopK
 from ._sets import L1Ball, L2Ball, NonNegativeBall, Simplex
 from ._spectral import Nuclear, Rank
+from ._variation import TotalVariation
 
 __all__ = [
     "L0",
@@ -31,5 +32,6 @@ __all__ = [
     "SparseGroupL1",
     "SquaredL2",
     "TopK",
+    "TotalVariation",
 ]
 _publish(__name__)

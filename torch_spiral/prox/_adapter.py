@@ -73,7 +73,7 @@ class Adapter:
         """Drop each trait that a built-in class claims, but the subclass does not bear out."""
         for trait in TRAITS:
             if getattr(self, trait) and self._inherits(trait):
-                generator = torch.Generator().manual_seed(0)
+                generator = torch.Generator("cpu").manual_seed(0)
                 a, b = torch.randn(
                     2, *x.shape, generator=generator, dtype=x.dtype, device="cpu"
                 ).to(x)

@@ -60,6 +60,7 @@ class Structure(NamedTuple):
     price: Callable[[], float | None] = lambda: None
     lazy_value: Callable[[Tensor, bool], Scalar] | None = None
     stacking: Callable[[torch.Size], "Stacking | None"] = lambda shape: None
+    affordable: int = 1000  # the most calls of `prox` that a direction should make
 
 
 class Regularizer(ABC):
@@ -119,11 +120,12 @@ class Regularizer(ABC):
     # Its diagonal curvature joins the loss's in the pairs, since only the sum need be positive.
     _joins_loss = False
     _takes_complex = False
+    _affordable = 1000
     _confines = False  # it is a convex constraint, outside of which the default never evaluates
 
     def _structure(self) -> Structure:
         methods = self._project, self._check, self._terms, self._price, self._value, self._stacking
-        return Structure(self._joins_loss, lambda: self._confines, *methods)
+        return Structure(self._joins_loss, lambda: self._confines, *methods, self._affordable)
 
     def _value(self, x: Tensor, feasible: bool) -> Scalar:
         """Return `g(x)` without waiting for the device. A `feasible` point needs no test."""

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.checks import nonnegative, number_or_tensor
+from .._core.checks import nonnegative, number_or_tensor, on_host
 from .._core.scalars import Scalar, dots
 from ._base import (
     Coefficient,
@@ -138,8 +138,8 @@ class Box(_Elementwise):
     def __init__(self, low: Coefficient | None, high: Coefficient | None) -> None:
         self.low = number_or_tensor("low", -math.inf if low is None else low)
         self.high = number_or_tensor("high", math.inf if high is None else high)
-        empty = (self.low > self.high) | (self.low == math.inf) | (self.high == -math.inf)
-        if torch.as_tensor(empty).any():
+        least, most = on_host(self.low), on_host(self.high)
+        if ((least > most) | (least == math.inf) | (most == -math.inf)).any():
             raise ValueError(f"Box is empty: low={low} must not exceed high={high}.")
 
     def _terms(self) -> Terms:

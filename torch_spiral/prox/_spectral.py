@@ -16,6 +16,7 @@ class _Spectral(Regularizer):
 
     homogeneous = True
     _takes_complex = True
+    _affordable = 25  # each is an SVD
 
     @abstractmethod
     def _filter(self, values: Tensor, step: Coefficient) -> Tensor:

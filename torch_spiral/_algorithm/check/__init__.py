@@ -18,6 +18,7 @@ from .finding import Curvature, Finding, Verdict
 from .probes import Diagonal, Pair, first_probe, is_uneven
 from .quick import check_quickly
 from .standard import Standard
+from .symptoms import is_noisy
 from .thorough import check_thoroughly
 
 __all__ = ["Finding", "Verdict", "calibrate", "check"]
@@ -32,6 +33,9 @@ def check(position: Position, x: Tensor, monitor: Monitor, tol: float) -> Task[F
         return Finding("unfinished")
     if not (suspicious or z.optimality) and (z.evaluation.gradient_norm or not z.evaluation.size):
         return Finding("converged")  # the slope is exactly zero, and not because it has underflowed
+    at_rest = monitor.is_exhausted or (monitor.is_creeping and monitor.level > 0)
+    if at_rest and (yield from is_noisy(position)):  # it would deceive every other test
+        return Finding("noise")
     probe = yield from first_probe(position)
     if not suspicious:
         if probe is not None:

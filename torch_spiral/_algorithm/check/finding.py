@@ -12,6 +12,7 @@ Verdict = Literal[
     "scaling",  # rounding hides the way down, or may
     "endless",  # no minimiser exists
     "kink",
+    "noise",  # the loss is rounded more coarsely than its dtype
     "inexact",  # the gradient does not fit the loss
 ]
 

@@ -23,7 +23,7 @@ SURPRISE = 100  # the growth of an entry that calls for another probe
 
 def scatter(like: Tensor, seed: int) -> Tensor:
     """Random signs times sizes near 1, the same on every rank and in every run."""
-    generator = torch.Generator().manual_seed(seed)
+    generator = torch.Generator("cpu").manual_seed(seed)
     noise = torch.rand(len(like), generator=generator, dtype=like.dtype, device="cpu").sub_(0.5)
     return noise.add_(noise.sign(), alpha=0.75).to(like.device)
 

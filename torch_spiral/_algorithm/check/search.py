@@ -117,7 +117,7 @@ class Search:
         gram = ((steps * model.metric) @ steps.T).cpu().double().nan_to_num_()
         softness, mixes = torch.linalg.eigh(gram)  # the inverse curvatures
         kept = softness * max(border, math.sqrt(model.eps)) < 1
-        return mixes[:, kept].T.to(steps) @ steps
+        return mixes[:, kept].T.to(steps.dtype).to(steps.device) @ steps
 
     def gradient(self, point: Iterate) -> Tensor:
         """That of the objective on the face of `z`."""

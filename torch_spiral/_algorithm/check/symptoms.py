@@ -3,6 +3,7 @@
 import itertools
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,12 +14,14 @@ from ..position import Position
 from ..rounding import has_collapsed
 from ..stopping import default_tolerance, relative_residual, spacing
 from .model import CLEAR, SOFT, Model
-from .probes import difference
+from .probes import difference, scatter
 from .search import Search
 from .standard import Standard
 
 MOST_HALVINGS = 64  # of weights on a plateau
 FAR = 15  # times the weights that grow; a fall that lasts so far counts as endless
+LINE = 6  # evenly spaced probes for noise
+COARSE = 30  # times the rounding of the dtype, from which noise must have another source
 SHORTER = 32  # the ratio of the two probes for a kink
 GROWING = 1e-3  # of a weight; a Newton step that adds less is only a correction
 VANISHING = 1e-3  # of the objective or its slope, below which a tail counts as over
@@ -43,6 +46,27 @@ def is_at_a_kink(model: Model) -> Task[bool]:
         pair = yield from difference(position, x, z.z, exact=True)
         turns.append(-dot(model.face.gradient, pair[1]) if pair else math.nan)
     return turns[1] > max(turns[0] / 4, dot(downhill, downhill) / 4) and turns[0] > 0
+
+
+def is_noisy(position: Position) -> Task[bool]:
+    """Whether the loss's values scatter along a short line by more than its slopes can explain."""
+    z, eps = position.z, position.z.evaluation.eps
+    step = z.z * scatter(z.z, 0).mul_(spacing(eps))
+    if not torch.equal(position.penalty.project(x := z.z + LINE * step), z.z + LINE * step):
+        step = (x - z.z) / LINE
+    values, slopes = [z.loss], [dot(z.gradient, step)]
+    for count in range(1, LINE + 1):
+        there = yield from position.oracle.evaluate(position.penalty.project(z.z + count * step))
+        values.append(there.loss)
+        slopes.append(dot(there.gradient, step))
+    # Third differences vanish for a parabola, and at kinks are bounded by the jumps of the slope.
+    rough, jumps = np.abs(np.diff(values, 3)).max(), np.abs(np.diff(slopes, 2)).max()
+    terms = (
+        abs(z.loss)
+        + dot(z.gradient.abs(), z.z.abs())
+        + (max(slopes) - min(slopes)) / spacing(eps) ** 2 / LINE
+    )
+    return bool(rough > 4 * jumps + COARSE * eps * terms)
 
 
 def is_beyond_precision(search: Search) -> Task[bool]:

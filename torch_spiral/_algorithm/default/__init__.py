@@ -3,31 +3,47 @@
 It departs from Algorithm 1 in three ways, each in a file of its own. A trial of the linesearch is
 moved onto the face of `v` before it is evaluated, so that an accepted one is the next iterate. The
 stepsize follows the curvature of the whole sum, in both directions. And the sweep takes long,
-variance-reduced steps.
+variance-reduced steps; for a large sum, steps on samples of the blocks take its place.
 """
+
+from dataclasses import replace
 
 import torch
 
 from ..oracle import Task
 from ..position import Position
 from ..state import Outcome
-from . import linesearch, stepsize, sweep
+from . import linesearch, sampling, stepsize, sweep
+from .linesearch import Step
 
 
 def iterate(position: Position) -> Task[Outcome]:
     """Go from `z^k` to `z^{k+1}`."""
-    state, oracle = position.state, position.oracle
-    step = (yield from sweep.attempt(position)) if sweep.is_due(position) else None
-    failed = False
-    if step is None:
-        spent = oracle.spent
-        d = yield from position.propose(feasible=True)
-        if d is not None:
-            target = d.add_(position.z.z)
-            step = yield from linesearch.search(position, target)
-            failed = step is None and not torch.equal(target, position.z.z)
-        step = step or (yield from linesearch.plain_step(position, failed=failed))
-        state.gain = step.fall * oracle.samples / max(oracle.spent - spent, 1)
+    if sampling.suits(position.oracle, len(position.z.z)):
+        found = (
+            (yield from sampling.attempt(position, advance)) if sampling.is_due(position) else None
+        )
+        if found:
+            return replace(_arrive(position, found[0]), pairs=(), direction=found[1])
+    elif sweep.is_due(position) and (step := (yield from sweep.attempt(position))):
+        return _arrive(position, step)
+    return (yield from advance(position))
+
+
+def advance(position: Position) -> Task[Outcome]:
+    """Step along the direction, or else to `v`."""
+    oracle, step, failed = position.oracle, None, False
+    spent = oracle.spent
+    if (d := (yield from position.propose(feasible=True))) is not None:
+        target = d.add_(position.z.z)
+        step = yield from linesearch.search(position, target)
+        failed = step is None and not torch.equal(target, position.z.z)
+    step = step or (yield from linesearch.plain_step(position, failed=failed))
+    position.state.gain = step.fall * oracle.samples / max(oracle.spent - spent, 1)
+    return _arrive(position, step, failed)
+
+
+def _arrive(position: Position, step: Step, failed: bool = False) -> Outcome:
     z, via, secant = position.z, step.via, step.secant
     z.release()
     position.arrive(step.end)

@@ -34,15 +34,20 @@ class Step:
     via: Iterate | None = None  # where that began, if not at `z`
 
 
-def search(position: Position, target: Tensor) -> Task[Step | None]:
-    """Try `target = z + d`, and then shorter or longer steps."""
+def search(position: Position, target: Tensor, *, settled: bool = False) -> Task[Step | None]:
+    """Try `target = z + d`, and then shorter or longer steps. A `settled` one has its own face."""
     method, tau = position.method, 1.0
     to_z = _heads_for_z(position)
+    whole, settled = settled, settled or not position.direction.stays_on_face(position.z)
     for _ in range(method.max_backtracks + 1):
         x = target if tau == 1 else torch.lerp(position.z.z if to_z else position.z.v, target, tau)
-        trial = yield from _trial(position, x)
-        if trial and (step := (yield from _accept(position, *trial))):
-            return step if tau < 1 else (yield from _lengthen(position, step, target))
+        # With no faces to put it on, only the target itself can be a prox output.
+        final = position.penalty.has_faces or (settled and tau == 1)
+        trial = yield from _trial(position, x, settled)
+        if trial and final and (step := judge(position, *trial)):
+            return step if tau < 1 or whole else (yield from _lengthen(position, step, target))
+        if trial and not final and (step := (yield from _go_on(position, *trial))):
+            return step
         tau *= _shortening(position, *trial) if trial else min(method.beta, BLIND_CUT)
         if not tau:
             break
@@ -62,8 +67,11 @@ def _lengthen(position: Position, step: Step, target: Tensor) -> Task[Step]:
         before, after = dots((z.gradient_map, s), (u.gradient_map, s))
         if not after < WOLFE * before < 0:
             break
+        if not position.oracle.affords_a_pass():
+            break
         tau *= max(min(before / (before - after), most), least) if after > before else most
-        trial = yield from _trial(position, torch.lerp(z.z, target, tau))
+        settled = not position.direction.stays_on_face(z)
+        trial = yield from _trial(position, torch.lerp(z.z, target, tau), settled)
         longer = trial and judge(position, *trial)
         if not longer or not longer.secant.change + longer.end.g < secant.change + u.g:
             break
@@ -106,13 +114,13 @@ def _heads_for_z(position: Position) -> bool:
     return position.penalty.has_faces and position.method.adaptive
 
 
-def _trial(position: Position, x: Tensor) -> Task[tuple[Secant, Iterate] | None]:
+def _trial(position: Position, x: Tensor, settled: bool) -> Task[tuple[Secant, Iterate] | None]:
     z, penalty = position.z, position.penalty
     if not penalty.has_faces:
         stays = torch.equal(x, z.z)
         return None if stays else (yield from position.trial(penalty.project(x.clone())))
     asked = x - z.z  # without a sweep, `u = z` goes nowhere
-    if not position.direction.stays_on_face(z):
+    if settled:
         x = penalty.prox(x.clone(), 0.0)
     elif z.free is not None:
         x = penalty.settle(x, z.v, z.free)
@@ -128,10 +136,8 @@ def _trial(position: Position, x: Tensor) -> Task[tuple[Secant, Iterate] | None]
     return (secant, position.point(secant.new, g)) if secant else None
 
 
-def _accept(position: Position, secant: Secant, u: Iterate) -> Task[Step | None]:
+def _go_on(position: Position, secant: Secant, u: Iterate) -> Task[Step | None]:
     z = position.z
-    if position.penalty.has_faces:
-        return judge(position, secant, u)
     if not lyapunov_change(secant, z, u) <= 0:
         return None
     # `u` is no prox output, so go on to `y`, as the paper does after an empty sweep.

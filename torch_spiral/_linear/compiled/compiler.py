@@ -1,6 +1,9 @@
 """How the loops are compiled, cached and run."""
 
 import functools
+import os
+import threading
+import types
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -36,24 +39,48 @@ def jit(function: Function, **options: Any) -> Any:
     """Compile on first call, and cache on disk."""
     # Numba watches only a function's own file for edits, but names the cache after the function.
     function.__qualname__ += f"_{DIGEST:x}"
-    return numba.njit(cache=True, **OPTIONS, **options)(function)
+    try:
+        return numba.njit(cache=True, **OPTIONS, **options)(function)
+    except RuntimeError:  # no folder is writable
+        return numba.njit(**OPTIONS, **options)(function)
+
+
+class _Threads:
+    """Numba's threads take one loop at a time, and do not survive a fork."""
+
+    lock, started, lost = threading.Lock(), False, False
+
+    @classmethod
+    def after_fork(cls) -> None:
+        cls.lock, cls.lost = threading.Lock(), cls.started
+        if cls.lost:  # they may be the ones that torch would wait for
+            torch.set_num_threads(1)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_Threads.after_fork)
 
 
 def threaded(function: Function) -> Function:
     """Compile a parallel loop that runs on as many threads as torch does."""
-    kernel = jit(function, parallel=True)
+    twin = types.FunctionType(function.__code__, function.__globals__, function.__name__)
+    twin.__qualname__ += "_serial"
+    kernel, serial = jit(function, parallel=True), jit(twin)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        threads = torch.get_num_threads()
-        before = numba.get_num_threads()
-        numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
-        try:
-            return kernel(*arguments)
-        finally:
-            numba.set_num_threads(before)
-            if torch.get_num_threads() != threads:  # numba's start resets the OpenMP they share
-                torch.set_num_threads(threads)
+        if _Threads.lost:
+            return serial(*arguments)
+        with _Threads.lock:
+            threads, _Threads.started = torch.get_num_threads(), True
+            before = numba.get_num_threads()
+            numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
+            try:
+                return kernel(*arguments)
+            finally:
+                numba.set_num_threads(before)
+                if torch.get_num_threads() != threads:  # numba's start resets the OpenMP they share
+                    torch.set_num_threads(threads)
 
     return call
 

@@ -1,0 +1,193 @@
+"""Each feature on the device that `--device` names, judged by the same solve on the CPU."""
+
+import contextlib
+import copy
+import datetime
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+from unittest import mock
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.nn.functional as F
+from torch.utils import backend_registration
+from torch.utils.data import DataLoader, TensorDataset
+
+from torch_spiral import SPIRAL, LinearModel, compat, directions, kernels, prox
+
+from ..problems import PAPER, backward_closure, iterate
+
+pytestmark = pytest.mark.filterwarnings("ignore::torch_spiral.ConvergenceWarning")
+REGULARIZERS = [
+    None,
+    prox.L1(0.05),
+    prox.L1(torch.linspace(0, 0.1, 4, device="cpu")),
+    prox.Box(-0.2, torch.full((4,), 0.5, device="cpu")),
+    prox.GroupL1(0.1),
+    prox.SparseGroupL1(0.02, 0.1, dim=0),
+    prox.L2Ball(),
+    prox.L1Ball(),
+    prox.Simplex(dim=1),
+    prox.MCP(0.05),
+    prox.Lp(0.01),
+    prox.TopK(3),
+    prox.Nuclear(0.05),
+]
+OPTIONS = {
+    "paper": {"lipschitz": 20.0, **PAPER},
+    "adaptive": {"kernel": kernels.Quartic(), **PAPER},
+    "diagonal": {"kernel": kernels.Diagonal(torch.linspace(1, 2, 12, device="cpu"))},
+    "broyden": {"direction": directions.Broyden(), "sweep": "random"},
+    "newton": {"direction": directions.Newton()},
+    "full memory": {"direction": directions.SelfScaledBroyden(), "weight_decay": 0.01},
+}
+
+
+@pytest.fixture(autouse=True)
+def simulator(device):
+    """Without float64, as on MPS."""
+    if device != "simulated":
+        return None
+    from .simulated import Device
+
+    Device.has_float64 = False
+    return Device
+
+
+class Problem:
+    def __init__(self, device, rows=256, batch=128):
+        generator = torch.Generator("cpu").manual_seed(0)
+        X, noise = (torch.randn(rows, n, generator=generator, device="cpu") for n in (12, 1))
+        X = X * torch.logspace(0, -1, 12, device="cpu") + noise / 10
+        self.X, self.y = X.to(device), (X[:, :3].sum(1) + X[:, 5].sin()).to(device)
+        self.w = torch.zeros(3, 4, device=device, requires_grad=True)
+        self.batches = list(zip(self.X.split(batch), self.y.split(batch), strict=True))
+
+    def loss(self, batch):
+        return (batch[0] @ self.w.flatten() - batch[1]).square() / 2
+
+    def solve(self, data=None, **options):
+        opt = SPIRAL([self.w], data or self.batches, **options)
+        return opt.solve(self.loss, max_passes=80, progress=False)
+
+
+def assert_as_on_the_cpu(device, solve):
+    there, here = solve(Problem(device)), solve(Problem("cpu"))
+    assert there.objective == pytest.approx(here.objective, rel=1e-3)
+
+
+@pytest.mark.parametrize("regularizer", REGULARIZERS, ids=repr)
+def test_regularizers(device, regularizer):
+    assert_as_on_the_cpu(device, lambda p: p.solve(regularizer=regularizer))
+
+
+@pytest.mark.parametrize("name", OPTIONS)
+def test_options(device, name):
+    assert_as_on_the_cpu(device, lambda p: p.solve(regularizer=prox.L1(0.05), **OPTIONS[name]))
+
+
+@pytest.mark.parametrize("regularizer", [None, prox.L1(0.05), prox.Nuclear(0.05)], ids=repr)
+def test_under_a_default_device_with_a_shuffled_loader_and_many_blocks(device, regularizer):
+    def solve(p):
+        with torch.device(p.w.device):
+            loader = DataLoader(TensorDataset(p.X, p.y), 4, shuffle=True)
+            return p.solve(loader, regularizer=regularizer)
+
+    assert_as_on_the_cpu(device, solve)
+
+
+def test_coefficients_on_the_device(device):
+    def solve(p):
+        return p.solve(regularizer=prox.Box(torch.zeros(4).to(p.w.device), 0.5))
+
+    assert_as_on_the_cpu(device, solve)
+
+
+def test_raw_units_and_their_thorough_check(device):
+    def solve(p):
+        p.X.mul_(torch.logspace(0, 5, 12).to(p.X))
+        return p.solve(regularizer=prox.L1(0.05))
+
+    assert_as_on_the_cpu(device, solve)
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_a_linear_model(device, loss):
+    def solve(p):
+        w, y = torch.zeros(12, device=p.w.device, requires_grad=True), p.y.cpu().double().numpy()
+        problem = LinearModel(p.X, y if loss == "squared" else y > 0, w, loss=loss)
+        strength = problem.critical_strength() / 10
+        return SPIRAL([w], problem, regularizer=prox.L1(strength)).solve(progress=False)
+
+    assert_as_on_the_cpu(device, solve)
+
+
+def test_a_checkpoint_of_the_cpu_goes_on_in_the_open_loop(device):
+    here, there = Problem("cpu"), Problem(device)
+    first, second = (SPIRAL([p.w], p.batches, regularizer=prox.L1(0.05)) for p in (here, there))
+    for _ in range(3):
+        first.step(here.loss)
+    there.w.detach().copy_(here.w.detach())
+    second.load_state_dict(copy.deepcopy(first.state_dict()))
+    for p, opt in ((here, first), (there, second)):
+        iterate(opt, "loop", lambda batch, p=p: p.loss(batch).mean())
+    torch.testing.assert_close(there.w.detach().cpu(), here.w.detach())
+    first.load_state_dict(second.state_dict())
+
+
+def test_the_drop_in_with_dropout(device):
+    p = Problem(device)
+    opt = compat.LBFGS([p.w])
+    closure = backward_closure(lambda: p.loss((F.dropout(p.X, 0.01), p.y)).mean())
+    assert opt.step(closure) > 10 * opt.step(closure) and p.w.grad.device == p.w.device
+
+
+@pytest.mark.parametrize("regularizer", [None, prox.L1(0.01), prox.Box(-0.2, 0.5)], ids=repr)
+@pytest.mark.parametrize("way", ["closure", "loop"])
+def test_an_iteration_waits_for_the_device_a_few_times_whatever_the_batches(
+    simulator, device, regularizer, way
+):
+    if simulator is None:
+        pytest.skip("only the simulated device counts")
+    for batch in (256, 16):
+        p, waits = Problem(device, batch=batch), []
+        opt = SPIRAL([p.w], p.batches, regularizer=regularizer)
+        for _ in range(7):
+            before = simulator.waits
+            iterate(opt, way, lambda batch, p=p: p.loss(batch).mean())
+            waits.append(simulator.waits - before)
+        # A change of the face takes up to six more.
+        assert min(waits) <= 8 and max(waits[1:]) <= (8 if regularizer is None else 14)
+
+
+def test_collectives_get_tensors_of_the_device(device, tmp_path):
+    def all_reduce(tensor, *args, **kwargs):  # for a world of one
+        assert tensor.device.type == device
+
+    loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(mock.patch.dict(os.environ, GLOO_SOCKET_IFNAME=loopback))
+        dist.init_process_group("gloo", f"file://{tmp_path}/store", datetime.timedelta(60), 1, 0)
+        stack.callback(dist.destroy_process_group)
+        reduced = stack.enter_context(mock.patch.object(dist, "all_reduce", wraps=all_reduce))
+        stack.enter_context(mock.patch.object(dist, "all_gather_object", None))
+        assert_as_on_the_cpu(device, lambda p: solve_on(p, device))
+    assert reduced.call_count > 10
+
+
+def solve_on(p, device):
+    return p.solve(process_group=dist.group.WORLD if p.w.device.type == device else None)
+
+
+def test_all_of_these_on_the_simulated_device(device):
+    if device != "cpu" or not hasattr(
+        backend_registration, "_setup_privateuseone_for_python_backend"
+    ):
+        pytest.skip("it runs once, and needs a recent torch")
+    command = [sys.executable, "-m", "pytest", "-q", __file__, "--device", "simulated"]
+    done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout

@@ -1,0 +1,78 @@
+"""Total variation against SciPy, which solves its dual as bounded least squares."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+
+from torch_spiral import prox
+
+from ..problems import minimise
+
+
+def differences(shape, dims):
+    basis = np.eye(int(np.prod(shape))).reshape(-1, *shape)
+    return np.hstack([np.diff(basis, axis=d + 1).reshape(len(basis), -1) for d in dims]).T
+
+
+def denoised(x, amount, dims):
+    D = differences(x.shape, dims)
+    dual = scipy.optimize.lsq_linear(D.T, x.ravel(), (-amount, amount), "bvls", tol=1e-14).x
+    return (x.ravel() - D.T @ dual).reshape(x.shape)
+
+
+@pytest.mark.parametrize(
+    ("shape", "dims"),
+    [((60,), (0,)), ((9, 5), (0,)), ((2, 2), (1,)), ((7, 6), (0, 1)), ((3, 4, 3), (0, 1, 2))],
+)
+@pytest.mark.parametrize("amount", [1e-3, 0.1, 0.5, 3.0, 1e3])
+@pytest.mark.parametrize("kind", ["noise", "walk", "ties"])
+def test_the_prox(shape, dims, amount, kind):
+    x = torch.randn(shape, dtype=torch.float64)
+    x = {"noise": x, "walk": x.cumsum(0) + 1e3, "ties": x.round()}[kind]
+    rule, expected = prox.TotalVariation(amount / 2, dims), denoised(x.numpy(), amount, dims)
+    np.testing.assert_allclose(rule.prox(x, 2.0), expected, atol=1e-7)
+    np.testing.assert_allclose(rule.prox(x.float(), 2.0), expected, atol=1e-4 * x.abs().max())
+    assert rule.value(x) == pytest.approx(
+        amount / 2 * abs(differences(shape, dims) @ x.numpy().ravel()).sum()
+    )
+
+
+@pytest.mark.filterwarnings("ignore::torch_spiral.ConvergenceWarning")
+@pytest.mark.parametrize(("shape", "dims"), [((24,), (0,)), ((5, 5), (0, 1))])
+@pytest.mark.parametrize("accuracy", [None, 0.1])
+def test_a_bounded_fit_is_right_if_it_says_so(shape, dims, accuracy):
+    D, rng = differences(shape, dims), np.random.default_rng(0)
+    (m, n), strength = D.shape, 0.1
+    A = rng.standard_normal((30, n)) / 3
+    b = A @ (np.arange(n) > n / 2) + 0.1 * rng.standard_normal(30)
+    rows = np.block([[D, np.eye(m)], [-D, np.eye(m)]])
+    best = scipy.optimize.minimize(
+        lambda x: (
+            ((A @ x[:n] - b) ** 2).sum() / 2 + strength * x[n:].sum(),
+            np.append(A.T @ (A @ x[:n] - b), [strength] * m),
+        ),
+        np.full(n + m, 0.5),
+        jac=True,
+        method="SLSQP",
+        bounds=[(0.1, 0.9)] * n + [(0, None)] * m,
+        constraints=scipy.optimize.LinearConstraint(rows, 0),
+        options={"ftol": 1e-15, "maxiter": 500},
+    )
+
+    def loss(x):
+        assert 0.1 <= x.min() <= x.max() <= 0.9
+        return (torch.tensor(A) @ x.flatten() - torch.tensor(b)).square().sum() / 2
+
+    rule = prox.TotalVariation(strength, dims, low=0.1, high=0.9, accuracy=accuracy)
+    x, result = minimise(loss, np.zeros(shape), regularizer=rule, max_passes=150)
+    assert result.status == "converged" or (accuracy and len(dims) > 1)
+    if result.status == "converged":
+        np.testing.assert_allclose(x.flatten(), best.x[:n], atol=1e-5)
+
+
+def test_bad_arguments():
+    with pytest.raises(ValueError, match="empty"):
+        prox.TotalVariation(1, low=1, high=0)
+    with pytest.raises(ValueError, match="dim is out of range"):
+        minimise(lambda x: x.sum(), np.zeros(3), regularizer=prox.TotalVariation(1, (0, 1)))

@@ -1,0 +1,177 @@
+"""`compat.LBFGS` against torch's own class, in the same scripts."""
+
+import copy
+import inspect
+import pickle
+import random
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+
+from torch_spiral import SPIRAL, prox
+from torch_spiral.compat import LBFGS
+
+from .problems import Fit, assert_identical
+
+
+def test_the_constructor_starts_as_torchs_does():
+    ours, theirs = (inspect.signature(k).parameters.values() for k in (LBFGS, torch.optim.LBFGS))
+    assert [(p.name, p.default) for p in ours][:8] == [(p.name, p.default) for p in theirs][:8]
+    assert isinstance(LBFGS(Fit().model.parameters()), torch.optim.LBFGS)
+    assert inspect.signature(LBFGS.step).parameters["closure"].default is inspect.Parameter.empty
+
+
+def temperature():
+    logits, t = 4 * torch.randn(300, 5), torch.full((1,), 1.5, requires_grad=True)
+    labels = torch.multinomial((logits / 3).softmax(1), 1)[:, 0]
+    return [t], lambda: F.cross_entropy(logits / t, labels)
+
+
+def network():
+    model = torch.nn.Sequential(torch.nn.Linear(1, 16), torch.nn.Tanh(), torch.nn.Linear(16, 1))
+    x = torch.linspace(-2, 2, 64)[:, None]
+    return list(model.parameters()), lambda: F.mse_loss(model(x), (2 * x).sin())
+
+
+def clamped_image():
+    image, blur = torch.rand(200).requires_grad_(), torch.randn(200, 200) / 14 + torch.eye(200)
+    target = blur @ (2 * torch.rand(200) - 0.5)
+
+    def loss():
+        with torch.no_grad():
+            image.clamp_(0, 1)
+        return F.mse_loss(blur @ image, target)
+
+    return [image], loss
+
+
+def script(kind, problem, steps, **options):
+    torch.manual_seed(0)
+    parameters, loss = problem()
+    opt = kind(parameters, **options)
+
+    def closure():
+        opt.zero_grad()
+        value = loss()
+        value.backward()
+        return value
+
+    firsts = [opt.step(closure).item() for _ in range(steps)]
+    return firsts[0], loss().item()
+
+
+@pytest.mark.parametrize("problem", [temperature, network, clamped_image])
+@pytest.mark.parametrize(
+    "options", [{}, {"lr": 0.1, "max_iter": 50}, {"line_search_fn": "strong_wolfe"}], ids=str
+)
+def test_an_unchanged_script_ends_at_least_as_low(problem, options):
+    ours, theirs = (script(k, problem, 10, **options) for k in (LBFGS, torch.optim.LBFGS))
+    assert ours[0] == theirs[0] and not ours[1] > theirs[1] * (1 + 1e-6) and ours[1] < ours[0]
+
+
+def counted(fit, convert=lambda loss: loss):
+    def closure():
+        fit.model.zero_grad()
+        loss = fit.loss((fit.X, fit.y))
+        loss.backward()
+        return convert(loss)
+
+    return closure
+
+
+@pytest.mark.parametrize(
+    ("options", "iterations", "evaluations"),
+    [
+        ({"max_iter": 3, "max_eval": 99}, 3, 4),
+        ({"max_iter": 1}, 1, 2),
+        ({"max_eval": 5}, 4, 5),
+        ({"tolerance_change": 1e3}, 2, 3),
+        ({"tolerance_grad": 1e3}, 1, 1),
+    ],
+)
+def test_the_limits_bound_one_step(options, iterations, evaluations):
+    opt = LBFGS((fit := Fit()).model.parameters(), **options)
+    opt.step(counted(fit))
+    state = opt.state_dict()["state"][0]
+    assert (state["n_iter"], state["func_evals"], fit.seen / 70) == (iterations, *[evaluations] * 2)
+
+
+def test_it_takes_a_float_and_leaves_the_gradient_and_the_rate():
+    opt = LBFGS((fit := Fit()).model.parameters(), 0.3, 4)
+    start = fit.loss((fit.X, fit.y)).item()
+    assert opt.step(counted(fit, lambda loss: loss.item())) == start
+    left = [p.grad for p in fit.model.parameters()]
+    counted(fit)()
+    assert_identical(left, [p.grad for p in fit.model.parameters()])
+    assert opt.param_groups[0]["lr"] == 0.3
+    with pytest.raises(TypeError, match="returns the loss"):
+        opt.step(counted(fit, lambda loss: None))
+
+
+def test_groups_with_a_regularizer_reach_scikit_learns_solution():
+    fit = Fit()
+    LBFGS(fit.groups(), max_iter=50, tolerance_change=0).step(counted(fit))
+    fit.assert_solved()
+
+
+def test_bounds_hold_in_every_evaluation():
+    w = torch.zeros(2, requires_grad=True)
+
+    def closure():
+        assert w.abs().max() <= 1
+        (loss := (w - torch.tensor([3.0, 0.5])).square().sum()).backward()
+        return loss
+
+    LBFGS([w], regularizer=prox.Box(-1, 1)).step(closure)
+    assert w.tolist() == pytest.approx([1, 0.5])
+
+
+@pytest.mark.parametrize("draw", [lambda: torch.rand(()).item(), np.random.rand, random.random])
+def test_a_step_draws_once_from_the_users_streams(draw):
+    w, seen = torch.zeros((), dtype=torch.float64, requires_grad=True), []
+
+    def closure():
+        seen[-1].add(target := draw())
+        (loss := (w - target).square()).backward()
+        return loss
+
+    def reseed():
+        torch.manual_seed(1), np.random.seed(1), random.seed(1)
+
+    opt = LBFGS([w])
+    reseed()
+    for _ in range(3):
+        seen.append(set())
+        opt.step(closure)
+        assert w.item() == pytest.approx(min(seen[-1]))
+    reseed()
+    assert seen == [{draw()} for _ in range(3)]
+
+
+def test_checkpoints_and_pickles_resume_and_torchs_are_accepted():
+    fits = [Fit("logistic") for _ in range(2)]
+    first, second = (LBFGS(fit.groups(), max_iter=3) for fit in fits)
+    first.step(counted(fits[0]))
+    fits[1].model.load_state_dict(fits[0].model.state_dict())
+    second.load_state_dict(copy.deepcopy(first.state_dict()))
+    for fit, opt in (
+        (fits[1], second),
+        pickle.loads(pickle.dumps((fits[0], first))),
+        (fits[0], first),
+    ):
+        opt.step(counted(fit))
+        assert_identical(opt.state_dict(), second.state_dict())
+    theirs = torch.optim.LBFGS(fits[0].model.parameters(), max_iter=2)
+    theirs.step(counted(fits[0]))
+    (ours := LBFGS(fits[0].model.parameters())).load_state_dict(theirs.state_dict())
+    ours.step(counted(fits[0]))
+    assert ours.param_groups[0]["max_iter"] == 2
+    assert ours.state_dict()["state"][0]["n_iter"] == theirs.state_dict()["state"][0]["n_iter"] + 1
+
+
+@pytest.mark.parametrize("arguments", [{"max_iter": 5}, {"line_search_fn": None}, {"data": 0.1}])
+def test_spiral_points_here(arguments):
+    with pytest.raises(TypeError, match="compat"):
+        SPIRAL(Fit().model.parameters(), **arguments)

@@ -1,0 +1,53 @@
+"""Several iterations as one `step`, within the limits that `torch.optim.LBFGS` knows."""
+
+import math
+from typing import NamedTuple
+
+from .._algorithm.oracle import BudgetSpentError
+from .._core.point import Iterate
+from .._core.scalars import dots
+from .._torch.closure import Closure
+from .run import Run
+
+CALM = 2  # iterations in a row that must change little, since a single one may do so by chance
+
+
+class Limits(NamedTuple):
+    """As for `torch.optim.LBFGS`."""
+
+    max_iter: float
+    max_eval: float
+    tolerance_grad: float
+    tolerance_change: float
+
+
+def iterate_within(run: Run, closure: Closure, limits: Limits) -> int:
+    """Evaluate the weights, iterate from there, and return how often."""
+    engine, iterations, calm = run.prepare(), 0, 0
+    oracle, first = engine.oracle, engine.oracle.spent
+    with run.as_one_step():
+        run.complete(engine.refresh(), closure)
+        try:
+            while iterations < limits.max_iter and calm < CALM:
+                old = _point(run)
+                if old.gradient_map.abs().max() <= limits.tolerance_grad:
+                    break
+                run.iterate(closure)
+                iterations, new = iterations + 1, _point(run)
+                fall = old.loss + old.g - new.loss - new.g
+                (length,) = dots((new.z - old.z).abs_().max())
+                calm = calm + 1 if min(abs(fall), length) <= limits.tolerance_change else 0
+                # As in torch, the first iteration is made whatever it costs.
+                oracle.limit = first + limits.max_eval * oracle.samples
+                if engine.state.trouble or not oracle.affords_a_pass():
+                    break
+        except BudgetSpentError:
+            pass
+        finally:
+            oracle.limit = math.inf
+    return iterations
+
+
+def _point(run: Run) -> Iterate:
+    assert run.engine.state.point is not None
+    return run.engine.state.point

@@ -1,0 +1,121 @@
+"""What `torch.optim` expects of an optimizer, for one that delegates to a `Run`."""
+
+from typing import Any
+
+from torch.optim.optimizer import Optimizer
+
+from . import checkpoint
+from .options import check_group_keys
+from .result import Record
+from .run import Run
+
+OWN_KEYS = ("format_version", "spiral", "checksum")
+
+
+class RunOptimizer(Optimizer):
+    """Groups, checkpoints and pickles."""
+
+    _own: Run
+
+    def _adopt(self, run: Run) -> None:
+        self._own = run
+        self._list_parameters()
+
+    def _list_parameters(self) -> None:
+        """`torch.distributed.checkpoint` would otherwise call `step` to fill an empty `state`."""
+        for group in self.param_groups:
+            for p in group["params"]:
+                self.state.setdefault(p, {})
+
+    @property
+    def _run(self) -> Run:
+        self._own.groups = self.param_groups  # torch replaces the list when it loads
+        return self._own
+
+    @property
+    def last(self) -> Record | None:
+        """The `Record` of the latest iteration, counted from the optimizer's start."""
+        return self._run.engine.last
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add parameters to the problem. The curvature learnt so far is dropped."""
+        if isinstance(param_group, dict):
+            check_group_keys(param_group, self.defaults)
+        Optimizer.add_param_group(self, param_group)
+        if hasattr(self, "_own"):  # torch's constructor calls this too
+            try:
+                self._run.prepare()
+            except BaseException:
+                self.param_groups.pop()
+                raise
+            self._list_parameters()
+
+    def state_dict(self) -> dict[str, Any]:
+        """The state after the last whole iteration, with each group's `weight_decay`.
+
+        Regularizers and the other options are not part of it.
+        """
+        # As the first hook, so that the user's hooks see the finished dictionary.
+        with self.register_state_dict_post_hook(lambda _, d: self._complete(d), prepend=True):
+            return Optimizer.state_dict(self)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume bit for bit. A checkpoint that does not fit is refused before anything changes.
+
+        As in all of `torch.optim`, its `weight_decay` replaces that of each group.
+        """
+        if (host := self._run.host) is not None and host.defers(state_dict):
+            return
+        engine, regularizers = self._run.prepare(), [g["regularizer"] for g in self.param_groups]
+        loaded: list[checkpoint.Loaded] = []
+
+        # Both are hooks, so that the user's hooks come before the first and after the second.
+        def read(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
+            saved = _unpacked(saved)
+            checkpoint.verify(engine, saved, len(self.param_groups))
+            loaded.append(checkpoint.read(engine, saved))
+            return saved
+
+        def install(_: Optimizer) -> None:
+            for group, regularizer in zip(self.param_groups, regularizers, strict=True):
+                group["regularizer"] = regularizer
+            engine.install(*loaded[0], None)
+            self._run.notices.stepsize = self.param_groups[0]["lr"]
+
+        with (
+            self.register_load_state_dict_pre_hook(read),
+            self.register_load_state_dict_post_hook(install, prepend=True),
+        ):
+            Optimizer.load_state_dict(self, state_dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**Optimizer.__getstate__(self), "run": self._run.to_pickle()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Optimizer.__setstate__(self, {key: value for key, value in state.items() if key != "run"})
+        if "run" in state:  # torch also calls this to load a `state_dict`
+            self._own = Run.from_pickle(state["run"], self.param_groups)
+        self._list_parameters()
+
+    def _complete(self, packed: dict[str, Any]) -> dict[str, Any]:
+        own, trainable = self._run.state_dict(), []
+        for group, live in zip(packed["param_groups"], self.param_groups, strict=True):
+            del group["regularizer"]
+            group["weight_decay"] = float(group["weight_decay"])  # `torch.load` refuses NumPy's
+            members = zip(group["params"], live["params"], strict=True)
+            trainable += [index for index, p in members if p.requires_grad]
+        # Once more, for `torch.distributed.checkpoint`, which keeps `state` alone. It saves a tuple
+        # whole, whatever the shapes within. The tensors are shared, so files are no larger.
+        state = {index: dict(entry) for index, entry in packed["state"].items()}
+        state.setdefault(trainable[0], {})["spiral"] = (own,)
+        return {**packed, "state": state, **own}
+
+
+def _unpacked(saved: dict[str, Any]) -> dict[str, Any]:
+    """Without the second copy of our entries, which stands in if the first is gone."""
+    if not isinstance(saved, dict) or not isinstance(saved.get("state"), dict):
+        return saved
+    state = {index: dict(entry) for index, entry in saved["state"].items()}
+    copies = [entry.pop("spiral") for entry in state.values() if "spiral" in entry]
+    lost = copies and not any(key in saved for key in OWN_KEYS)
+    return {**saved, "state": state, **(copies[0][0] if lost else {})}
