@@ -7,11 +7,9 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 
+from .report import MissingError
+
 FASHION = Path("/usr/share/datasets/fashion-mnist")  # where Debian's package puts it
-
-
-class MissingError(Exception):
-    """Says which data is missing, and where to find it."""
 
 
 def fashion_mnist(folder: Path | None) -> tuple[np.ndarray, np.ndarray]:

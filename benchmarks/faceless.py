@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
+from matplotlib import cbook
+from matplotlib.image import imread
 from sklearn.datasets import load_digits
 from torch import Tensor
 
@@ -59,6 +61,28 @@ def problems() -> Iterator[Problem]:
     )
 
 
+def deblurring() -> Problem:
+    """The problem of `examples/deblur.py`, to 1e-5."""
+    torch.manual_seed(0)
+    with cbook.get_sample_data("grace_hopper.jpg") as file:
+        photo = torch.tensor(imread(file)[:512]).mean(-1, dtype=torch.float32) / 255
+    bell = torch.arange(-4.0, 5).square().div(-2 * 1.5**2).softmax(0)
+
+    def blur(image: Tensor) -> Tensor:
+        padded = F.pad(image[None, None], [4] * 4, mode="reflect")
+        return F.conv2d(padded, torch.outer(bell, bell)[None, None])[0, 0]
+
+    seen = blur(F.avg_pool2d(photo[None], 4)[0]) + 0.01 * torch.randn(128, 128)
+    rule = prox.TotalVariation(1e-3, (0, 1), low=0, high=1)
+    return Problem(
+        "deblurring to 1e-5, TotalVariation",
+        seen.clamp(0, 1),
+        lambda image: (blur(image) - seen).square().sum() / 2,
+        rule,
+        1e-5,
+    )
+
+
 def spiral(p: Problem, most: int = MOST) -> Trace:
     w, trace, start = p.start.clone().requires_grad_(), [], time.perf_counter()
     SPIRAL([w], [None], regularizer=p.rule).solve(
@@ -80,7 +104,7 @@ def fista(p: Problem, level: float, most: int = MOST) -> Trace:
         while True:
             step = (new := p.rule.prox(ahead - gradient / L, 1 / L)) - ahead
             bound = value.item() + (gradient.conj() * step).sum().real + L / 2 * step.norm() ** 2
-            if (loss := p.loss(new).item()) <= bound + 1e-14 * abs(loss):
+            if (loss := p.loss(new).item()) <= bound + 8 * torch.finfo(value.dtype).eps * abs(loss):
                 break
             L *= 2
         t = 1.0 if (step.conj() * (new - x)).sum().real < 0 else t
@@ -109,4 +133,5 @@ def run(folder: Path | None) -> list[Ratio]:
         "Regularizers without a face",
         ["problem", "SPIRAL, passes", "seconds", "FISTA, passes", "seconds"],
     )
-    return [compare(p) for p in problems()][1:]
+    spiral(next(problems()), 20)  # to warm up
+    return [*map(compare, problems()), compare(deblurring(), 300)][1:]

@@ -19,7 +19,7 @@ from torch import cos, exp, sin
 
 from torch_spiral import SPIRAL, ConvergenceWarning
 
-from .report import Ratio, heading, row
+from .report import MissingError, Ratio, heading, row
 
 PASSES = 3000
 MATERIAL = 1e-6  # the share of the loss that the judge must gain to refute "converged"
@@ -145,7 +145,7 @@ def bfgs(run: Run) -> tuple[np.ndarray, str, float]:
 
 def run(folder: Path) -> list[Ratio]:
     if not any((folder := folder / "nist").glob("*.dat")):
-        raise SystemExit(f"{folder} has none of NIST's .dat files; see docs/benchmarks.md.")
+        raise MissingError("NIST's .dat files in nist/ of --data; see docs/benchmarks.md.")
     statuses = ["converged", "stalled", "budget"]
     heading(
         "NIST: 54 runs",

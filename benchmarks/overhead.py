@@ -111,7 +111,6 @@ def shapes() -> None:
 
 
 def run(folder: Path) -> list[Ratio]:
-    ratios = small_problems(folder)
     networks()
     shapes()
-    return ratios
+    return small_problems(folder)

@@ -180,8 +180,8 @@ def synthetic(*, capped: bool) -> list[Experiment]:
 def read_experiments(folder: Path) -> tuple[list[Experiment], list[Experiment]]:
     """Files with class labels go to PCA, the others to the lasso."""
     lasso, pca = synthetic(capped=True), []
-    for path in sorted(folder.iterdir()):
-        if path.suffix in (".md", ".csv", ".txt") or not path.is_file():
+    for path in sorted(folder.glob("*")):
+        if path.suffix in (".md", ".csv", ".txt") or "ubyte" in path.name or not path.is_file():
             continue
         name = path.name.split(".")[0]
         A, b = problems.load(folder, name)

@@ -7,20 +7,24 @@ import scipy.linalg
 import scipy.sparse
 from sklearn.datasets import load_svmlight_file
 
+from .report import MissingError
+
 FEATURES = {"a1a": 123, "a9a": 123, "mnist5k": 784, "mnist": 784}  # more than the files show
 
 
 def find(folder: Path, name: str) -> Path | None:
     """The file `name`, with any extension."""
     return next(
-        (path for path in sorted(folder.iterdir()) if path.name.split(".")[0] == name), None
+        (path for path in sorted(folder.glob("*")) if path.name.split(".")[0] == name), None
     )
 
 
 def load(folder: Path, name: str) -> tuple[np.ndarray, np.ndarray]:
     """A LIBSVM file as dense samples and targets."""
     if (path := find(folder, name)) is None:
-        raise SystemExit(f"{folder} has no LIBSVM file named {name}; see docs/benchmarks.md.")
+        raise MissingError(
+            f"the LIBSVM file {name} in the folder of --data; see docs/benchmarks.md."
+        )
     A, b = load_svmlight_file(str(path), n_features=FEATURES.get(name))
     return A.toarray(), b
 

@@ -22,7 +22,10 @@ def work(rank: int, world: int, folder: str) -> None:
     X = torch.randn(40_960, 256)
     y = (X @ torch.randn(256, 10) + 10 * torch.randn(len(X), 10)).argmax(1)
     model = nn.Sequential(nn.Linear(256, 256), nn.Tanh(), nn.Linear(256, 10))
-    batches = list(zip(X.split(2048), y.split(2048), strict=True))[rank::world]
+    batches = [
+        (x[rank::world].clone(), t[rank::world])
+        for x, t in zip(X.split(2048), y.split(2048), strict=True)
+    ]
     opt = SPIRAL(
         model.parameters(),
         batches,
@@ -31,7 +34,7 @@ def work(rank: int, world: int, folder: str) -> None:
     )
     opt.step(lambda b: F.cross_entropy(model(b[0]), b[1]))
     start, before = time.perf_counter(), opt.last.passes
-    for _ in range(25):
+    for _ in range(6):
         opt.step(lambda b: F.cross_entropy(model(b[0]), b[1]))
     if rank == 0:
         torch.save(
@@ -43,7 +46,7 @@ def work(rank: int, world: int, folder: str) -> None:
 
 def run(folder: Path) -> list[Ratio]:
     heading(
-        "Data parallelism: 25 iterations, 40960 samples, 68362 parameters",
+        "Data parallelism: 6 iterations, 40960 samples, 68362 parameters",
         ["processes", "seconds", "passes", "objective", "times faster"],
     )
     runs = {1: [], 2: []}

@@ -1,9 +1,16 @@
 """Timing and tables."""
 
 import math
+import re
 import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
+
+TABLES: dict[str, list[str]] = {}  # the lines printed under each title
+
+
+class MissingError(Exception):
+    """Says which data a section lacks, and where to find it."""
 
 
 class Ratio(NamedTuple):
@@ -31,12 +38,22 @@ def geometric_mean(values: Iterable[float]) -> float:
 def heading(title: str, columns: Sequence[str]) -> None:
     """Begin a Markdown table."""
     print(f"\n### {title}\n")
+    TABLES[title] = []
     row(*columns)
     row(*["---"] * len(columns))
 
 
 def row(*cells: Any) -> None:
-    print("| " + " | ".join(map(_shown, cells)) + " |", flush=True)
+    print(line := "| " + " | ".join(map(_shown, cells)) + " |", flush=True)
+    TABLES[next(reversed(TABLES))].append(line)
+
+
+def with_tables(page: str) -> str:
+    """`page`, with each table that follows a comment `<!-- its title -->` as just measured."""
+    for title, lines in TABLES.items():
+        mark = f"<!-- {title} -->\n"
+        page = re.sub(re.escape(mark) + r"(\|.*\n)*", mark + "\n".join(lines) + "\n", page)
+    return page
 
 
 def _shown(cell: Any) -> str:

@@ -3,16 +3,20 @@
 torchrun --standalone --nproc-per-node 2 examples/distributed.py
 """
 
+import argparse
 import os
 
-import common
+import matplotlib.pyplot as plt
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
 
 from torch_spiral import SPIRAL, prox
 
-options = common.options(__doc__)
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--quick", action="store_true", help="a smaller run, if it is a long one")
+parser.add_argument("--output", default="distributed.png", help="the plot")
+options = parser.parse_args()
 if "RANK" not in os.environ:
     raise SystemExit(f"Start this example with torchrun (in .venv/bin after ./run):\n{__doc__}")
 dist.init_process_group("gloo")
@@ -33,13 +37,15 @@ result = opt.solve(lambda batch: F.binary_cross_entropy_with_logits(batch[0] @ w
 print(f"Rank {rank}, with {len(X)} samples: objective {result.objective:.9f}. {result.message}")
 
 if rank == 0:
-    left, right = common.panels(2)
-    common.plot_convergence(left, result.history)
+    _, (left, right) = plt.subplots(1, 2, figsize=(8, 3.4), layout="constrained")
+    left.semilogy([r.passes for r in result.history], [r.residual for r in result.history], ".-")
+    left.set(title="Convergence", xlabel="passes over the data", ylabel="relative residual")
     right.plot(truth, weight.detach(), ".")
     right.set(
         title=f"{int(weight.count_nonzero())} nonzero weights of 200",
         xlabel="true",
         ylabel="fitted",
     )
-    common.save(options.output)
+    plt.savefig(options.output, dpi=80)
+    print(f"Saved {options.output}")
 dist.destroy_process_group()

@@ -1,6 +1,8 @@
 """A sparse model of diabetes progression, on the data of Efron and others (2004)."""
 
-import common
+import argparse
+
+import matplotlib.pyplot as plt
 import torch
 from sklearn.datasets import load_diabetes
 from sklearn.preprocessing import PolynomialFeatures, scale
@@ -8,7 +10,10 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torch_spiral import SPIRAL, directions, prox
 
-options = common.options(__doc__)
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--quick", action="store_true", help="a smaller run, if it is a long one")
+parser.add_argument("--output", default="lasso.png", help="the plot")
+options = parser.parse_args()
 
 # 442 patients; ten measurements and their 45 pairwise products.
 data = load_diabetes()
@@ -39,9 +44,19 @@ _, paper = fit(direction=directions.LBFGS(5), sweep="shuffled")
 kept = weight.nonzero()[:, 0]
 print(f"{len(weight) - len(kept)} of {len(weight)} weights are exactly zero.")
 
-left, right = common.panels(2)
-common.plot_convergence(left, result.history, "default")
-common.plot_convergence(left, paper.history, "as in the paper")
+_, (left, right) = plt.subplots(1, 2, figsize=(8, 3.4), layout="constrained")
+left.semilogy(
+    [r.passes for r in result.history], [r.residual for r in result.history], ".-", label="default"
+)
+left.semilogy(
+    [r.passes for r in paper.history],
+    [r.residual for r in paper.history],
+    ".-",
+    label="as in the paper",
+)
+left.set(title="Convergence", xlabel="passes over the data", ylabel="relative residual")
+left.legend()
 right.barh([names[j].replace(" ", " × ") for j in kept], weight[kept])
 right.set(title=f"The {len(kept)} nonzero weights of {len(weight)}", xlabel="weight")
-common.save(options.output)
+plt.savefig(options.output, dpi=80)
+print(f"Saved {options.output}")

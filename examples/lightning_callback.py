@@ -3,8 +3,10 @@
 The data is the Wisconsin breast cancer set of Wolberg, Street and Mangasarian.
 """
 
-import common
+import argparse
+
 import lightning as L
+import matplotlib.pyplot as plt
 import torch
 import torch.nn.functional as F
 from sklearn.datasets import load_breast_cancer
@@ -14,7 +16,10 @@ from torch.utils.data import DataLoader, TensorDataset
 from torch_spiral import prox
 from torch_spiral.lightning import SPIRALCallback
 
-options = common.options(__doc__)
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--quick", action="store_true", help="a smaller run, if it is a long one")
+parser.add_argument("--output", default="lightning_callback.png", help="the plot")
+options = parser.parse_args()
 torch.manual_seed(0)
 
 
@@ -58,9 +63,11 @@ print(
     "weights are zero."
 )
 
+_, panels = plt.subplots(1, 2, figsize=(8, 3.4), layout="constrained")
 for axes, name, kind in zip(
-    common.panels(2), ("spiral/residual", "spiral/sparsity"), ("log", "linear"), strict=True
+    panels, ("spiral/residual", "spiral/sparsity"), ("log", "linear"), strict=True
 ):
     axes.plot([row[name] for row in history.rows], ".-")
     axes.set(title=name, xlabel="epoch", yscale=kind)
-common.save(options.output)
+plt.savefig(options.output, dpi=80)
+print(f"Saved {options.output}")

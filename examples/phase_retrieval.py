@@ -4,14 +4,19 @@ The loss is quartic, so its gradient is not Lipschitz; it is smooth relative to 
 The digit is from the UCI set of Alpaydin and Kaynak.
 """
 
-import common
+import argparse
+
+import matplotlib.pyplot as plt
 import torch
 from scipy.linalg import hadamard
 from sklearn.datasets import load_digits
 
 from torch_spiral import SPIRAL, LinearModel, kernels, prox
 
-options = common.options(__doc__)
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--quick", action="store_true", help="a smaller run, if it is a long one")
+parser.add_argument("--output", default="phase_retrieval.png", help="the plot")
+options = parser.parse_args()
 torch.manual_seed(0)
 
 six = torch.tensor(load_digits().images[6] / 16)[None, None]
@@ -30,7 +35,7 @@ problem = LinearModel(A, b, z, loss="phase_retrieval")
 result = SPIRAL([z], problem, regularizer=prox.L1(0.1 / len(A)), kernel=kernels.Quartic()).solve()
 print(result.message)
 
-*images, curve = common.panels(4)
+_, (*images, curve) = plt.subplots(1, 4, figsize=(12, 3.4), layout="constrained")
 for axes, title, x in zip(
     images, ("Original", "Start", "Recovery"), (signal, start, z.detach()), strict=True
 ):
@@ -39,5 +44,7 @@ for axes, title, x in zip(
     print(f"{title}: error {error:.1%}")
     axes.imshow(x.view(16, 16), cmap="gray_r", vmin=0, vmax=1)
     axes.set(title=f"{title} (error {error:.0%})", xticks=[], yticks=[])
-common.plot_convergence(curve, result.history)
-common.save(options.output)
+curve.semilogy([r.passes for r in result.history], [r.residual for r in result.history], ".-")
+curve.set(title="Convergence", xlabel="passes over the data", ylabel="relative residual")
+plt.savefig(options.output, dpi=80)
+print(f"Saved {options.output}")

@@ -1,16 +1,20 @@
 """Solve u'' = −(2π)² sin(2πt) with u(±1) = 0 by a network: Adam first, then SPIRAL or L-BFGS."""
 
+import argparse
 import copy
 import itertools
 import warnings
 
-import common
+import matplotlib.pyplot as plt
 import torch
 from torch import nn
 
 from torch_spiral import SPIRAL, ConvergenceWarning
 
-options = common.options(__doc__)
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--quick", action="store_true", help="a smaller run, if it is a long one")
+parser.add_argument("--output", default="physics_informed.png", help="the plot")
+options = parser.parse_args()
 warm_up, budget = (30, 40) if options.quick else (500, 1500)
 torch.manual_seed(0)
 
@@ -40,13 +44,13 @@ adam = torch.optim.Adam(start.parameters(), lr=1e-2)
 for _ in range(warm_up):
     adam.step(closure_of(start, first))
 
-left, right = common.panels(2)
+_, (left, right) = plt.subplots(1, 2, figsize=(8, 3.4), layout="constrained")
 for name in ("SPIRAL", "torch.optim.LBFGS"):
     model, losses = copy.deepcopy(start), list(first)
     if name == "SPIRAL":
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the budget is meant to end it
-            SPIRAL(model.parameters()).solve(closure_of(model, losses), max_passes=budget)
+            SPIRAL(model.parameters()).solve(closure_of(model, losses), tol=0, max_passes=budget)
     else:
         torch.optim.LBFGS(
             model.parameters(),
@@ -65,4 +69,5 @@ left.axvline(warm_up, color="gray", linestyle=":", label="end of Adam")
 left.set(title="Best loss so far", xlabel="evaluations")
 left.legend()
 right.set(title="Error of the solution", xlabel="t")
-common.save(options.output)
+plt.savefig(options.output, dpi=80)
+print(f"Saved {options.output}")

@@ -3,7 +3,9 @@
 The digits are the UCI set of Alpaydin and Kaynak.
 """
 
-import common
+import argparse
+
+import matplotlib.pyplot as plt
 import torch
 import torch.nn.functional as F
 from sklearn.datasets import load_digits
@@ -12,7 +14,10 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torch_spiral import SPIRAL, prox
 
-options = common.options(__doc__)
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--quick", action="store_true", help="a smaller run, if it is a long one")
+parser.add_argument("--output", default="prune_network.png", help="the plot")
+options = parser.parse_args()
 torch.manual_seed(0)
 
 X, y = (torch.tensor(part) for part in load_digits(return_X_y=True))
@@ -46,11 +51,12 @@ print(
     f"{accuracies[-1]:.1%}."
 )
 
-left, middle, right = common.panels(3)
+_, (left, middle, right) = plt.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
 left.plot(units)
 left.set(title="Hidden units in use", xlabel="iteration", ylim=(0, None))
 middle.plot(accuracies)
 middle.set(title="Test accuracy", xlabel="iteration")
 right.imshow(pixels.where(pixels > 0, torch.nan).view(8, 8))
 right.set(title="Weight on each pixel (white: pruned)", xticks=[], yticks=[])
-common.save(options.output)
+plt.savefig(options.output, dpi=80)
+print(f"Saved {options.output}")

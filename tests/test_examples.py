@@ -1,7 +1,8 @@
-"""Every example, in its quick mode."""
+"""Every example, copied out alone, in its quick mode."""
 
 import os
 import runpy
+import shutil
 import socket
 import subprocess
 import sys
@@ -12,9 +13,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 ROOT = Path(__file__).parent.parent
-SCRIPTS = sorted(
-    {path.stem for path in (ROOT / "examples").glob("*.py")} - {"common", "distributed"}
-)
+SCRIPTS = sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"distributed"})
 
 
 @pytest.mark.filterwarnings("ignore", "error::torch_spiral.ConvergenceWarning")
@@ -22,9 +21,10 @@ SCRIPTS = sorted(
 def test_an_example_runs_and_saves_its_plot(name, tmp_path, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(ROOT / "examples")
     monkeypatch.setattr(sys, "argv", [name, "--quick"])
-    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    runpy.run_path(
+        str(shutil.copy(ROOT / "examples" / f"{name}.py", tmp_path)), run_name="__main__"
+    )
     plt.close("all")
     assert plt.imread(tmp_path / f"{name}.png").std() > 0.01
 

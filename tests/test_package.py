@@ -4,6 +4,7 @@ import ast
 import inspect
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -67,6 +68,11 @@ def test_every_public_name_has_its_own_docstring(module):
     for name in module.__all__:
         item = getattr(module, name)
         assert vars(item)["__doc__"] if inspect.isclass(item) else item.__doc__, name
+
+
+def test_the_reference_is_current():
+    reference = runpy.run_path(str(ROOT / "docs/reference.py"))
+    assert reference["PAGE"].read_text("utf-8") == reference["render"](), "Run ./run reference"
 
 
 # From the bottom up. A layer imports from itself and from those below it.

@@ -1,5 +1,7 @@
 """What a user's subclass of a built-in class overrides is obeyed."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -7,6 +9,7 @@ import torch
 from torch.utils.data import DataLoader
 
 from torch_spiral import SPIRAL, BlockSampler, LinearModel, directions, kernels, prox
+from torch_spiral._core.penalty import Penalty
 
 from .problems import PAPER, STRENGTH, Fit, minimise
 from .raw_data import OwnL1
@@ -90,14 +93,17 @@ def test_a_subclass_that_leaves_g_alone_keeps_the_face_and_a_users_own_may_decla
         def clip_to_face(self, y, x):
             y.masked_fill_(x * y < 0, 0)
 
-    passes = {}
+    passes, calls = {}, {}
     for kind in (prox.L1, Named, Described, OwnL1):
         fit = Fit("logistic")
         groups = fit.groups()
         groups[0]["regularizer"] = kind(STRENGTH)
-        passes[kind] = SPIRAL(groups, fit.loader).solve(fit.loss, progress=False).passes
+        with mock.patch.object(Penalty, "prox", autospec=True, side_effect=Penalty.prox) as counted:
+            passes[kind] = SPIRAL(groups, fit.loader).solve(fit.loss, progress=False).passes
+        calls[kind] = counted.call_count
         fit.assert_solved()
-    assert passes[prox.L1] == passes[Named] == passes[Described] < passes[OwnL1]
+    assert passes[prox.L1] == passes[Named] == passes[Described]
+    assert max(calls[prox.L1], calls[Named], calls[Described]) < calls[OwnL1] / 3
 
 
 def test_a_direction_may_spend_passes():

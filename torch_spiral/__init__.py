@@ -1,7 +1,7 @@
 """SPIRAL for PyTorch: high accuracy, exact zeros and hard constraints, with no learning rate."""
 
 from . import _migration as _migration
-from . import directions, kernels, prox
+from . import compat, directions, kernels, prox
 from ._core.public import publish as _publish
 from ._data.sampler import BlockSampler
 from ._linear.model import LinearModel
@@ -18,6 +18,7 @@ __all__ = [
     "LinearModel",
     "Record",
     "Result",
+    "compat",
     "directions",
     "kernels",
     "prox",

@@ -111,6 +111,24 @@ def a_full_matrix_and_a_draw_on_one_rank(rank, world):
 
 
 @scenario
+def a_large_sum(rank, world):
+    from ..algorithm.test_sampling import STRENGTH, data, ridge
+
+    X, y = (part.tensor_split([3000, 9000][: world - 1])[rank] for part in data())
+    w, batches = (
+        X.new_zeros(80).requires_grad_(),
+        list(zip(X.split(512), y.split(512), strict=True)),
+    )
+    opt = SPIRAL([w], batches, weight_decay=STRENGTH, process_group=dist.group.WORLD)
+    loss = torch.nn.functional.binary_cross_entropy_with_logits
+    assert opt.solve(lambda b: loss(b[0] @ w, b[1]), progress=False).status == "converged"
+    assert opt.state_dict()["spiral"]["scalars"]["damping"] and w.tolist() == pytest.approx(
+        ridge(), abs=1e-5
+    )
+    return w.detach()
+
+
+@scenario
 def an_empty_shard(rank, world):
     fit = Fit()
     return solved(

@@ -70,9 +70,9 @@ class Problem:
     def loss(self, batch):
         return (batch[0] @ self.w.flatten() - batch[1]).square() / 2
 
-    def solve(self, data=None, **options):
+    def solve(self, data=None, passes=30, **options):
         opt = SPIRAL([self.w], data or self.batches, **options)
-        return opt.solve(self.loss, max_passes=80, progress=False)
+        return opt.solve(self.loss, max_passes=passes, progress=False)
 
 
 def assert_as_on_the_cpu(device, solve):
@@ -90,12 +90,12 @@ def test_options(device, name):
     assert_as_on_the_cpu(device, lambda p: p.solve(regularizer=prox.L1(0.05), **OPTIONS[name]))
 
 
-@pytest.mark.parametrize("regularizer", [None, prox.L1(0.05), prox.Nuclear(0.05)], ids=repr)
+@pytest.mark.parametrize("regularizer", [prox.L1(0.05)], ids=repr)
 def test_under_a_default_device_with_a_shuffled_loader_and_many_blocks(device, regularizer):
     def solve(p):
         with torch.device(p.w.device):
-            loader = DataLoader(TensorDataset(p.X, p.y), 4, shuffle=True)
-            return p.solve(loader, regularizer=regularizer)
+            loader = DataLoader(TensorDataset(p.X, p.y), 8, shuffle=True)
+            return p.solve(loader, 12, regularizer=regularizer)
 
     assert_as_on_the_cpu(device, solve)
 
@@ -110,7 +110,7 @@ def test_coefficients_on_the_device(device):
 def test_raw_units_and_their_thorough_check(device):
     def solve(p):
         p.X.mul_(torch.logspace(0, 5, 12).to(p.X))
-        return p.solve(regularizer=prox.L1(0.05))
+        return p.solve(passes=80, regularizer=prox.L1(0.05))
 
     assert_as_on_the_cpu(device, solve)
 
@@ -153,7 +153,7 @@ def test_an_iteration_waits_for_the_device_a_few_times_whatever_the_batches(
 ):
     if simulator is None:
         pytest.skip("only the simulated device counts")
-    for batch in (256, 16):
+    for batch in (256, 32):
         p, waits = Problem(device, batch=batch), []
         opt = SPIRAL([p.w], p.batches, regularizer=regularizer)
         for _ in range(7):

@@ -5,13 +5,15 @@ import datetime
 import lightning.pytorch as L
 import pytest
 import torch
-from torch.utils.data import DataLoader
+import torch.nn.functional as F
+from torch.utils.data import DataLoader, TensorDataset
 
 from torch_spiral import SPIRAL, compat
 from torch_spiral.lightning import SPIRALCallback
 
+from ..algorithm.test_sampling import build, data
 from ..problems import Fit
-from .test_callback import PENALTY, Module, pytestmark, run  # noqa: F401
+from .test_callback import PENALTY, Curve, Module, pytestmark, run  # noqa: F401
 
 
 class Validated(Module):
@@ -25,7 +27,10 @@ def test_early_stopping_sees_only_weights_that_have_moved(interval):
         L.Trainer(), "_val_check_time_interval"
     ):
         pytest.skip("this Lightning has no intervals in time")
-    module, stopping = Validated(), L.callbacks.EarlyStopping("objective")
+    module, stopping = (
+        Validated(),
+        L.callbacks.EarlyStopping("objective", check_on_train_epoch_end=False),
+    )
     run(
         module,
         SPIRALCallback(PENALTY),
@@ -126,3 +131,11 @@ def test_the_two_line_loop_under_fabric():
             opt.step(loss=loss)
     fit.assert_solved(1e-4)  # Fabric returns the outputs in float32
     assert opt.last.iteration == 25
+
+
+def test_an_epoch_on_a_large_sum_is_the_plain_iteration():
+    module = Curve(lambda w, b: F.binary_cross_entropy_with_logits(b[0] @ w, b[1]), [0.0] * 80)
+    run(module, SPIRALCallback(), loader=DataLoader(TensorDataset(*data()), 1024), max_epochs=2)
+    w, opt, loss = build(1024)
+    opt.step(loss), opt.step(loss)
+    assert torch.equal(module.w, w) and opt.last.passes > 5

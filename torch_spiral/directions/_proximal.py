@@ -15,6 +15,7 @@ from .._core.scalars import dots
 from ._pairs import Pairs, to_device, to_host
 
 MOST_STEPS = 200  # and fewer if the prox is known to be dear
+LEAST_STEPS = 16  # and two for each parameter, since with few a pass gains more
 ACCURACY = 0.05  # of the first step's length, below which the model counts as minimised
 
 
@@ -25,7 +26,7 @@ def minimise_with_prox(point: Iterate, pairs: Pairs, metric: Tensor) -> Tensor |
     curvature, goal, t = point.stiffness, None, 1.0
     x = ahead = point.z
     slope = slope_ahead = point.gradient  # of the model
-    for _ in range(min(MOST_STEPS, point.penalty.affordable_proxes)):
+    for _ in range(min(MOST_STEPS, LEAST_STEPS + 2 * len(x), point.penalty.affordable_proxes)):
         new = point.penalty.prox(torch.add(ahead, slope_ahead, alpha=-1 / curvature), 1 / curvature)
         step = new - ahead
         image = times(step)

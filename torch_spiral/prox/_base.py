@@ -74,7 +74,7 @@ class Regularizer(ABC):
     - `homogeneous`: `g(t x) = t g(x)` for `t > 0`, as for norms and cones.
 
     A *face* is the piece of the domain around a prox output on which `g` is smooth. A regularizer
-    that defines `face_gradient` gets subspace directions and one pass an iteration. It defines the
+    that defines `face_gradient` gets subspace directions and one prox an iteration. It defines the
     other three face methods too where their defaults are not true of it.
     """
 

@@ -59,6 +59,8 @@ def is_noisy(position: Position) -> Task[bool]:
         there = yield from position.oracle.evaluate(position.penalty.project(z.z + count * step))
         values.append(there.loss)
         slopes.append(dot(there.gradient, step))
+    if not math.isfinite(sum(values) + sum(slopes)):
+        return False
     # Third differences vanish for a parabola, and at kinks are bounded by the jumps of the slope.
     rough, jumps = np.abs(np.diff(values, 3)).max(), np.abs(np.diff(slopes, 2)).max()
     terms = (
