@@ -11,6 +11,12 @@ from torch.utils.data import DataLoader, TensorDataset
 from torch_spiral import SPIRAL, directions, prox
 
 STRENGTH = 0.04
+# scikit-learn needed `penalty` before 1.8, and warns of it since.
+L1_PENALTY = (
+    {"penalty": "l1"}
+    if LogisticRegression().get_params().get("penalty") == "l2"
+    else {"l1_ratio": 1}
+)
 WAYS = ("loop", "closure", "plain")
 PAPER = {"direction": directions.LBFGS(5), "sweep": "shuffled"}
 
@@ -32,7 +38,7 @@ def reference(kind="lasso", samples=70):
     else:
         fit = LogisticRegression(
             C=1 / (STRENGTH * len(y)),
-            l1_ratio=1,
+            **L1_PENALTY,
             solver="saga",
             tol=1e-12,
             max_iter=100_000,

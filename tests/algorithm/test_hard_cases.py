@@ -69,16 +69,11 @@ def test_huber_in_its_linear_zone_and_a_batch_of_zeros(options):
         ).status
         == "converged"
     )
-    expected = scipy.optimize.least_squares(
-        lambda v: X.numpy() @ v - y.numpy(),
-        np.full(10, 200.0),
-        lambda v: X.numpy(),
-        loss="huber",
-        xtol=1e-15,
-        ftol=1e-15,
-        gtol=1e-15,
-    )
-    np.testing.assert_allclose(w.detach(), expected.x, atol=1e-5)
+    A, b, expected = X.numpy(), y.numpy(), np.zeros(10)
+    for _ in range(500):  # iteratively reweighted least squares
+        weighted = A.T / abs(A @ expected - b).clip(1)
+        expected = np.linalg.solve(weighted @ A, weighted @ b)
+    np.testing.assert_allclose(w.detach(), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize(

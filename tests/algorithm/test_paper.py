@@ -9,7 +9,7 @@ from sklearn.linear_model import LogisticRegression
 
 from torch_spiral import SPIRAL, AdaSPIRAL, LinearModel, directions, kernels, prox
 
-from ..problems import PAPER, Fit, data, minimise
+from ..problems import L1_PENALTY, PAPER, Fit, data, minimise
 from .transcription import Paper
 
 LOSSES = {
@@ -197,7 +197,7 @@ def test_the_tail_is_superlinear(direction):
     X = X[:, [0, 1, 2, 9]]
     fit = LogisticRegression(
         C=1 / (0.03 * 70),
-        l1_ratio=1,
+        **L1_PENALTY,
         solver="saga",
         fit_intercept=False,
         tol=1e-15,

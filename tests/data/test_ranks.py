@@ -295,7 +295,7 @@ def worker(rank, world, folder):
 def outcomes(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("world")
     mp.spawn(worker, (request.param, folder), request.param)
-    return [torch.load(folder / f"{rank}.pt") for rank in range(request.param)]
+    return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(request.param)]
 
 
 @pytest.mark.parametrize("name", SCENARIOS)

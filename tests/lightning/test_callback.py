@@ -155,7 +155,8 @@ def test_monitors_see_the_logs(tmp_path):
     trainer = run(module, SPIRALCallback(PENALTY), best, stopping, validation=DataLoader([0]))
     assert 1 < trainer.current_epoch < 10
     assert torch.equal(
-        torch.load(best.best_model_path)["state_dict"]["model.weight"], module.model.weight
+        torch.load(best.best_model_path, weights_only=True)["state_dict"]["model.weight"],
+        module.model.weight,
     )
 
 

@@ -8,7 +8,7 @@ from sklearn.linear_model import Lasso, LogisticRegression
 from torch_spiral import SPIRAL, AdaSPIRAL, LinearModel, directions, kernels, prox
 from torch_spiral._linear import oracle
 
-from ..problems import PAPER, STRENGTH, Fit, assert_same_solution, data
+from ..problems import L1_PENALTY, PAPER, STRENGTH, Fit, assert_same_solution, data
 
 DEFINITIONS = {
     "squared": lambda t, b: (t[:, 0] - b) ** 2 / 2,
@@ -147,7 +147,7 @@ def test_sample_weights_and_labels_of_either_kind():
     solve(fit, X, 2 * y - 1, "logistic", sample_weight=weights)
     expected = LogisticRegression(
         C=1 / (STRENGTH * weights.sum()),
-        l1_ratio=1,
+        **L1_PENALTY,
         solver="saga",
         tol=1e-12,
         max_iter=100_000,

@@ -38,7 +38,7 @@ def test_the_prox(shape, dims, amount, kind):
     )
 
 
-@pytest.mark.filterwarnings("ignore::torch_spiral.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::torch_spiral.ConvergenceWarning", "ignore:Values in x")
 @pytest.mark.parametrize(("shape", "dims"), [((24,), (0,)), ((5, 5), (0, 1))])
 @pytest.mark.parametrize("accuracy", [None, 0.1])
 def test_a_bounded_fit_is_right_if_it_says_so(shape, dims, accuracy):

@@ -25,7 +25,7 @@ def through_a_file(item):
     file = io.BytesIO()
     torch.save(item, file)
     file.seek(0)
-    return torch.load(file)
+    return torch.load(file, weights_only=True)
 
 
 def assert_resumes(build, first=5):

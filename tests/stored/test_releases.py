@@ -2,9 +2,11 @@
 
 import copy
 import functools
+import inspect
 import io
 import pickle
 import pickletools
+import sys
 import zipfile
 from pathlib import Path
 
@@ -27,10 +29,13 @@ versions = pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 
 @functools.cache
 def fixture(name):
-    return torch.load(Path(__file__).with_name(f"{name}.pt"))
+    return torch.load(Path(__file__).with_name(f"{name}.pt"), weights_only=True)
 
 
 def unpickled(content):
+    if not hasattr(np, "_core"):  # the fixtures are of NumPy 2, which renamed this
+        for name in ("", ".multiarray", ".numeric"):
+            sys.modules[f"numpy._core{name}"] = sys.modules[f"numpy.core{name}"]
     return torch.load(io.BytesIO(content.numpy().tobytes()), weights_only=False)
 
 
@@ -78,7 +83,9 @@ def test_a_lightning_checkpoint_with_a_regularizer_as_a_hyperparameter(version, 
     (stored,) = (state["patience"] for state in checkpoint["callbacks"].values())
     assert stored.items() <= callback.state_dict()["patience"].items()
     module = runs.Module(**checkpoint["hyper_parameters"])
-    trainer = runs.fit(module, 50, callback, ckpt_path=path, weights_only=False)
+    asks = "weights_only" in inspect.signature(runs.L.Trainer.fit).parameters
+    trust = {"weights_only": False} if asks else {}
+    trainer = runs.fit(module, 50, callback, ckpt_path=path, **trust)
     assert trainer.optimizers[0].last.iteration == trainer.current_epoch < 50
     np.testing.assert_allclose(module.w.detach(), lasso(), atol=1e-6)
 

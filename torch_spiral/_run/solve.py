@@ -146,6 +146,6 @@ class Solver:
 
     def _show(self, bar: "tqdm[NoReturn]", record: Record) -> None:
         bar.set_postfix_str(
-            f"objective={record.objective:.8g}, residual={record.residual:.1e}", refresh=False
+            f"residual={record.residual:.1e}, objective={record.objective:.8g}", refresh=False
         )
         bar.update(int(record.passes) - bar.n)

@@ -77,6 +77,8 @@ class Modules:
     def _notice(self, root: nn.Module, inputs: object) -> None:
         if torch.compiler.is_compiling() or root in self._seen:
             return
+        if type(torch.empty(0, device="cpu")) is not Tensor:  # torch 2.4 traces without saying so
+            return
         for module in root.modules():
             if module in self._seen:
                 continue

@@ -140,7 +140,12 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
             validate_after_whole_epochs(trainer)
 
     def on_train_batch_end(
-        self, trainer: "Trainer", pl_module: "LightningModule", *arguments: Any, **keywords: Any
+        self,
+        trainer: "Trainer",
+        pl_module: "LightningModule",
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
     ) -> None:
         monitors = (str(getattr(callback, "monitor", "")) for callback in trainer.callbacks)
         if self._epochs is None and any(name.startswith("spiral/") for name in monitors):
