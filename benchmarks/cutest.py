@@ -10,6 +10,7 @@ import csv
 import inspect
 import io
 import math
+import multiprocessing
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -24,6 +25,7 @@ from .report import Ratio, geometric_mean, heading, row
 
 PROBLEMS, EVALUATIONS, ACCURACY = 160, 1000, 1e-8
 LARGEST = 500  # parameters
+TOO_SLOW = ("TRIGON1B_100",)  # half a second an evaluation
 MOST_TERMS = 1200  # groups and elements, since S2MPJ evaluates each in Python
 
 
@@ -121,6 +123,12 @@ def costs(*runs: list[float]) -> list[float]:
     return [next((i + 1 for i, f in enumerate(run) if f <= level), math.inf) for run in runs]
 
 
+def compare(name: str) -> list[float]:
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    return costs(spiral(p := Problem(name)), lbfgsb(p))
+
+
 def summarise(name: str, results: list[list[float]]) -> float:
     both = [ours / theirs for ours, theirs in results if max(ours, theirs) < math.inf]
     solved = (sum(map(math.isfinite, column)) for column in zip(*results, strict=True))
@@ -133,12 +141,13 @@ def run(folder: Path) -> list[Ratio]:
         "CUTEst: evaluations to 1e-8",
         ["problems", "count", "SPIRAL solves", "L-BFGS-B solves", "ratio", "lost by 2 times"],
     )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        drawn = [p for _, p in zip(range(PROBLEMS), draw(), strict=False)]
-        results = {p: costs(spiral(p), lbfgsb(p)) for p in drawn}
-    summarise("tuned on", [results[p] for p in drawn[::2]])
-    held = drawn[1::2]
+    warnings.simplefilter("ignore")
+    drawn = [p for _, p in zip(range(PROBLEMS), draw(), strict=False)]
+    tuned, held = ([p for p in drawn[half::2] if p.name not in TOO_SLOW] for half in (0, 1))
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        found = pool.map(compare, [p.name for p in tuned + held], 1)
+    results = dict(zip(tuned + held, found, strict=True))
+    summarise("tuned on", [results[p] for p in tuned])
     ratio = summarise("held out", [results[p] for p in held])
     summarise("held out, unconstrained", [results[p] for p in held if not p.bounded])
     summarise("held out, bounded", [results[p] for p in held if p.bounded])

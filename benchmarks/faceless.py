@@ -62,7 +62,7 @@ def problems() -> Iterator[Problem]:
 
 
 def deblurring() -> Problem:
-    """The problem of `examples/deblur.py`, to 1e-5."""
+    """The problem of `examples/deblur.py`."""
     torch.manual_seed(0)
     with cbook.get_sample_data("grace_hopper.jpg") as file:
         photo = torch.tensor(imread(file)[:512]).mean(-1, dtype=torch.float32) / 255
@@ -75,7 +75,7 @@ def deblurring() -> Problem:
     seen = blur(F.avg_pool2d(photo[None], 4)[0]) + 0.01 * torch.randn(128, 128)
     rule = prox.TotalVariation(1e-3, (0, 1), low=0, high=1)
     return Problem(
-        "deblurring to 1e-5, TotalVariation",
+        "deblurring, TotalVariation",
         seen.clamp(0, 1),
         lambda image: (blur(image) - seen).square().sum() / 2,
         rule,
@@ -127,6 +127,12 @@ def compare(p: Problem, most: int = MOST) -> Ratio:
     return Ratio(f"{p.name}, seconds: FISTA", next(costs) / next(costs))
 
 
+def deblur() -> None:
+    heading("Deblurring: after 30 passes", ["method", "objective", "seconds"])
+    for name, trace in (("SPIRAL", spiral(p := deblurring(), 30)), ("FISTA", fista(p, 0, 30))):
+        row(name, f"{trace[-1][2]:.4f}", trace[-1][1])
+
+
 def run(folder: Path | None) -> list[Ratio]:
     warnings.simplefilter("ignore")
     heading(
@@ -134,4 +140,6 @@ def run(folder: Path | None) -> list[Ratio]:
         ["problem", "SPIRAL, passes", "seconds", "FISTA, passes", "seconds"],
     )
     spiral(next(problems()), 20)  # to warm up
-    return [*map(compare, problems()), compare(deblurring(), 300)][1:]
+    ratios = [compare(p) for p in problems()][1:]
+    deblur()
+    return ratios

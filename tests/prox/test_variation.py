@@ -76,3 +76,11 @@ def test_bad_arguments():
         prox.TotalVariation(1, low=1, high=0)
     with pytest.raises(ValueError, match="dim is out of range"):
         minimise(lambda x: x.sum(), np.zeros(3), regularizer=prox.TotalVariation(1, (0, 1)))
+
+
+def test_a_large_image_is_solved_but_not_called_converged():
+    image, rule = torch.rand(17, 16).double(), prox.TotalVariation(0.05, (0, 1))
+    with pytest.warns(UserWarning, match="too slow for this regularizer"):
+        x, result = minimise(lambda x: (x - image).square().sum() / 2, 0 * image, regularizer=rule)
+    assert result.status == "stalled" and result.passes < 20
+    torch.testing.assert_close(x, rule.prox(image, 1.0), atol=1e-6, rtol=0)
