@@ -20,7 +20,7 @@ class TotalVariation(Regularizer):
 
     The prox is exact along one dimension. Along several it alternates between them until no entry
     changes by more than `accuracy` times the largest: by default the dtype's epsilon to the power
-    0.8, which is below any tolerance that the dtype can reach. With several dimensions and more than
+    0.8, which is below any tolerance that the dtype can reach. With several dimensions and over
     256 entries, `solve` cannot afford its convergence check, and ends `"stalled"` in its place.
     """
 
