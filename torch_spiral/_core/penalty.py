@@ -1,6 +1,7 @@
 """`g` on the flat vector of all parameters, assembled from the regularizer of each tensor."""
 
 import math
+import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -48,7 +49,9 @@ class Penalty:
             any(rule.structure.joins_loss for rule in rules) if rules else bool(self.decayed)
         )
         self.edits_show = all(rule.identity for rule in rules)  # in the regularizers' settings
-        self.affordable_proxes = min((rule.structure.affordable for rule in rules), default=1)
+        self.affordable_proxes = min(
+            (rule.structure.affordable for rule in rules), default=sys.maxsize
+        )
         self.has_faces = all(r.has_faces and not slot.is_complex for slot, r in self.regularized)
 
     def __str__(self) -> str:
