@@ -1,4 +1,4 @@
-"""Two processes against one on a compute-bound network, with one thread each; best of three."""
+"""Two processes against one on a compute-bound network, with one thread each."""
 
 import tempfile
 import time
@@ -50,7 +50,7 @@ def run(folder: Path) -> list[Ratio]:
         ["processes", "seconds", "passes", "objective", "times faster"],
     )
     runs = {1: [], 2: []}
-    for world in (1, 2) * 3:
+    for world in (1, 2):
         with tempfile.TemporaryDirectory() as scratch:
             mp.spawn(work, (world, scratch), world)
             runs[world].append(torch.load(f"{scratch}/result"))
