@@ -113,7 +113,7 @@ def backward_closure(loss, *arguments):
     return closure
 
 
-def iterate(opt, way, loss, everything=None):
+def iterate(opt, way, loss, everything=None, backward=torch.Tensor.backward):
     """One iteration, in one of the `WAYS`."""
     if way == "closure":
         opt.step(loss)
@@ -123,7 +123,7 @@ def iterate(opt, way, loss, everything=None):
         for batch in opt.batches():
             opt.zero_grad()
             value = loss(batch)
-            value.backward()
+            backward(value)
             opt.step(loss=value)
 
 

@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from torch_spiral import SPIRAL
 from torch_spiral.compat import LBFGS
 
-from ..problems import Fit
+from ..problems import Fit, iterate
 
 os.environ["DDE_BACKEND"] = "pytorch"
 pytestmark = pytest.mark.filterwarnings("ignore", "error:::torch_spiral")
@@ -166,10 +166,7 @@ def test_the_two_line_loop_under_accelerate():
     opt = SPIRAL(fit.groups(), accelerator.prepare(fit.loader))
     fit.model, opt = accelerator.prepare(fit.model, opt)
     for _ in range(25):
-        for batch in opt.batches():
-            opt.zero_grad()
-            accelerator.backward(loss := fit.loss(batch))
-            opt.step(loss=loss)
+        iterate(opt, "loop", fit.loss, backward=accelerator.backward)
     fit.assert_solved()
     accelerator.gradient_accumulation_steps = 2
     with pytest.raises(ValueError, match="gradient_accumulation_steps=1"):

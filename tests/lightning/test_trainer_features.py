@@ -12,7 +12,7 @@ from torch_spiral import SPIRAL, compat
 from torch_spiral.lightning import SPIRALCallback
 
 from ..algorithm.test_sampling import build, data
-from ..problems import Fit
+from ..problems import Fit, iterate
 from .test_callback import PENALTY, Curve, Module, pytestmark, run  # noqa: F401
 
 
@@ -125,10 +125,7 @@ def test_the_two_line_loop_under_fabric():
     opt = SPIRAL(fit.groups(), fabric.setup_dataloaders(fit.loader))
     fit.model, opt = fabric.setup(fit.model, opt)
     for _ in range(25):
-        for batch in opt.batches():
-            opt.zero_grad()
-            fabric.backward(loss := fit.loss(batch))
-            opt.step(loss=loss)
+        iterate(opt, "loop", fit.loss, backward=fabric.backward)
     fit.assert_solved(1e-4)  # Fabric returns the outputs in float32
     assert opt.last.iteration == 25
 
