@@ -146,22 +146,22 @@ def test_the_drop_in_with_dropout(device):
     assert opt.step(closure) > 10 * opt.step(closure) and p.w.grad.device == p.w.device
 
 
-@pytest.mark.parametrize("regularizer", [None, prox.L1(0.01), prox.Box(-0.2, 0.5)], ids=repr)
-@pytest.mark.parametrize("way", ["closure", "loop"])
+@pytest.mark.parametrize(
+    "regularizer", [*REGULARIZERS[:2], prox.Box(-0.2, 0.5), *REGULARIZERS[4:11]], ids=repr
+)
+@pytest.mark.parametrize(("way", "batch"), [("closure", 256), ("loop", 32)])
 def test_an_iteration_waits_for_the_device_a_few_times_whatever_the_batches(
-    simulator, device, regularizer, way
+    simulator, device, regularizer, way, batch
 ):
     if simulator is None:
         pytest.skip("only the simulated device counts")
-    for batch in (256, 32):
-        p, waits = Problem(device, batch=batch), []
-        opt = SPIRAL([p.w], p.batches, regularizer=regularizer)
-        for _ in range(7):
-            before = simulator.waits
-            iterate(opt, way, lambda batch, p=p: p.loss(batch).mean())
-            waits.append(simulator.waits - before)
-        # A change of the face takes up to six more.
-        assert min(waits) <= 8 and max(waits[1:]) <= (8 if regularizer is None else 14)
+    p, waits = Problem(device, batch=batch), []
+    opt = SPIRAL([p.w], p.batches, regularizer=regularizer)
+    while not opt.last or opt.last.residual > 1e-3:
+        before = simulator.waits
+        iterate(opt, way, lambda batch: p.loss(batch).mean())
+        waits.append(simulator.waits - before - 3 * opt.last.backtracks)
+    assert 0 < max(waits[1:]) <= 8  # the first iteration also sets the run up
 
 
 def test_collectives_get_tensors_of_the_device(device, tmp_path):

@@ -80,7 +80,8 @@ def test_a_face_step_solves_the_dense_system_before_and_after_pinning(name, full
         system = _face.DenseSystem(point, InverseHessian(B.inverse()))
     np.testing.assert_allclose(z + system.solve(), expected(v), atol=1e-10)
     pinned = free.nonzero()[:2, 0]
-    system.pin(pinned, -z[pinned])
+    listed = torch.cat([pinned, free.nonzero()[2:3, 0]])
+    system.pin(listed, torch.arange(len(listed)) < 2, -z[listed])
     free[pinned] = False
     np.testing.assert_allclose(z + system.solve(), expected(v * free), atol=1e-10)
 

@@ -101,7 +101,8 @@ class Position:
     def measure_finite(self, x: Tensor, *, gradient: bool = True) -> Task[Secant | None]:
         """`measure`, for an `x` that is known to be finite."""
         new = yield from self.oracle.evaluate(x, gradient=gradient)
-        secant = Secant(self.z, new, self.state.recent_norm) if new.finite else None
+        measured = Secant(self.z, new, self.state.recent_norm)  # first, so that one wait serves
+        secant = measured if new.finite else None
         # A trusted loss gets the test too, until it has once been seen to be repeatable.
         doubted = not self.trusted or self.state.repeatable is None
         if doubted and not (self.verified or self.compared):
@@ -131,9 +132,9 @@ class Position:
                 f"got {getattr(d, 'shape', d)}."
             )
         d = d.detach().to(z.z)  # a user's direction may keep it, so it is copied below
-        bound = self.method.direction_bound * max(z.gap, epsilon(d) * z.evaluation.size)
         if feasible and self.method.direction_bound * epsilon(d) > 1:
             return d.contiguous().clone()  # so wide a bound is not worth a wait for the device
+        bound = self.method.direction_bound * max(z.gap, epsilon(d) * z.evaluation.size)
         length = norm(d)
         return d.mul(bound / length if length > bound else 1.0).contiguous()
 
@@ -158,8 +159,7 @@ class Position:
     def rescale(self, inverse_stepsize: float) -> None:
         """Set `1 / γ̂`."""
         self.z.release()
-        steps = self.z.stepsizes.at(inverse_stepsize)
-        self.move_to(Iterate(self.z.evaluation, steps, self.penalty))
+        self.move_to(self.z.under(self.z.stepsizes.at(inverse_stepsize)))
 
     def _answer_probes(self, probes: Probes, feasible: bool) -> Task[Tensor | None]:
         answer: Iterate | None = None

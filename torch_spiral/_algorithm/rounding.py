@@ -4,6 +4,8 @@ The functions of floats alone are also compiled into the sweep of `LinearModel`.
 """
 
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -54,8 +56,20 @@ def exceeds(
     return not excess <= 16 * eps * length * (stiffness * recent_norm + gradient_norm)
 
 
+class FineTerms(NamedTuple):
+    """What judges a step `s`, with gradient change `y`, whose fall is lost in rounding."""
+
+    along: float  # ⟨the sum of the two gradient maps, s⟩
+    across: float  # ⟨the sum of the two residuals, y⟩
+    curvature_terms: float  # ⟨|y|, |s|⟩
+    change_terms: float  # ⟨|y|, |z|⟩
+    slope_terms: float  # ⟨|∇f|, |z|⟩
+
+
 class Secant:
     """The scalars of a step between two evaluated points."""
+
+    _fine: tuple[Iterate, FineTerms] | None = None
 
     def __init__(self, old: Iterate, new: Evaluation, recent_norm: float) -> None:
         step = new.z - old.z
@@ -63,7 +77,7 @@ class Secant:
         self.recent_norm = max(recent_norm, old.evaluation.size)
         y = new.gradient - old.gradient if len(new.gradient) else None
         changes = (math.nan, math.nan) if y is None else ((step, y), (y, y))  # ⟨s, y⟩ and ‖y‖²
-        length, self.slope, self.slope_change, turn = dots(
+        length, self.slope, self.slope_change, turn = new.dots(
             (step, step), (old.gradient, step), *changes
         )
         self.length, self.change_norm = math.sqrt(length), math.sqrt(turn)
@@ -72,6 +86,21 @@ class Secant:
         if y is not None:
             after = self.slope + self.slope_change
             self.change = loss_change(old.loss, new.loss, self.slope, after, self.noise, new.eps)
+
+    def fine_terms(self, new: Iterate) -> "FineTerms":
+        """Those for `new`, which is the step's end under some stepsizes. They take one wait."""
+        if self._fine is None or self._fine[0] is not new:
+            pairs = self._fine_pairs(new)  # a CPU needs no wait, and holds only one at a time
+            self._fine = new, FineTerms(*dots(*(dot(*p) if new.z.is_cpu else p for p in pairs)))
+        return self._fine[1]
+
+    def _fine_pairs(self, new: Iterate) -> Iterator[tuple[Tensor, Tensor]]:
+        old = self.old
+        yield old.gradient_map + new.gradient_map, new.z - old.z
+        yield old.residual.add_(new.residual), (y := new.gradient - old.gradient)
+        yield (y := y.abs()), (new.z - old.z).abs_()
+        yield y, (sizes := magnitudes(old.evaluation, self.recent_norm))
+        yield old.gradient.abs(), sizes
 
     def exceeds(self, bound: float) -> bool:
         """Whether the paper's `p(new, old)` is above `bound`."""
@@ -126,12 +155,10 @@ def rises_in_any_units(secant: Secant, old: Iterate, new: Iterate) -> bool:
     measured, estimated = (loss + new.g - old.g for loss in (new.loss - old.loss, secant.change))
     if max(measured, estimated) <= 0:
         return False
-    eps, sizes = secant.new.eps, magnitudes(old.evaluation, secant.recent_norm)
-    slack = 8 * eps * (abs(old.g) + dot(old.gradient.abs(), sizes))
-    change = (new.gradient - old.gradient).abs_()
-    slope_change = dot(change, (new.z - old.z).abs_())
+    eps, fine = secant.new.eps, secant.fine_terms(new)
+    slack = 8 * eps * (abs(old.g) + fine.slope_terms)
     # The loss may be a small difference of terms as large as `⟨z, H z⟩`, as the step sees that.
-    terms = dot(change, sizes) ** 2 / slope_change if slope_change else math.inf
+    terms = fine.change_terms**2 / fine.curvature_terms if fine.curvature_terms else math.inf
     return estimated > slack or measured > slack + math.sqrt(eps) * abs(old.loss) + 16 * eps * terms
 
 
@@ -152,5 +179,5 @@ def lyapunov_change(secant: Secant, old: Iterate, new: Iterate) -> float:
     if not abs(measured) <= noise:
         return measured
     # The trapezoid rule on the envelope, whose gradient is ∇²ĥ (z − v).
-    along = dot(old.gradient_map + new.gradient_map, new.z - old.z)
-    return (along - dot(old.residual + new.residual, new.gradient - old.gradient)) / 2
+    fine = secant.fine_terms(new)
+    return (fine.along - fine.across) / 2

@@ -7,9 +7,8 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from ..prox._base import like
 from .penalty import Penalty
-from .scalars import dot, epsilon, norm, widest
+from .scalars import dot, epsilon, like, norm, widest
 
 Real = TypeVar("Real", float, Tensor)
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..prox._adapter import Adapter
-from ..prox._base import Coefficient, Deferred, Terms, differs, like, long_sum
-from .scalars import Scalar, dots
+from ..prox._base import Coefficient, Deferred, Terms, differs, long_sum
+from .scalars import Scalar, dots, like
 from .slots import Groups, Slot, Span
 
 

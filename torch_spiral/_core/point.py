@@ -3,36 +3,80 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from .penalty import Hessian, Penalty
-from .scalars import dots, epsilon, norm
+from .scalars import Scalar, dots, epsilon, norm
 from .stepsizes import Stepsizes
 
 LONG = 1 << 15  # entries, from which a vector's memory matters more than a few calls
 
 
+class Mean(NamedTuple):
+    """`Σ count · value / samples`, for values that may still be on the device."""
+
+    values: Sequence[Scalar]
+    counts: Sequence[int]
+    samples: int
+
+    def of(self, values: Sequence[float]) -> float:
+        """The result, given the values as floats."""
+        sums = [value * count for value, count in zip(values, self.counts, strict=True)]
+        return (math.fsum(sums) if math.isfinite(sum(sums)) else sum(sums)) / self.samples
+
+
 class Evaluation:
-    """The answer to a full pass. Its `gradient` is empty if only the value was asked for."""
+    """The answer to a full pass. Its `gradient` is empty if only the value was asked for.
+
+    Its scalars stay on the device until one is needed, or others are read with `dots`.
+    """
 
     def __init__(
-        self,
-        z: Tensor,
-        loss: float,
-        gradient: Tensor,
-        eps: float,
-        memo: Any = None,
-        squares: Sequence[float] | None = None,
+        self, z: Tensor, loss: float | Mean, gradient: Tensor, eps: float, memo: Any = None
     ) -> None:
-        self.z, self.loss, self.gradient = z, loss, gradient
+        self.z, self.gradient = z, gradient
         self.eps = eps  # of the loss's dtype or the parameters', whichever is coarser
         self.memo = memo  # whatever the oracle wants back if this point is used again
-        squares = squares or dots((z, z), (gradient, gradient) if len(gradient) else 0.0)
-        self.size, self.gradient_norm = map(math.sqrt, squares)  # ‖z‖ and ‖∇f(z)‖
-        self.finite = math.isfinite(loss + self.gradient_norm + self.size)  # so it can be used
+        self._unread: Mean | None = loss if isinstance(loss, Mean) else Mean([loss], [1], 1)
+
+    def dots(self, *items: tuple[Tensor, Tensor] | Scalar) -> list[float]:
+        """As `scalars.dots`. The same transfer reads the evaluation's own scalars."""
+        if (mean := self._unread) is None:
+            return dots(*items)
+        z, gradient = self.z, self.gradient
+        squares = (z, z), (gradient, gradient) if len(gradient) else 0.0
+        size, steepness, *rest = dots(*squares, *mean.values, *items)
+        count, self._unread = len(mean.values), None
+        self._scalars = mean.of(rest[:count]), math.sqrt(size), math.sqrt(steepness)
+        return rest[count:]
+
+    @property
+    def loss(self) -> float:
+        """`f(z)`."""
+        return self._read()[0]
+
+    @property
+    def size(self) -> float:
+        """`‖z‖`."""
+        return self._read()[1]
+
+    @property
+    def gradient_norm(self) -> float:
+        """`‖∇f(z)‖`."""
+        return self._read()[2]
+
+    @property
+    def finite(self) -> bool:
+        """Whether it can be used."""
+        return math.isfinite(sum(self._read()))
+
+    def _read(self) -> tuple[float, float, float]:
+        if self._unread is not None:
+            self.dots()
+        return self._scalars
 
 
 class Point:
@@ -114,6 +158,10 @@ class Iterate(Point):
         """The free set, where `g` is smooth at `v`; `None` is everywhere."""
         return self._face[1]
 
+    def under(self, steps: Stepsizes) -> "Iterate":
+        """The same point with other stepsizes."""
+        return Iterate(self.evaluation, steps, self.penalty, vars(self).get("g", self._g))
+
     def release(self) -> None:
         """Free the long vectors that are cheap to compute again, should they be needed."""
         if self.penalty.has_faces and len(self.z) >= LONG:
@@ -148,11 +196,8 @@ class Iterate(Point):
 
     def joint_curvature(self) -> Tensor | None:
         """The curvature of `g` that counts as part of the loss's."""
-        return (
-            self.penalty_hessian().joint_curvature
-            if self.penalty.joins_loss and self.penalty.has_faces
-            else None
-        )
+        joins = self.penalty.joins_loss and self.penalty.has_faces
+        return self.penalty_hessian().joint_curvature if joins else None
 
     def whole_gradient(self) -> Tensor:
         """That of the loss and of a weight decay that has joined it."""

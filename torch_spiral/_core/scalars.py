@@ -1,4 +1,4 @@
-"""Inner products and norms of flat vectors, as Python floats.
+"""Inner products and norms of flat vectors as Python floats, and other traffic with the device.
 
 On an accelerator every float that is read drains the queue, so `dots` reads several at once.
 """
@@ -7,6 +7,7 @@ import functools
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,10 +24,42 @@ def dots(*items: tuple[Tensor, Tensor] | Scalar) -> list[float]:
     """`dot` of each pair and the value of each scalar, in one transfer."""
     values: list[Any] = [torch.dot(*item) if type(item) is tuple else item for item in items]
     if waiting := [i for i, value in enumerate(values) if not isinstance(value, float)]:
+        pairs = {i: item for i in waiting if type(item := items[i]) is tuple}
         for i, value in zip(waiting, torch.stack([values[i] for i in waiting]).tolist()):  # noqa: B905
-            item = items[i]
-            values[i] = checked(value, *item) if type(item) is tuple else value
+            values[i] = value
+        if lost := [i for i, pair in pairs.items() if _is_out_of_range(values[i], pair[0])]:
+            for i, value in zip(lost, _in_full_range([pairs[i] for i in lost]), strict=True):
+                values[i] = value
     return values
+
+
+def to_host(x: Tensor) -> np.ndarray:
+    """A small tensor as a float64 array."""
+    return x.cpu().numpy().astype(np.float64)
+
+
+def all_to_host(parts: list[Tensor]) -> list[np.ndarray]:
+    """`to_host` of each, in one transfer."""
+    if len(parts) > 1 and not parts[0].is_cpu:
+        joined = torch.cat([part.flatten() for part in parts]).cpu()
+        pieces = joined.split([part.numel() for part in parts])
+        parts = [piece.view(part.shape) for piece, part in zip(pieces, parts, strict=True)]
+    return [to_host(part) for part in parts]
+
+
+def to_device(small: np.ndarray, x: Tensor) -> Tensor:
+    """An array on the device and in the dtype of `x`."""
+    return like(torch.from_numpy(np.ascontiguousarray(small)), x)
+
+
+def like(value: Scalar, x: Tensor) -> Any:
+    """A tensor in the real dtype of `x`, and only then on its device, which may lack float64."""
+    return value.to(x.dtype.to_real()).to(x.device) if isinstance(value, Tensor) else value
+
+
+def seen_to_be_zero(x: Tensor) -> bool:
+    """Whether a scalar is zero, if that can be seen without a wait. It allows a shortcut."""
+    return x.is_cpu and not x
 
 
 def has_curvature(s: Tensor, y: Tensor) -> bool:
@@ -62,11 +95,22 @@ def _epsilon(dtype: torch.dtype) -> float:
 
 def checked(value: float, a: Tensor, b: Tensor) -> float:
     """`value`, which torch gave for ⟨a, b⟩, unless that has left the range of float32."""
-    if SAFE < abs(value) < math.inf or a.dtype != torch.float32 or not len(a):
-        return value
+    return _in_full_range([(a, b)])[0] if _is_out_of_range(value, a) else value
+
+
+def _is_out_of_range(value: float, a: Tensor) -> bool:
+    return not SAFE < abs(value) < math.inf and a.dtype == torch.float32 and len(a) > 0
+
+
+def _in_full_range(pairs: list[tuple[Tensor, Tensor]]) -> list[float]:
+    return [math.prod(row) for row in torch.stack([_factors(*pair) for pair in pairs]).tolist()]
+
+
+def _factors(a: Tensor, b: Tensor) -> Tensor:
+    """Numbers whose product is ⟨a, b⟩."""
     if not a.is_cpu:
         sizes = torch.stack([a.abs().max(), b.abs().max()]).clamp_(min=torch.finfo(a.dtype).tiny)
-        return math.prod(torch.cat([sizes, torch.dot(a / sizes[0], b / sizes[1])[None]]).tolist())
+        return torch.cat([sizes, torch.dot(a / sizes[0], b / sizes[1])[None]])
     size = max(len(a) // 8, 4096)  # the copies in float64 stay below one vector
     parts = zip(a.split(size), b.split(size), strict=True)
-    return torch.stack([torch.dot(x.double(), y.double()) for x, y in parts]).sum().item()
+    return torch.stack([torch.dot(x.double(), y.double()) for x, y in parts]).sum()[None]

@@ -93,10 +93,15 @@ def _draw(outer: Any, seed: int, own_seed: int | None, attempt: int, *, whole: b
     # On the CPU, which a default device would otherwise deny the samplers of torch.
     with seeded_all(base_seed(seed, 0, "blocks", attempt)), torch.device("cpu"):
         keys = list(sampler)
-    # `drop_last` is there to avoid a small batch.
-    if drops and isinstance(outer, BatchSampler) and len(keys) > 1 and len(keys[-1]) < len(keys[0]):
-        keys[-2:] = [[*keys[-2], *keys[-1]]]
+    if drops and isinstance(outer, BatchSampler):
+        join_short_last(keys)
     return keys
+
+
+def join_short_last(keys: list[Any]) -> None:
+    """Avoid a small batch, as `drop_last` is meant to, without dropping its samples."""
+    if len(keys) > 1 and len(keys[-1]) < len(keys[0]):
+        keys[-2:] = [[*keys[-2], *keys[-1]]]
 
 
 def _tally(keys: list[Any]) -> Counter[object]:

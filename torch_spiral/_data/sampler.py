@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sized
 from typing import Any
 
 import numpy as np
-from torch.utils.data import BatchSampler, DataLoader, Sampler
+from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, Sampler
 
 from .._core.checks import integer
-from .draws import freeze
+from .draws import freeze, join_short_last
 
 
 class BlockSampler(Sampler[list[int]]):
@@ -18,7 +18,7 @@ class BlockSampler(Sampler[list[int]]):
 
     Args:
         source: A `DataLoader`, whose batches are drawn once and kept; or a data set, a number of
-            samples or a sampler, which is cut into runs of `batch_size`.
+            samples or a `DistributedSampler`'s share, which is cut into runs of `batch_size`.
         batch_size: The size of those runs.
         shuffle: Whether each epoch has a new order of the blocks.
         seed: Fixes the loader's draw and the orders.
@@ -38,7 +38,7 @@ class BlockSampler(Sampler[list[int]]):
 
     def __init__(
         self,
-        source: DataLoader[Any] | Sampler[int] | Sized | int,
+        source: DataLoader[Any] | Sized | int,
         batch_size: int | None = None,
         *,
         shuffle: bool = True,
@@ -52,13 +52,15 @@ class BlockSampler(Sampler[list[int]]):
             self.blocks = [np.atleast_1d(key).tolist() for key in freeze(source, self.seed)]
             return
         size, self.drop_last = integer("batch_size", batch_size, 1), drop_last
-        if isinstance(source, Sampler):
+        if isinstance(source, DistributedSampler):
             self.sampler = source
-        elif not isinstance(source, Sized):
-            source = range(integer("source", source, 1))
-        self.blocks = list(BatchSampler(getattr(self, "sampler", range(len(source))), size, False))  # type: ignore[arg-type]
-        if drop_last and len(self.blocks) > 1 and len(self.blocks[-1]) < size:
-            self.blocks[-2:] = [self.blocks[-2] + self.blocks[-1]]
+            indices = list(source)
+        else:
+            count = len(source) if isinstance(source, Sized) else integer("source", source, 1)
+            indices = list(range(count))
+        self.blocks = list(BatchSampler(indices, size, False))
+        if drop_last:
+            join_short_last(self.blocks)
 
     def __len__(self) -> int:
         return len(self.blocks)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._algorithm.oracle import Comparison, Task
-from .._core.point import Evaluation
+from .._core.point import Evaluation, Mean
 from .._core.scalars import Scalar, dot, dots
 from .._data.partition import Partition
 from .._data.randomness import Replay, Use, base_seed, seeded_torch
@@ -86,14 +86,13 @@ class BlockOracle(ShardOracle):
     def _local_pass(self, x: Tensor, gradient: bool, trial: bool) -> Task[Evaluation]:
         requests = [Request(block, x, gradient, True, trial) for block in range(len(self.blocks))]
         mean, reached = yield from self._mean(x, requests, self.samples, gradient)
-        if math.isfinite(mean.loss):
-            if gradient and requests and not reached:
-                raise RuntimeError(
-                    "The loss gave no gradient to any of the optimizer's parameters. Compute it "
-                    "from them, outside no_grad and without detach. In a loop over batches(), or "
-                    "with no data=, also call loss.backward()."
-                )
-            mean.memo = self.modules.read()
+        if gradient and requests and not reached and math.isfinite(mean.loss):
+            raise RuntimeError(
+                "The loss gave no gradient to any of the optimizer's parameters. Compute it from "
+                "them, outside no_grad and without detach. In a loop over batches(), or with no "
+                "data=, also call loss.backward()."
+            )
+        mean.memo = self.modules.read()
         return mean
 
     def _local_part(self, x: Tensor, blocks: list[int], samples: int) -> Task[Evaluation]:
@@ -103,7 +102,7 @@ class BlockOracle(ShardOracle):
     def _mean(
         self, x: Tensor, requests: list[Request], samples: int, gradient: bool
     ) -> Task[tuple[Evaluation, bool]]:
-        """The answers' sum over `samples`, and whether any had a gradient. It waits only once."""
+        """The answers' sum over `samples`, and whether any had a gradient. It does not wait."""
         self.modules.rewind()
         self.blocks.announce([request.block for request in requests])
         total = torch.zeros_like(x) if gradient else x.new_empty(0)
@@ -119,10 +118,7 @@ class BlockOracle(ShardOracle):
                 _accumulate(views, answer.gradients, count / samples)
         if self.replay is not None:
             x = self.layout.read(x)
-        size, steepness, *means = dots((x, x), (total, total) if gradient else 0.0, *losses)
-        sums = [mean * count for mean, count in zip(means, counts, strict=True)]
-        loss = math.fsum(sums) if math.isfinite(sum(sums)) else sum(sums)
-        return Evaluation(x, loss / samples, total, eps, None, (size, steepness)), reached
+        return Evaluation(x, Mean(losses, counts, samples), total, eps), reached
 
     def _local_comparison(
         self, block: int, x: Tensor, earlier: Tensor | Evaluation

@@ -1,7 +1,7 @@
 """Minimises a quadratic model of the loss, plus `g`, on the face of the prox output `v`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
@@ -10,13 +10,15 @@ from torch import Tensor
 
 from .._core.penalty import Hessian
 from .._core.point import Iterate
-from .._core.scalars import dot, dots
+from .._core.scalars import all_to_host, like, seen_to_be_zero, to_device
 from .._core.slots import Groups
 from ._matrix import InverseHessian
-from ._pairs import Pairs, to_device, to_host
+from ._pairs import Pairs
 
-ROUNDS = 4  # of pinning what crosses a kink and solving again for the rest
-# Another round is not worth its time if clipping costs less than this share of the step's gain,
+# Of pinning what crosses a kink and solving again for the rest. An accelerator waits once for each,
+# and the later ones seldom save a pass.
+ROUNDS, ROUNDS_ON_AN_ACCELERATOR = 3, 1
+# A round is not worth its time if clipping costs less than this share of the step's gain,
 HARMLESS = 0.02
 # or if more coordinates than this cross: a few pairs say too little about so many.
 CROWD = 1000
@@ -28,54 +30,65 @@ class System(ABC):
     """The model's conditions for a minimum, with some coordinates pinned."""
 
     @abstractmethod
-    def solve(self) -> Tensor | None:
-        """The direction to the minimiser, or `None` if there is none."""
+    def solve(self, wanted: Tensor | None = None) -> Tensor | None:
+        """The direction to the minimiser, or `None` if there is none or it is not `wanted`.
+
+        That is a boolean on the device, to be read with whatever else the host needs.
+        """
 
     @abstractmethod
-    def pin(self, indices: Tensor, moves: Tensor) -> None:
-        """Take coordinates out of the free set, after they have made `moves`."""
+    def pin(self, indices: Tensor, chosen: Tensor, moves: Tensor) -> None:
+        """Take the `chosen` of `indices` out of the free set, after they have made `moves`."""
 
     @abstractmethod
     def free_inverse(self) -> Tensor:
         """Roughly the inverse of the model's diagonal, and zero where pinned."""
 
 
-def minimise_on_face(point: Iterate, build: Callable[[], System]) -> Tensor | None:
+def minimise_on_face(point: Iterate, system: System) -> Tensor | None:
     """Return the direction from `point.z`."""
-    system = build()
-    direction = system.solve()
-    if direction is None or point.free is None or not _pin_crossers(point, system, direction):
-        return direction  # unclipped, so that a shorter trial is clipped less
-    for more in reversed(range(ROUNDS - 1)):
-        if (direction := system.solve()) is None:
-            return None
-        if not (more and _pin_crossers(point, system, direction)):
+    last = first = system.solve()
+    if first is None or last is None or point.free is None:
+        return first
+    for _ in range(ROUNDS if first.is_cpu else ROUNDS_ON_AN_ACCELERATOR):
+        wanted = _pin_crossers(point, system, last)
+        if wanted is None or (found := system.solve(wanted)) is None:
             break
-    point.penalty.clip(direction.add_(point.z), point.v)
-    if dot(point.gradient_map, direction.sub_(point.z)) < 0:
-        return direction
+        last = found
+    if last is first:
+        return first  # unclipped, so that a shorter trial is clipped less
+    point.penalty.clip(last.add_(point.z), point.v)
     # Pinning many at once can turn it uphill. The first solution, shortened and clipped, descends.
-    del system, direction
-    return build().solve()
+    descends = torch.dot(point.gradient_map, last.sub_(point.z)) < 0
+    return torch.where(descends, last, first, out=last)
 
 
-def _pin_crossers(point: Iterate, system: System, direction: Tensor) -> bool:
-    """Pin what crosses a kink along `direction`, and return true, if that is worth a round."""
+def _pin_crossers(point: Iterate, system: System, direction: Tensor) -> Tensor | None:
+    """Pin what crosses a kink along `direction`, and return whether another solve is worth it.
+
+    On a CPU the answer is `None` as soon as it is not. An accelerator does all without a wait.
+    """
     target = direction + point.z
     point.penalty.clip(clipped := target.clone(), point.v)
     inverse = system.free_inverse()
-    indices = target.sub_(clipped).mul_(inverse).nonzero().view(-1)
-    if not 0 < len(indices) <= CROWD:
-        return False
+    crossing = target.sub_(clipped).mul_(inverse)
+    if crossing.is_cpu:
+        indices = crossing.nonzero().view(-1)
+        if not 0 < len(indices) <= CROWD:
+            return None
+    else:
+        indices = crossing.abs_().topk(min(CROWD + 1, len(crossing)), sorted=False).indices
+    chosen = crossing.index_select(0, indices) != 0
     moves = clipped.sub_(point.z).index_select(0, indices)
     excess = direction.index_select(0, indices).sub_(moves)
-    harm, slope = dots(
-        (excess, excess / inverse.index_select(0, indices)), (point.gradient_map, direction)
-    )
-    if harm <= -HARMLESS * slope:
-        return False
-    system.pin(indices, moves)
-    return True
+    harm = torch.dot(excess, torch.where(chosen, excess / inverse.index_select(0, indices), 0))
+    wanted = harm > torch.dot(point.gradient_map, direction).mul_(-HARMLESS)
+    if len(indices) > CROWD:
+        wanted &= ~chosen.all()
+    if seen_to_be_zero(wanted):
+        return None
+    system.pin(indices, chosen, moves)
+    return wanted
 
 
 class DenseSystem(System):
@@ -101,8 +114,11 @@ class DenseSystem(System):
         curvature = torch.zeros_like(point.z) if hessian.diagonal is None else hessian.diagonal
         return 1 / curvature if point.free is None else torch.where(point.free, 1 / curvature, 0)
 
-    def solve(self) -> Tensor | None:
-        indices = self.compliance.isfinite().nonzero().squeeze(1)
+    def solve(self, wanted: Tensor | None = None) -> Tensor | None:
+        held = self.compliance.isfinite()
+        indices = (held if wanted is None else held & wanted).nonzero().squeeze(1)
+        if not len(indices) and wanted is not None:
+            return None
         if not len(indices) and self.groups is None:
             return self.unbound.clone()
         images, compliance = self.matrix.rows(indices), self.compliance[indices]  # A H
@@ -114,17 +130,18 @@ class DenseSystem(System):
         if groups is not None:
             both[-1] = self.unbound + self.point.residual
             products = torch.cat([products, groups.sums(both, groups.rank_one)], 1)
-        products.diagonal().add_(compliance, alpha=1 / self.reach)
+        diagonal = products.diagonal().add_(compliance, alpha=1 / self.reach)
+        diagonal.masked_fill_(diagonal == 0, 1)  # the row of a constraint that does not bind
         # In units of its diagonal, so that pivoting does not depend on those of the weights.
-        units = products.diagonal().abs().rsqrt_().nan_to_num_(1, 1)
+        units = diagonal.abs().rsqrt_().nan_to_num_(1, 1)
         scaled = products.mul_(units)
         loads = torch.linalg.solve_ex(scaled[:-1] * units[:, None], scaled[-1]).result
         direction = torch.addmv(self.unbound, images.T, loads.mul_(units), alpha=-1)
         return torch.where(self.compliance == 0, -self.offset, direction)
 
-    def pin(self, indices: Tensor, moves: Tensor) -> None:
-        self.compliance.index_fill_(0, indices, 0)
-        self.offset.index_copy_(0, indices, -moves)
+    def pin(self, indices: Tensor, chosen: Tensor, moves: Tensor) -> None:
+        _put(self.compliance, indices, chosen, 0.0)
+        _put(self.offset, indices, chosen, -moves)
 
     def free_inverse(self) -> Tensor:
         return self.matrix.diagonal().mul_(self.compliance != 0)
@@ -159,40 +176,41 @@ class CompactSystem(System):
         self.base_step.sub_(point.gradient_map).mul_(self.inverse).sub_(residual)
         scaled = torch.mul(self.base_step, metric, out=residual)
         parts += [(pairs.steps @ scaled)[None], (pairs.changes @ self.base_step)[None]]
-        host, k = to_host(torch.cat(parts)), len(pairs)
-        self.matrix, self.products = np.empty((2 * k, 2 * k)), host[3 * k :].ravel()
-        self.matrix[:k, :k] = host[:k]
-        np.negative(host[k : 3 * k], out=self.matrix[:, k:])
-        self.matrix[:k, k:] += pairs.cross * pairs.newer
-        self.matrix[k:, :k] = self.matrix[:k, k:].T
-        self.matrix.flat[k * (2 * k + 1) :: 2 * k + 1] -= 1
+        # On the device until `solve` reads them: the parts of `K`, and then those of a `pin`.
+        self._unread = torch.cat(parts)
+        self._known: np.ndarray | None = None  # `K` but for the groups, above its right-hand side
 
     def free_inverse(self) -> Tensor:
         return self.inverse
 
-    def pin(self, indices: Tensor, moves: Tensor) -> None:
+    def pin(self, indices: Tensor, chosen: Tensor, moves: Tensor) -> None:
         columns = self.pairs.rows.index_select(2, indices)
         columns[0].mul_(self.metric.index_select(0, indices))
-        columns, jumps = columns.flatten(0, 1), moves - self.base_step.index_select(0, indices)
-        host = to_host(
-            torch.cat([columns * self.inverse.index_select(0, indices), jumps[None]]) @ columns.T
-        )
-        self.matrix += host[:-1]
-        self.products += host[-1]
-        self.inverse.index_fill_(0, indices, 0)
-        self.base_step.index_copy_(0, indices, moves)
+        columns = columns.flatten(0, 1).mul_(chosen)
+        jumps = moves - self.base_step.index_select(0, indices)
+        scaled = columns * self.inverse.index_select(0, indices)
+        self._unread = torch.cat([scaled, jumps[None]]) @ columns.T
+        _put(self.inverse, indices, chosen, 0.0)
+        _put(self.base_step, indices, chosen, moves)
 
-    def solve(self) -> Tensor | None:
-        matrix, products, pairs = self.matrix, self.products, self.pairs
+    def solve(self, wanted: Tensor | None = None) -> Tensor | None:
+        pairs, parts = self.pairs, [self._unread]
         if self.groups is not None:
             sums, totals, slacks = self._group_terms(self.groups)
-            host = to_host(torch.cat([sums, totals[None]]) @ (sums * slacks).T)
-            matrix, products = matrix - host[:-1], products + host[-1]
+            parts.append(torch.cat([-sums, totals[None]]) @ (sums * slacks).T)
+        if wanted is not None:
+            parts.append(wanted.to(self.metric.dtype))
+        own, *others = all_to_host(parts)
+        if wanted is not None and not others.pop():
+            return None
+        self._known = self._assembled(own) if self._known is None else self._known + own
+        whole = sum(others, self._known)
+        matrix, products = whole[:-1], whole[-1]
         # By torch: NumPy's BLAS has threads of its own, which would spin against those of torch.
         mix, failure = torch.linalg.solve_ex(torch.from_numpy(matrix), torch.from_numpy(products))
         if failure:
             return None
-        mix = mix.to(self.metric.dtype).to(self.metric.device)
+        mix = like(mix, self.metric)
         of_steps, of_changes = mix.view(2, -1)
         force = (
             torch.mv(pairs.steps.T, of_steps).mul_(self.metric).addmv_(pairs.changes.T, of_changes)
@@ -200,6 +218,17 @@ class CompactSystem(System):
         if self.groups is not None:
             self.groups.push(force, totals.addmv_(sums.T, mix).mul_(slacks))
         return torch.addcmul(self.base_step, force, self.inverse, out=force)
+
+    def _assembled(self, parts: np.ndarray) -> np.ndarray:
+        """`K` above its right-hand side, from the three `_grams` and the two halves of that."""
+        k = len(self.pairs)
+        whole = np.empty((2 * k + 1, 2 * k))
+        whole[:k, :k], whole[-1] = parts[:k], parts[3 * k :].ravel()
+        np.negative(parts[k : 3 * k], out=whole[:-1, k:])
+        whole[:k, k:] += self.pairs.cross * self.pairs.newer
+        whole[k:-1, :k] = whole[:k, k:].T
+        whole[k:-1].flat[k :: 2 * k + 1] -= 1
+        return whole
 
     def _group_terms(self, groups: Groups) -> tuple[Tensor, Tensor, Tensor]:
         """The Sherman-Morrison terms of each group's rank-one curvature.
@@ -231,6 +260,10 @@ class CompactSystem(System):
             held = _product(steps, 1 - share, changes, few)
             first = _product(steps, rest, steps, few), to_device(pairs.cross, held) - held
         return [*first, _product(changes, inverse, changes)]
+
+
+def _put(x: Tensor, indices: Tensor, chosen: Tensor, values: Tensor | float) -> None:
+    x.index_copy_(0, indices, torch.where(chosen, values, x.index_select(0, indices)))
 
 
 def _product(left: Tensor, weights: Tensor, right: Tensor, indices: Tensor | None = None) -> Tensor:

@@ -44,7 +44,7 @@ class BFGS(SubspaceLBFGS):
         if not point.penalty.has_faces:
             return self._unstructured.propose(point)
         if point.penalty.regularized:
-            d = minimise_on_face(point, lambda: DenseSystem(point, matrix, self._reach))
+            d = minimise_on_face(point, DenseSystem(point, matrix, self._reach))
         else:
             d = matrix.times(point.whole_gradient()).mul_(-self._reach)
         self._proposal = None if d is None else (point.z, torch.dot(d, point.gradient_map))

@@ -7,9 +7,8 @@ import torch
 
 from .._core.checks import integer
 from .._core.point import Iterate, Point
-from .._core.scalars import norm
+from .._core.scalars import norm, to_device, to_host
 from ._base import Direction, Probes
-from ._pairs import to_device, to_host
 
 DAMPING = 0.1  # times the residual over ‖z‖, which keeps a step within ten times ‖z‖
 COARSEST = 0.1  # the relative accuracy of a solve far from the solution

@@ -12,20 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.scalars import checked, clears_rounding, epsilon
+from .._core.scalars import checked, clears_rounding, epsilon, to_device, to_host
 
 ASYMMETRY = 0.01  # up to which two pairs count as coming from one quadratic
 CANCELLED = 10  # a pair that conjugation shrinks by more has its inner products measured anew
-
-
-def to_host(x: Tensor) -> np.ndarray:
-    """A small tensor as a float64 array."""
-    return x.cpu().numpy().astype(np.float64)
-
-
-def to_device(x: np.ndarray, like: Tensor) -> Tensor:
-    """A small array on the device and in the dtype of `like`."""
-    return torch.from_numpy(np.ascontiguousarray(x)).to(like.dtype).to(like.device)
 
 
 class Overlaps(NamedTuple):

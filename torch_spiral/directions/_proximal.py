@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from .._core.point import Iterate
-from .._core.scalars import dots
-from ._pairs import Pairs, to_device, to_host
+from .._core.scalars import dots, to_device, to_host
+from ._pairs import Pairs
 
 MOST_STEPS = 200  # and fewer if the prox is known to be dear
 LEAST_STEPS = 16  # and two for each parameter, since with few a pass gains more

@@ -56,7 +56,7 @@ class SubspaceLBFGS(Direction, HoldsPairs):
         if not point.penalty.has_faces:
             return minimise_with_prox(point, self._pairs, metric)
         if point.penalty.regularized:
-            return minimise_on_face(point, lambda: CompactSystem(point, self._pairs, metric))
+            return minimise_on_face(point, CompactSystem(point, self._pairs, metric))
         return self._pairs.solve(point.whole_gradient(), metric).neg_()
 
     def stays_on_face(self, point: Point) -> bool:

@@ -167,13 +167,6 @@ class Regularizer(ABC):
 Stacking = tuple[Regularizer, tuple[int, ...]]
 
 
-def like(coefficient: Coefficient, x: Tensor) -> Any:
-    """Return a coefficient on the device and in the real dtype of `x`."""
-    if isinstance(coefficient, Tensor):
-        return coefficient.to(x.dtype.to_real()).to(x.device)
-    return coefficient
-
-
 def differs(coefficient: Coefficient, neutral: float) -> bool:
     """Whether a coefficient may have an effect, judged without reading a tensor."""
     return isinstance(coefficient, Tensor) or coefficient != neutral

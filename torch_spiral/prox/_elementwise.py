@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core.checks import nonnegative, number_or_tensor, on_host
-from .._core.scalars import Scalar, dots
+from .._core.scalars import Scalar, dots, like
 from ._base import (
     Coefficient,
     Deferred,
@@ -18,7 +18,6 @@ from ._base import (
     Terms,
     differs,
     keep_signs,
-    like,
     long_sum,
     shrink,
 )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core.checks import nonnegative, number
-from .._core.scalars import Scalar, dots
+from .._core.scalars import Scalar, dots, like
 from ._base import (
     Coefficient,
     Deferred,
@@ -16,7 +16,6 @@ from ._base import (
     Regularizer,
     Stacking,
     keep_signs,
-    like,
     long_sum,
     shrink,
     spanned,

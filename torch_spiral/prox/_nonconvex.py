@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core.checks import integer, number
+from .._core.scalars import widest
 from ._base import (
     Coefficient,
     Deferred,
@@ -38,6 +39,9 @@ class L0(_Support):
     def value(self, x: Tensor) -> float:
         return self.strength * int(x.count_nonzero())
 
+    def _value(self, x: Tensor, feasible: bool) -> Tensor:
+        return self.strength * x.count_nonzero().to(widest(x.real))
+
     def prox(self, x: Tensor, step: Coefficient) -> Tensor:
         return x.masked_fill(x.abs() <= (2 * step * self.strength) ** 0.5, 0)
 
@@ -58,6 +62,9 @@ class TopK(_Support):
 
     def value(self, x: Tensor) -> float:
         return 0.0 if int(x.count_nonzero()) <= self.k else math.inf
+
+    def _value(self, x: Tensor, feasible: bool) -> float:
+        return 0.0 if feasible else self.value(x)
 
     def prox(self, x: Tensor, step: Coefficient) -> Tensor:
         merit = x.abs() / step.sqrt() if isinstance(step, Tensor) else x.abs()

@@ -6,24 +6,29 @@ import torch
 from torch import Tensor
 
 from .._core.checks import number
-from .._core.scalars import epsilon, widest
+from .._core.scalars import epsilon, seen_to_be_zero, widest
 from ._base import (
     Coefficient,
     Deferred,
     FaceHessian,
     Regularizer,
     Terms,
-    accurate_sum,
     keep_signs,
+    long_sum,
     spanned,
 )
 
 
-class _Ball(Regularizer):
-    """A ball of some norm. A point within rounding of its surface counts as on it."""
-
+class _Set(Regularizer):
     convex = True
     _confines = True
+
+    def _value(self, x: Tensor, feasible: bool) -> float:
+        return 0.0 if feasible else float(self.value(x))
+
+
+class _Ball(_Set):
+    """A ball of some norm. A point within rounding of its surface counts as on it."""
 
     def __init__(self, radius: float = 1.0) -> None:
         self.radius = number("radius", radius, 0)
@@ -31,18 +36,28 @@ class _Ball(Regularizer):
     def value(self, x: Tensor) -> float:
         return 0.0 if self._norm(x) <= self.radius * (1 + _slack(x)) else math.inf
 
-    def _norm(self, x: Tensor) -> float:
-        return math.sqrt(accurate_sum(x.abs().to(widest(x.real)).square_()))
+    def _norm(self, x: Tensor) -> Tensor:
+        squared = long_sum(x.detach().abs().to(widest(x.real)).square_())
+        # Torch's root is not correctly rounded, and the paper's iterates are kept bit for bit.
+        return squared.fill_(math.sqrt(squared)) if squared.is_cpu else squared.sqrt_()
 
-    def _pressure(self, x: Tensor, subgradient: Deferred) -> float:
+    def _binds(self, x: Tensor) -> Tensor:
+        return self._norm(x) >= self.radius * (1 - _slack(x))
+
+    def _pressure(self, x: Tensor, subgradient: Deferred) -> Tensor:
         """`⟨subgradient, x⟩ / radius`: the multiplier of the constraint, zero unless it binds."""
-        if self._norm(x) < self.radius * (1 - _slack(x)):
-            return 0.0
-        return max(accurate_sum(subgradient() * x) / self.radius, 0.0)
+        return (long_sum(subgradient() * x) / self.radius).clamp_(min=0).mul_(self._binds(x))
+
+    def _surface(self, pressure: Tensor, curvature: Coefficient, normal: Tensor) -> FaceHessian:
+        if seen_to_be_zero(pressure):
+            return FaceHessian()
+        return FaceHessian(curvature, normal.mul_(pressure > 0), spanned(None, normal, self), True)
 
     def retract_to_face(self, y: Tensor) -> Tensor:
         size = self._norm(y)
-        return y * (self.radius / size) if size > self.radius else y
+        if seen_to_be_zero(outside := size > self.radius):
+            return y
+        return y * torch.where(outside, torch.full_like(size, self.radius) / size, 1)
 
 
 class L2Ball(_Ball):
@@ -58,10 +73,8 @@ class L2Ball(_Ball):
         return free, x * (self._pressure(x, subgradient) / self.radius)
 
     def face_hessian(self, x: Tensor, subgradient: Deferred) -> FaceHessian:
-        joint_curvature = self._pressure(x, subgradient) / self.radius
-        if not joint_curvature:
-            return FaceHessian()
-        return FaceHessian(joint_curvature, x / self.radius, spanned(None, x, self), rigid=True)
+        pressure = self._pressure(x, subgradient)
+        return self._surface(pressure, pressure / self.radius, x / self.radius)
 
     def _terms(self) -> Terms:
         return Terms(radius=self.radius)
@@ -92,31 +105,27 @@ class L1Ball(_Ball):
     """The constraint `‖x‖₁ ≤ radius`, over the whole tensor."""
 
     def prox(self, x: Tensor, step: Coefficient) -> Tensor:
-        if self._norm(x) <= self.radius:
+        if seen_to_be_zero(outside := self._norm(x) > self.radius):
             return x
-        return x.sign() * _onto_simplex(x.abs().reshape(-1), self.radius).view(x.shape)
+        onto = x.sign() * _onto_simplex(x.abs().reshape(-1), self.radius).view(x.shape)
+        return torch.where(outside, onto, x)
 
-    def _norm(self, x: Tensor) -> float:
-        return accurate_sum(x.abs())
+    def _norm(self, x: Tensor) -> Tensor:
+        return long_sum(x.abs())
 
     def face_gradient(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
         pressure = self._pressure(x, subgradient)
         return x.bool() | (pressure == 0), x.sign().mul_(pressure)
 
     def face_hessian(self, x: Tensor, subgradient: Deferred) -> FaceHessian:
-        if not self._pressure(x, subgradient):
-            return FaceHessian()
-        return FaceHessian(0.0, x.sign(), spanned(None, x, self), rigid=True)
+        return self._surface(self._pressure(x, subgradient), 0.0, x.sign())
 
     def clip_to_face(self, y: Tensor, x: Tensor) -> None:
-        keep_signs(y, x, self._norm(x) >= self.radius * (1 - _slack(x)))
+        keep_signs(y, x, self._binds(x))
 
 
-class Simplex(Regularizer):
+class Simplex(_Set):
     """The constraints `x ≥ 0` and `x.sum(dim) = total`. `dim=None` sums the whole tensor."""
-
-    convex = True
-    _confines = True
 
     def __init__(self, total: float = 1.0, dim: int | None = None) -> None:
         self.total = number("total", total, 0)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._core.point import Iterate
-from ..._core.scalars import dot
+from ..._core.scalars import dot, like
 from ..oracle import Task
 from .model import Model
 
@@ -117,7 +117,7 @@ class Search:
         gram = ((steps * model.metric) @ steps.T).cpu().double().nan_to_num_()
         softness, mixes = torch.linalg.eigh(gram)  # the inverse curvatures
         kept = softness * max(border, math.sqrt(model.eps)) < 1
-        return mixes[:, kept].T.to(steps.dtype).to(steps.device) @ steps
+        return like(mixes[:, kept].T, steps) @ steps
 
     def gradient(self, point: Iterate) -> Tensor:
         """That of the objective on the face of `z`."""
