@@ -144,4 +144,4 @@ def assert_identical(a, b):
         for left, right in zip(a, b, strict=True):
             assert_identical(left, right)
     else:
-        assert torch.equal(a, b) if isinstance(a, torch.Tensor) else a == b
+        assert torch.equal(a.cpu(), b.cpu()) if isinstance(a, torch.Tensor) else a == b

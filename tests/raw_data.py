@@ -39,9 +39,9 @@ class Regression:
     terms: dict = field(default_factory=dict)
 
     def __post_init__(self):
-        X = self.X.double().numpy()
+        X = self.X.double().numpy(force=True)
         self.mean, self.std = X.mean(0), X.std(0)
-        self.Z, self.target = (X - self.mean) / self.std, self.y.double().numpy()
+        self.Z, self.target = (X - self.mean) / self.std, self.y.double().numpy(force=True)
         self.shift = self.target.mean() if self.loss == "squared" else 0.0
 
     def term(self, name, default=0.0):
@@ -125,7 +125,7 @@ class Regression:
             result = SPIRAL(groups, data, **options).solve(
                 None if linear else closure, max_passes=max_passes, progress=False
             )
-        w = model.weight.detach().double().numpy()[0]
+        w = model.weight.detach().double().numpy(force=True)[0]
         return self.standardised(w, model.bias.item()), result
 
 

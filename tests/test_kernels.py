@@ -42,7 +42,7 @@ def test_the_bregman_prox_is_exact_or_refused_by_name(name, rule, definition):
             step,
             Layout(groups).penalty(groups),
         )
-        found = found.view(2, 3).numpy()
+        found = found.view(2, 3).numpy(force=True)
         s = (quartic * total(x**2) + quadratic) * x - step * tilt
         toward = s * abs(found).max() / abs(s).max()
         points = np.concatenate(

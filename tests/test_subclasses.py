@@ -147,7 +147,7 @@ def test_a_subclass_of_newton_may_propose():
     x = torch.tensor([0.5, 0.7], dtype=torch.float64, requires_grad=True)
     opt = SPIRAL([x], [None], direction=Knowing())
     opt.step(lambda _: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2)
-    assert scipy.optimize.rosen(x.detach().numpy()) < 1e-28
+    assert scipy.optimize.rosen(x.numpy(force=True)) < 1e-28
 
 
 def test_a_block_sampler_may_choose_other_blocks():

@@ -108,7 +108,7 @@ def test_a_path_on_raw_data(linear, kind):
     )
     for strength, result in zip(strengths, path, strict=True):
         problem = Regression(X, y, "squared", terms={"l1": strength})
-        found = problem.standardised(model.weight[0].detach().numpy(), model.bias.item())
+        found = problem.standardised(model.weight[0].numpy(force=True), model.bias.item())
         assert result.status == "converged"
         np.testing.assert_allclose(found, problem.optimum(), atol=1e-5)
 

@@ -69,7 +69,7 @@ def test_huber_in_its_linear_zone_and_a_batch_of_zeros(options):
         ).status
         == "converged"
     )
-    A, b, expected = X.numpy(), y.numpy(), np.zeros(10)
+    A, b, expected = X.numpy(force=True), y.numpy(force=True), np.zeros(10)
     for _ in range(500):  # iteratively reweighted least squares
         weighted = A.T / abs(A @ expected - b).clip(1)
         expected = np.linalg.solve(weighted @ A, weighted @ b)
@@ -98,7 +98,7 @@ def test_a_start_at_the_optimum_converges_at_once(options, strength):
     optimum = {
         STRENGTH: reference(),
         50.0: np.append(np.zeros(10), fit.y.mean()),
-        0.0: torch.linalg.lstsq(ones, fit.y).solution.numpy(),
+        0.0: torch.linalg.lstsq(ones, fit.y).solution.numpy(force=True),
     }[strength]
     torch.nn.utils.vector_to_parameters(torch.tensor(optimum), fit.model.parameters())
     opt = SPIRAL(fit.groups(strength), fit.loader, **options)
@@ -237,7 +237,7 @@ def test_a_wrong_lipschitz_is_named(options):
 def test_a_nonsmooth_loss_is_named():
     fit = Fit("logistic")
     hinge = lambda w: F.relu(1 - (2 * fit.y - 1) * (fit.X @ w)).mean()  # noqa: E731
-    margins = ((2 * fit.y - 1)[:, None] * fit.X).numpy()
+    margins = ((2 * fit.y - 1)[:, None] * fit.X).numpy(force=True)
     bounds = [(None, None)] * 10 + [(0, None)] * 70
     best = scipy.optimize.linprog(
         [0] * 10 + [1 / 70] * 70, -np.hstack([margins, np.eye(70)]), -np.ones(70), bounds=bounds

@@ -110,7 +110,7 @@ def test_with_any_options_the_result_is_no_worse_than_the_start_and_the_status_t
     def exact(x):
         x = torch.tensor(x, requires_grad=True)
         loss = scale * per_sample(A.double() @ x, b.double()).mean()
-        return loss.item(), torch.autograd.grad(loss, x)[0].numpy()
+        return loss.item(), torch.autograd.grad(loss, x)[0].numpy(force=True)
 
     pull = exact(np.zeros(features))[1]
     rule, value, project = draw_regularizer(rng, abs(pull).max() * 10 ** rng.uniform(-3, 0.2), size)
@@ -119,7 +119,7 @@ def test_with_any_options_the_result_is_no_worse_than_the_start_and_the_status_t
         dtype=dtype,
         requires_grad=True,
     )
-    start = w.detach().double().numpy().copy()
+    start = w.detach().double().numpy(force=True).copy()
     block = int(rng.integers(max(samples // 4, 1), samples + 1))
     direction = rng.choice(
         [None, None, None, directions.LBFGS(), directions.Broyden(), directions.Newton(10)]
@@ -142,7 +142,7 @@ def test_with_any_options_the_result_is_no_worse_than_the_start_and_the_status_t
         closure = None if linear else lambda batch: scale * per_sample(batch[0] @ w, batch[1])
         result = opt.solve(closure, max_passes=1000 if default else 200, progress=False)
 
-    x, eps = w.detach().double().numpy(), torch.finfo(dtype).eps
+    x, eps = w.detach().double().numpy(force=True), torch.finfo(dtype).eps
     first, loss = exact(start)[0], exact(x)[0]
     slack = 100 * eps * (first + value(start) + exact(0 * x)[0])
     assert np.isfinite(x).all() and loss + value(x) <= first + value(start) + slack
@@ -150,7 +150,7 @@ def test_with_any_options_the_result_is_no_worse_than_the_start_and_the_status_t
         loss + value(x), abs=slack, rel=1e-4
     ) and result.passes <= (1000 if default else 200)
     if result.status == "converged":  # then proximal gradient steps in float64 gain nothing
-        hessian = scale * bound * (A.double().T @ A.double()).numpy() / samples
+        hessian = scale * bound * (A.double().T @ A.double()).numpy(force=True) / samples
         L, ahead, best = np.linalg.norm(hessian, 2), x, x
         for k in range(100):
             best, previous = project(ahead - exact(ahead)[1] / L, 1 / L), best

@@ -49,6 +49,21 @@ class Held(torch.Tensor):
     def tolist(self):
         return self.cpu().tolist()
 
+    def numpy(self, *, force=False):
+        if not force:
+            raise TypeError("A tensor on the simulated device is no NumPy array.")
+        return self.cpu().numpy(force=True)
+
+    def data_ptr(self):
+        return self.inner.data_ptr()
+
+    def __reduce_ex__(self, protocol):  # a file names no device that the reader could lack
+        return self.inner.detach().requires_grad_(self.requires_grad).__reduce_ex__(protocol)
+
+    def __getitem__(self, index):
+        listed = isinstance(index, list | range)  # torch would build that past any dispatch mode
+        return super().__getitem__(torch.tensor(index, device="cpu") if listed else index)
+
     def __repr__(self):
         return f"Held({self.inner!r})"
 
@@ -116,6 +131,7 @@ def install():
     backend_registration._setup_privateuseone_for_python_backend(NAME)
     torch.tensor, torch.as_tensor = map(by_way_of_the_cpu, (torch.tensor, torch.as_tensor))
     Held.new_tensor = lambda self, data: torch.tensor(data, dtype=self.dtype, device=self.device)
+    torch.__future__.set_overwrite_module_params_on_conversion(True)  # `.data =` cannot convert
     torch.autograd.set_multithreading_enabled(False)
     Factories().__enter__()
     return NAME

@@ -70,7 +70,7 @@ def test_a_face_step_solves_the_dense_system_before_and_after_pinning(name, full
         if name == "simplex":
             rules = torch.cat([rules, torch.ones(1, 20)])
             held = held + free * (1 - held.sum()) / free.sum()
-        basis = torch.from_numpy(scipy.linalg.null_space(rules.numpy()))
+        basis = torch.as_tensor(scipy.linalg.null_space(rules.numpy(force=True)))
         force = point.gradient + B @ (held - z) + slope + curvature @ (held - v)
         inner = basis.T @ (B + curvature * torch.outer(free, free)) @ basis
         return held - basis @ torch.linalg.solve(inner, basis.T @ (force * free))

@@ -155,6 +155,7 @@ def test_a_new_loss_that_forgets_something_fails_loudly(forgotten):
 
 
 @pytest.mark.parametrize("sweep", ["auto", "cyclic"])
+@pytest.mark.cpu("numba runs there")
 def test_an_unknown_code_in_the_compiled_loops_fails_loudly(sweep, monkeypatch):
     monkeypatch.setitem(losses.LOSSES, "new", type("New", (losses.Squared,), {"code": 99})())
     monkeypatch.setattr(oracle, "LEAST_COMPILED", 0 if sweep == "auto" else 10**9)

@@ -48,7 +48,7 @@ def test_numba_torch_and_autograd_give_the_same_iterates(loss, sparse, kind, siz
         model = torch.nn.Linear(8, outputs).double()
         model.load_state_dict(start)
         problem = LinearModel(
-            scipy.sparse.csr_array(A.numpy()) if sparse else A,
+            scipy.sparse.csr_array(A.numpy(force=True)) if sparse else A,
             b,
             *model.parameters(),
             loss=loss,
@@ -125,7 +125,8 @@ def test_the_data_is_not_copied():
     sparse = scipy.sparse.csr_array(X)
     for given, values in ((X, X), (sparse, sparse.data)):
         assert np.shares_memory(
-            LinearModel(given, None, w, loss="pca")._problem.matrix.entries.numpy(), values
+            LinearModel(given, None, w, loss="pca")._problem.matrix.entries.numpy(force=True),
+            values,
         )
 
 

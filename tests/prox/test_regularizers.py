@@ -117,7 +117,7 @@ def test_no_point_beats_the_prox(rule, definition):
     for step in (0.05, 0.7, 2.0, 2.7, 6.0):
         x = rng.standard_normal((2, 3)) * rng.choice([0.5, 2.0])
         tensor = torch.tensor(x)
-        found = rule.prox(tensor, step).numpy()
+        found = rule.prox(tensor, step).numpy(force=True)
         assert np.array_equal(tensor, x)
         for point in (x, found):
             assert rule.value(torch.tensor(point)) == pytest.approx(definition(point))
@@ -133,16 +133,20 @@ def test_traits_are_true_and_float32_is_kept(rule, definition):
     single = rule.prox(x.float(), 0.7)
     assert single.dtype == torch.float32 and rule.value(single) < math.inf
     np.testing.assert_allclose(single, rule.prox(x, 0.7), atol=1e-5)
-    a, b = rule.prox(x, 0.1).numpy(), rule.prox(y, 0.1).numpy()
+    a, b = rule.prox(x, 0.1).numpy(force=True), rule.prox(y, 0.1).numpy(force=True)
     if rule.convex:
         assert definition((a + b) / 2) <= (definition(a) + definition(b)) / 2 + 1e-12
     if rule.homogeneous:
         assert definition(3 * a) == pytest.approx(3 * definition(a))
     if rule.separable:
         steps = torch.rand(2, 3, dtype=torch.float64) * 4
-        found = rule.prox(x, steps).numpy()
-        points = np.concatenate([found[None], rivals(found, x.numpy(), np.random.default_rng(0))])
-        costs = definition(points) + total((points - x.numpy()) ** 2 / (2 * steps.numpy()))
+        found = rule.prox(x, steps).numpy(force=True)
+        points = np.concatenate(
+            [found[None], rivals(found, x.numpy(force=True), np.random.default_rng(0))]
+        )
+        costs = definition(points) + total(
+            (points - x.numpy(force=True)) ** 2 / (2 * steps.numpy(force=True))
+        )
         assert costs[0] <= costs.min() + 1e-10
 
 
@@ -165,7 +169,7 @@ def test_a_solve_ends_feasible_and_stationary(rule, definition, weight_decay, di
     step = 0.5 / (torch.linalg.matrix_norm(A, 2).item() ** 2 / 6 + weight_decay)
     np.testing.assert_allclose(rule.prox(x - step * gradient, step), x, atol=1e-7)
     expected = (A @ x.flatten() - b).square().mean() + weight_decay / 2 * x.square().sum()
-    assert result.objective == pytest.approx(expected.item() + definition(x.numpy()))
+    assert result.objective == pytest.approx(expected.item() + definition(x.numpy(force=True)))
 
 
 def test_bounds_agree_with_scipy():

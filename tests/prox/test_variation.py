@@ -30,11 +30,14 @@ def denoised(x, amount, dims):
 def test_the_prox(shape, dims, amount, kind):
     x = torch.randn(shape, dtype=torch.float64)
     x = {"noise": x, "walk": x.cumsum(0) + 1e3, "ties": x.round()}[kind]
-    rule, expected = prox.TotalVariation(amount / 2, dims), denoised(x.numpy(), amount, dims)
+    rule, expected = (
+        prox.TotalVariation(amount / 2, dims),
+        denoised(x.numpy(force=True), amount, dims),
+    )
     np.testing.assert_allclose(rule.prox(x, 2.0), expected, atol=1e-7)
     np.testing.assert_allclose(rule.prox(x.float(), 2.0), expected, atol=1e-4 * x.abs().max())
     assert rule.value(x) == pytest.approx(
-        amount / 2 * abs(differences(shape, dims) @ x.numpy().ravel()).sum()
+        amount / 2 * abs(differences(shape, dims) @ x.numpy(force=True).ravel()).sum()
     )
 
 

@@ -155,6 +155,7 @@ def test_solve_fires_global_hooks():
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is", "ignore::FutureWarning")
+@pytest.mark.cpu("the simulated device has no streams")
 def test_distributed_checkpoints_resume_bit_for_bit(tmp_path):
     fit, twin = Fit(), Fit()
     opt, other = fit.optimizer(), twin.optimizer()
@@ -193,6 +194,7 @@ def test_float32_and_float64_may_be_mixed(way):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.cpu("it uses the autocast of the CPU")
 def test_coarse_rounding_is_not_blamed_on_a_kink(seed):
     torch.manual_seed(seed)
     X, model = torch.randn(500, 20), torch.nn.Linear(20, 3)

@@ -117,7 +117,7 @@ def test_an_error_of_the_domain_rejects_the_trial(function, named, power, option
 
     x, result = minimise(watched, [0.0, 1.0], domain_errors=named, **options)
     assert result.status == "converged" and min(scales) < 0
-    np.testing.assert_allclose(x, [1, np.std(DRAWS.numpy()) ** power], rtol=1e-6)
+    np.testing.assert_allclose(x, [1, np.std(DRAWS.numpy(force=True)) ** power], rtol=1e-6)
 
 
 def test_any_other_error_says_that_it_was_a_trial_and_loses_nothing():
