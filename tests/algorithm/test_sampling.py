@@ -25,8 +25,9 @@ def data():
     return torch.tensor(X), torch.tensor(y).double()
 
 
-def build(size, regularizer=None, **options):
-    (X, y), w = data(), torch.zeros(80, dtype=torch.float64, requires_grad=True)
+def build(size, regularizer=None, rows=slice(None), **options):
+    X, y = (part[rows] for part in data())
+    w = torch.zeros(80, dtype=torch.float64, requires_grad=True)
     batches = list(zip(X.split(size), y.split(size), strict=True))
     opt = SPIRAL([w], batches, regularizer=regularizer, **options)
     return w, opt, lambda b: F.binary_cross_entropy_with_logits(b[0] @ w, b[1])
@@ -51,6 +52,24 @@ def test_the_first_passes_count_and_the_end_is_exact(size):
     slow = whole[1].solve(whole[2], max_passes=12, progress=False).objective - result.objective
     fast = [r.objective for r in result.history if r.passes <= 12][-1] - result.objective
     assert fast < slow / 3
+
+
+def gap_after(passes, size, start=0.0, **options):
+    w, opt, loss = build(size, weight_decay=STRENGTH, **options)
+    w.detach().add_(start)
+    best = torch.tensor(ridge())
+    X, y = data()
+    least = F.binary_cross_entropy_with_logits(X @ best, y) + STRENGTH / 2 * best @ best
+    return opt.solve(loss, max_passes=passes, progress=False).objective - least.item()
+
+
+def test_samples_pay_on_data_that_is_sorted_by_class():
+    assert gap_after(10, 256, rows=data()[1].argsort()) < gap_after(10, ROWS) / 3
+
+
+def test_samples_pay_from_a_start_near_the_solution():
+    start = 0.98 * torch.tensor(ridge())
+    assert gap_after(10, 256, start) < gap_after(10, ROWS, start) / 3
 
 
 def test_zeros_are_exact_also_for_a_linear_model_with_several_outputs():

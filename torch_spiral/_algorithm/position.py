@@ -206,7 +206,7 @@ class Position:
         state.started, state.trouble, state.probe = False, None, None
         state.forget = state.here is not None
         state.recent_norm, state.max_curvature, state.gain = here.size, 0.0, 0.0
-        state.sweep_due, state.sweep_wait, state.damping = 0, 0, 0.0
+        state.sweep_due, state.sweep_wait, state.damping = 0, 0, 0.0  # so samples begin anew too
         steps = yield from first_stepsizes(self.method, self.oracle, self.penalty, here)
         self.move_to(Iterate(here, steps, self.penalty))
         state.scale = self.z.optimality

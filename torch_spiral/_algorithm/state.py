@@ -98,6 +98,7 @@ class State:
     sweep_wait: int = 0
     sweep_reach: float = 0.0  # its stepsize as a multiple of γ̂
     damping: float = 0.0  # of the steps on samples; 0 before the first
+    sample_share: float = 0.0  # of the blocks in such a sample, if the usual one has misled
     gain: float = 0.0  # fall of the Lyapunov value per pass in the last linesearch
 
     def objective_changed(self, here: Evaluation | None = None) -> None:

@@ -37,7 +37,7 @@ SCALARS = {
     "sweep_reach": "sweep_reach",
     "gain": "gain",
 }
-ADDED = {"stochastic": "stochastic", "damping": "damping"}
+ADDED = {"stochastic": "stochastic", "damping": "damping", "sample_share": "sample_share"}
 UNUSED = {"sensitivity": None}  # a cache, which the format has a key for
 Loaded = tuple[State, Direction]
 _REMEDY = "Build the optimizer as it was, or load the model's weights alone and start a new one."
