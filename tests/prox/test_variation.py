@@ -81,9 +81,39 @@ def test_bad_arguments():
         minimise(lambda x: x.sum(), np.zeros(3), regularizer=prox.TotalVariation(1, (0, 1)))
 
 
-def test_a_large_image_is_solved_but_not_called_converged():
-    image, rule = torch.rand(17, 16).double(), prox.TotalVariation(0.05, (0, 1))
-    with pytest.warns(UserWarning, match="too slow for this regularizer"):
-        x, result = minimise(lambda x: (x - image).square().sum() / 2, 0 * image, regularizer=rule)
-    assert result.status == "stalled" and result.passes < 20
-    torch.testing.assert_close(x, rule.prox(image, 1.0), atol=1e-6, rtol=0)
+def least_squares(A, b, strength, shape):
+    """The minimiser of `½‖A x − b‖² + strength · TV(x)`, for an `A` of full rank."""
+    D, (Q, R) = differences(shape, (0, 1)), np.linalg.qr(A)
+    M = np.linalg.solve(R.T, D.T)
+    dual = scipy.optimize.lsq_linear(M, Q.T @ b, (-strength, strength), "bvls", tol=1e-14).x
+    return np.linalg.solve(R, Q.T @ b - M @ dual)
+
+
+def fit(A, b, rule, shape, **options):
+    A, b = torch.tensor(A), torch.tensor(b)
+    return minimise(
+        lambda x: (A @ x.flatten() - b).square().sum() / 2,
+        np.zeros(shape),
+        regularizer=rule,
+        **options,
+    )
+
+
+def test_a_blurred_image_converges_with_exactly_flat_pieces():
+    shape, rng = (17, 16), np.random.default_rng(0)
+    D, disc = differences(shape, (0, 1)), np.hypot(*np.ogrid[-8:9, -8:8]) < 5
+    A = np.eye(disc.size) - D.T @ D / 10
+    b = A @ disc.ravel() + 0.1 * rng.standard_normal(disc.size)
+    expected = least_squares(A, b, 0.02, shape)
+    x, result = fit(A, b, prox.TotalVariation(0.02, (0, 1)), shape)
+    assert result.status == "converged" and result.passes < 60
+    np.testing.assert_allclose(x.flatten(), expected, atol=1e-6)
+    np.testing.assert_array_equal(D @ x.numpy(force=True).ravel() == 0, abs(D @ expected) < 1e-10)
+
+
+def test_a_coarse_prox_is_named_as_the_reason_not_to_converge():
+    rule = prox.TotalVariation(0.3, (0, 1), accuracy=1e-3)
+    with pytest.warns(UserWarning, match="accuracy is coarser than tol"):
+        _, result = fit(np.eye(36), np.sin(np.arange(36.0)), rule, (6, 6))
+    assert result.status == "stalled"
+    assert fit(np.eye(36), np.sin(np.arange(36.0)), rule, (6, 6), tol=1e-3)[1].status == "converged"

@@ -4,15 +4,18 @@ import math
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..prox._adapter import Adapter
-from ..prox._base import Coefficient, Deferred, Terms, differs, long_sum
+from ..prox._base import Coefficient, Deferred, Prox, Terms, WarmStart, differs, long_sum
 from .scalars import Scalar, dots, like
 from .slots import Groups, Slot, Span
+
+StandIns = dict[Slot, Prox]  # for the prox of some tensors
 
 
 class Piece(NamedTuple):
@@ -52,6 +55,8 @@ class Penalty:
         self.affordable_proxes = min(
             (rule.structure.affordable for rule in rules), default=sys.maxsize
         )
+        self._iterative = [(s, own) for s, r in self.regularized if (own := r.structure.iterative)]
+        self.accuracy = max((own.accuracy for _, own in self._iterative), default=0.0)  # of `prox`
         self.has_faces = all(r.has_faces and not slot.is_complex for slot, r in self.regularized)
 
     def __str__(self) -> str:
@@ -72,7 +77,7 @@ class Penalty:
         kept = (value for value in values[:count] if not (feasible and value == math.inf))
         return [sum(kept, 0.0), *values[count:]]
 
-    def prox(self, x: Tensor, step: Coefficient) -> Tensor:
+    def prox(self, x: Tensor, step: Coefficient, stand_ins: StandIns | None = None) -> Tensor:
         """The Euclidean prox, written over `x`. `step` may be a flat tensor if `separable`."""
         for slot, rule, decay in self.pieces:
             part, own = slot.view(x), step
@@ -82,7 +87,7 @@ class Penalty:
                 part.div_(1 + own * decay)
                 own = own / (1 + own * decay)
             if rule is not None:
-                result = rule.prox(part, own)
+                result = (stand_ins.get(slot, rule.prox) if stand_ins else rule.prox)(part, own)
                 if not isinstance(result, Tensor) or result.shape != part.shape:
                     raise TypeError(
                         f"{rule!r}.prox must return a tensor of its input's shape "
@@ -90,6 +95,16 @@ class Penalty:
                     )
                 _assign(part, result.detach() if result.requires_grad else result)
         return x
+
+    def warm_starts(self) -> tuple[list[WarmStart], StandIns]:
+        """For a run of calls to `prox`: a start for each that iterates, and that prox from it."""
+        starts = [WarmStart() for _ in self._iterative]
+        pairs = zip(self._iterative, starts, strict=True)
+        return starts, {slot: partial(own.warm_prox, start=start) for (slot, own), start in pairs}
+
+    def local_proxes(self, v: Tensor) -> StandIns:
+        """For each prox that iterates, one that is cheap and holds near the prox output `v`."""
+        return {slot: own.local_prox(slot.view(v)) for slot, own in self._iterative}
 
     @property
     def constrains(self) -> bool:

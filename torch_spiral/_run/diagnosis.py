@@ -82,8 +82,8 @@ def explain_stall(verdict: Verdict, state: State) -> str:
         f"above its minimum. {_rescale(state.here.eps)}",
         "endless": NO_MINIMISER,
         "kink": NONSMOOTH,
-        "unchecked": "The residual has met tol or ceased to fall, so the weights may well be the "
-        "solution. But the test that would confirm it is too slow for this regularizer.",
+        "inexact prox": "The regularizer's accuracy is coarser than tol, so the weights may be no "
+        "solution to that tolerance. Lower accuracy, leave it out, or raise tol.",
         "noise": "The loss is rounded far more coarsely than its dtype, as under autocast or TF32, "
         "and that precision is used up. For more digits turn those off, or raise tol.",
         "inexact": "The gradient promises a fall that the loss does not deliver. Check any custom "

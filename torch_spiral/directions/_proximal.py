@@ -16,34 +16,49 @@ from ._pairs import Pairs
 
 MOST_STEPS = 200  # and fewer if the prox is known to be dear
 LEAST_STEPS = 16  # and two for each parameter, since with few a pass gains more
-ACCURACY = 0.05  # of the first step's length, below which the model counts as minimised
+ACCURACY = 0.2  # of the first step's length, below which the model counts as minimised
+FAST = 0.6  # but steps that shrink by more are cheap digits, and go on
+# The factors on the assumed curvature after a step that passes, and on that of one which does not.
+# The model is far softer on the face than off it, so the steps can mostly be long.
+RELAX, STIFFEN = 0.8, 2.0
 
 
 def minimise_with_prox(point: Iterate, pairs: Pairs, metric: Tensor) -> Tensor | None:
     """Return the direction from `point.z`, for the model that BFGS builds on `diag(metric)`."""
     if (times := _hessian_product(pairs, metric)) is None:
         return None
-    curvature, goal, t = point.stiffness, None, 1.0
+    penalty, curvature, goal, t = point.penalty, point.stiffness, None, 1.0
     x = ahead = point.z
+    residual = math.inf
     slope = slope_ahead = point.gradient  # of the model
-    for _ in range(min(MOST_STEPS, LEAST_STEPS + 2 * len(x), point.penalty.affordable_proxes)):
-        new = point.penalty.prox(torch.add(ahead, slope_ahead, alpha=-1 / curvature), 1 / curvature)
+    starts, warm = penalty.warm_starts()
+
+    def descend(rough: bool) -> Tensor:
+        for start in starts:
+            start.rough = rough
+        return penalty.prox(
+            torch.add(ahead, slope_ahead, alpha=-1 / curvature), 1 / curvature, warm
+        )
+
+    for count in range(min(MOST_STEPS, LEAST_STEPS + 2 * len(x), penalty.affordable_proxes)):
+        new = descend(rough=count > 0)
         step = new - ahead
         image = times(step)
         squared, bend, onward = dots((step, step), (step, image), (step, new - x))
         if not math.isfinite(squared + bend):
             break
         if bend > curvature * squared:  # the model is stiffer than assumed
-            curvature = 1.5 * bend / squared
+            curvature = STIFFEN * bend / squared
             continue
         t, before = (1.0, 1.0) if onward < 0 else ((1 + math.sqrt(1 + 4 * t * t)) / 2, t)
         new_slope, weight = image.add_(slope_ahead), 1 + (before - 1) / t
         ahead, slope_ahead = torch.lerp(x, new, weight), torch.lerp(slope, new_slope, weight)
-        x, slope, residual = new, new_slope, curvature * math.sqrt(squared)
+        x, slope, last, residual = new, new_slope, residual, curvature * math.sqrt(squared)
         goal = ACCURACY * residual if goal is None else goal
-        if residual <= goal:
+        if FAST * last <= residual <= goal:
             break
-    return None if x is point.z else x - point.z
+        curvature *= RELAX
+    return None if x is point.z else (descend(rough=False) if starts else x) - point.z
 
 
 def _hessian_product(pairs: Pairs, metric: Tensor) -> Callable[[Tensor], Tensor] | None:

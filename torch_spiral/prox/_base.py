@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -12,6 +13,7 @@ from .._core.scalars import Scalar, widest
 
 Coefficient = float | Tensor
 Deferred = Callable[[], Tensor]
+Prox = Callable[[Tensor, Coefficient], Tensor]
 Dims = int | Sequence[int] | None
 
 
@@ -49,6 +51,22 @@ class Terms(NamedTuple):
     radius: float = math.inf
 
 
+@dataclass
+class WarmStart:
+    """What a prox that iterates hands on to the next call, on a nearby input."""
+
+    dual: Tensor | None = None
+    rough: bool = False  # a few more of its iterations will do
+
+
+class Iterative(NamedTuple):
+    """What a regularizer offers if its prox iterates."""
+
+    warm_prox: Callable[..., Tensor]  # it also takes a `start`, which it updates
+    local_prox: Callable[[Tensor], Prox]  # for the inputs whose output has the face of that one
+    accuracy: float  # relative, if the user has allowed more than rounding
+
+
 class Structure(NamedTuple):
     """What the package knows of a regularizer beyond its public methods. See `Regularizer`."""
 
@@ -61,6 +79,7 @@ class Structure(NamedTuple):
     lazy_value: Callable[[Tensor, bool], Scalar] | None = None
     stacking: Callable[[torch.Size], "Stacking | None"] = lambda shape: None
     affordable: int = 1000  # the most calls of `prox` that a direction should make
+    iterative: Iterative | None = None
 
 
 class Regularizer(ABC):

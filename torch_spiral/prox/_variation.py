@@ -4,24 +4,33 @@ import math
 from collections.abc import Sequence
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from .._core.checks import number
-from .._core.scalars import dots, epsilon
-from ._base import Coefficient, Regularizer, accurate_sum, spanned
+from .._core.scalars import epsilon
+from ._base import (
+    Coefficient,
+    Iterative,
+    Prox,
+    Regularizer,
+    Structure,
+    WarmStart,
+    accurate_sum,
+    spanned,
+)
+from ._variation_grid import Flow, Grid, region_means
+from ._variation_lines import denoise_lines
 
-EAGER_ROUNDS = 60  # that mend all faults at once; later ones mend one a row, which cannot cycle
-MOST_ALTERNATIONS = 2000
+ROUGH_STEPS = 8  # on the dual, for a prox that the next one will refine
 
 
 class TotalVariation(Regularizer):
     """`strength Σ |diff(x)|` along `dim`, or along each of a tuple, subject to `low ≤ x ≤ high`.
 
-    The prox is exact along one dimension. Along several it alternates between them until no entry
-    changes by more than `accuracy` times the largest: by default the dtype's epsilon to the power
-    0.8, which is below any tolerance that the dtype can reach. With several dimensions and over
-    256 entries, `solve` cannot afford its convergence check, and ends `"stalled"` in its place.
+    The prox is exact along one dimension. Along several it iterates, until its result is the exact
+    prox of an input that differs in no entry by more than `accuracy` times the largest. By default
+    that is four times the dtype's epsilon, or as near as rounding allows. Flat pieces are exactly
+    flat. With a `tol` below `accuracy`, `solve` ends `"stalled"`.
     """
 
     convex = True
@@ -49,38 +58,47 @@ class TotalVariation(Regularizer):
         return self.strength * sum(accurate_sum(x.diff(dim=d).abs()) for d in self._dims(x))
 
     def prox(self, x: Tensor, step: Coefficient) -> Tensor:
-        amount, dims = float(step) * self.strength, self._dims(x)
-        if amount > torch.finfo(x.dtype).tiny and dims and x.isfinite().all():
-            x = self._alternate(x, amount, dims) if dims[1:] else _along(x, amount, dims[0])[0]
-        return self._project(x)  # clipping keeps the order of neighbours, so it may come last
+        return self._warm_prox(x, step, WarmStart())
 
-    def _alternate(self, x: Tensor, amount: float, dims: list[int]) -> Tensor:
-        """Dykstra's method with momentum (Chambolle and Pock, 2015). A part is one dimension's."""
-        goal = (self.accuracy or epsilon(x) ** 0.8) * x.abs().max().item()
-        parts = ahead = x.new_zeros(len(dims), *x.shape)
-        signs: list[Tensor | None] = [None] * len(dims)
-        t = 1.0
-        for _ in range(MOST_ALTERNATIONS):
-            new, w = ahead.clone(), x - ahead.sum(0)
-            for index, dim in enumerate(dims):
-                before = w + new[index]
-                w, signs[index] = _along(before, amount, dim, signs[index])
-                torch.sub(before, w, out=new[index])
-            change = (new - ahead)[1:].flatten()
-            largest, onward = dots(change.abs().max(), (change, (new - parts)[1:].flatten()))
-            if largest <= goal:
-                break
-            restart = onward < 0 or len(dims) > 2  # momentum is safe for two blocks only
-            t, last = (1.0, 1.0) if restart else ((1 + math.sqrt(1 + 4 * t * t)) / 2, t)
-            parts, ahead = new, torch.lerp(parts, new, 1 + (last - 1) / t)
-        return w
+    def _warm_prox(self, x: Tensor, step: Coefficient, start: WarmStart) -> Tensor:
+        amount, dims = float(step) * self.strength, self._dims(x)
+        largest = x.abs().max().item() if dims else 0.0
+        if not (amount > torch.finfo(x.dtype).tiny and 0 < largest < math.inf):
+            return self._project(x)
+        if len(dims) == 1:
+            w, start.dual = denoise_lines(x, amount, dims[0], start.dual)
+        else:
+            amount = min(amount, 2 * largest * x.numel())  # no flow can need more
+            flow = Flow(Grid(x.detach(), dims), amount, start.dual)
+            if start.rough:
+                flow.advance(ROUGH_STEPS)
+            error = (self.accuracy or 4 * epsilon(x)) * largest
+            w, start.dual = (
+                flow.estimate() if start.rough else flow.settle(error),
+                flow.flow / amount,
+            )
+        return self._project(w.reshape(x.shape))  # clipping keeps the order of neighbours
+
+    def _local_prox(self, v: Tensor) -> Prox:
+        """With the flat pieces of `v` and the signs of its jumps, `g` is linear."""
+        if len(dims := self._dims(v)) < 2:
+            return self.prox  # which is cheap enough
+        grid = Grid(v, dims)
+        signs = grid.jumps(grid.x).sign_()
+        labels, downhill = grid.regions(signs == 0), grid.inflow(signs).mul_(self.strength)
+        return lambda x, step: self._project(
+            region_means(x.flatten() + step * downhill, labels).view(x.shape)
+        )
+
+    def _structure(self) -> Structure:
+        several = isinstance(self.dim, tuple) and len(self.dim) > 1
+        iterative = Iterative(self._warm_prox, self._local_prox, several * (self.accuracy or 0.0))
+        return (
+            super()._structure()._replace(iterative=iterative, affordable=1000 if several else 25)
+        )
 
     def _dims(self, x: Tensor) -> list[int]:
         return [d for d in spanned(self.dim, x, self) if x.shape[d] > 1]
-
-    @property
-    def _affordable(self) -> int:  # type: ignore[override]
-        return 3 if isinstance(self.dim, tuple) and len(self.dim) > 1 else 25
 
     @property
     def _confines(self) -> bool:  # type: ignore[override]
@@ -92,42 +110,3 @@ class TotalVariation(Regularizer):
     def _check(self, x: Tensor) -> None:
         spanned(self.dim, x, self)
         super()._check(x)
-
-
-def _along(
-    x: Tensor, amount: float, dim: int, signs: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
-    """The exact prox along `dim`, and the sign of its jump after each entry, from a guess of those.
-
-    Given the signs, each flat run is its mean, shifted by `amount` for the jump at either end. They
-    are right if each jump has its sign, and the running sum of the shifts stays within `amount`.
-    """
-    moved = x.movedim(dim, -1)
-    rows = moved.reshape(-1, x.shape[dim])
-    if signs is None:
-        jumps = F.pad(rows.diff(), (0, 1))
-        signs = jumps.sign() * (jumps.abs() > amount)
-    slack = (
-        amount + 4 * epsilon(x) * (amount + rows.abs().amax(1, keepdim=True)) * len(rows.T) ** 0.5
-    )
-    index = torch.arange(rows.shape[1], device=x.device).expand_as(rows)
-    for attempt in range(EAGER_ROUNDS + 4 * rows.shape[1]):
-        before = F.pad(signs[:, :-1], (1, 0))
-        run, is_jump = (before != 0).cumsum(1), signs != 0
-        # From the run's first entry, so that an offset costs no digits.
-        base = rows.gather(1, (index * (before != 0)).cummax(1).values)
-        sums = torch.zeros_like(rows).scatter_add_(1, run, rows - base + amount * (signs - before))
-        counts = torch.zeros_like(rows).scatter_add_(1, run, torch.ones_like(rows))
-        shift = (sums / counts).gather(1, run)
-        w, tension = base + shift, (shift - (rows - base)).cumsum(1)
-        wrong = F.pad(w.diff(), (0, 1)) * signs < 0
-        excess = (tension.abs() - slack).masked_fill_(is_jump, 0)
-        excess[:, -1] = 0
-        worst = torch.zeros_like(rows).scatter_reduce_(1, run, excess, "amax").gather(1, run)
-        faults = wrong | ((excess > 0) & (excess == worst))
-        if not faults.any():
-            break
-        if attempt >= EAGER_ROUNDS:
-            faults &= faults.cumsum(1) == 1
-        signs = torch.where(faults, tension.sign() * ~is_jump, signs)
-    return w.view(moved.shape).movedim(-1, dim), signs

@@ -22,9 +22,6 @@ from .symptoms import is_noisy
 from .thorough import check_thoroughly
 
 __all__ = ["Finding", "Verdict", "calibrate", "check"]
-# Inferring a face takes thousands of proxes at long steps. For one that iterates, and of which a
-# direction affords only `DEAR`, that takes many minutes beyond this many parameters.
-DEAR, MOST_IF_DEAR = 3, 256
 
 
 def check(position: Position, x: Tensor, monitor: Monitor, tol: float) -> Task[Finding]:
@@ -48,15 +45,12 @@ def check(position: Position, x: Tensor, monitor: Monitor, tol: float) -> Task[F
         suspicious = residual > math.sqrt(max(tol, standard.eps)) or monitor.is_drifting
         if not suspicious and residual > tol:
             return Finding("unfinished")
-    if position.penalty.affordable_proxes <= DEAR and len(z.z) > MOST_IF_DEAR:
-        if monitor.is_exhausted or relative_residual(state) <= tol:
-            return Finding("unchecked")
-        monitor.note_check(0, math.inf, gained=False)
-        return Finding("unfinished")
     diagonal = Diagonal(position, probe)
-    if not suspicious and (verdict := (yield from check_quickly(standard, diagonal))):
-        return Finding(verdict)
-    return (yield from check_thoroughly(standard, diagonal))
+    verdict = None if suspicious else (yield from check_quickly(standard, diagonal))
+    finding = Finding(verdict) if verdict else (yield from check_thoroughly(standard, diagonal))
+    if tol < position.penalty.accuracy and finding.verdict in ("converged", "inexact", "precision"):
+        return Finding("inexact prox")
+    return finding
 
 
 def calibrate(position: Position, x: Tensor) -> Task[Finding]:

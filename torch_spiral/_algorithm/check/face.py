@@ -98,11 +98,12 @@ class ImpliedFace(Face):
         self._margin = rung * epsilon(v)  # relative; what is larger stands clear of rounding
         self._subgradient = point.gradient_map - point.gradient
         self._ladder: list[float] = []
+        self._local = point.penalty.local_proxes(v)
         stepsize = point.stepsize / point.stepsizes.kernel.stiffness(point.z)
         moves, seen, known = torch.zeros(3, len(v), dtype=torch.bool, device=v.device)
         while not self._ladder or stepsize < min(rung * longest, torch.finfo(v.dtype).max ** 0.5):
             x = torch.add(v, self._subgradient, alpha=stepsize)
-            nearest = self._prox(x, stepsize)
+            nearest = point.penalty.prox(x.clone(), stepsize)
             if self._ladder and not norm(nearest - v) <= norm(v) / JUMP + 8 * self._margin * norm(
                 x
             ):
@@ -148,9 +149,8 @@ class ImpliedFace(Face):
     def retract(self, x: Tensor) -> Tensor:
         x, stepsize = self.clip(torch.where(self.free > 0, x, self.point.v)), self._ladder[0]
         # A coordinate on its kink must not be pushed out again by the rounding of the subgradient.
-        return self._prox(
-            torch.add(x, self._subgradient, alpha=(1 - self._margin) * stepsize), stepsize
-        )
+        shifted = torch.add(x, self._subgradient, alpha=(1 - self._margin) * stepsize)
+        return self.point.penalty.prox(shifted, stepsize)
 
     def _nudge(self, x: Tensor, stepsize: float) -> tuple[Tensor, Tensor, Tensor]:
         """Where the prox puts `x`, what it holds there against a nudge, and what it can resolve."""
@@ -161,4 +161,5 @@ class ImpliedFace(Face):
         return nearest, held, nudge.abs() > self._margin * shifted.abs()
 
     def _prox(self, x: Tensor, stepsize: float) -> Tensor:
-        return self.point.penalty.prox(x.clone(), stepsize)
+        """For the many calls near `v`."""
+        return self.point.penalty.prox(x.clone(), stepsize, self._local)

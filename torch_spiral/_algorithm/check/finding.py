@@ -11,7 +11,7 @@ Verdict = Literal[
     "precision",  # the objective is at its minimum, but the dtype cannot reach `tol`
     "scaling",  # rounding hides the way down, or may
     "endless",  # no minimiser exists
-    "unchecked",  # the prox is too dear for a check
+    "inexact prox",  # it is coarser than `tol`
     "kink",
     "noise",  # the loss is rounded more coarsely than its dtype
     "inexact",  # the gradient does not fit the loss
