@@ -81,9 +81,9 @@ def test_bad_arguments():
         minimise(lambda x: x.sum(), np.zeros(3), regularizer=prox.TotalVariation(1, (0, 1)))
 
 
-def least_squares(A, b, strength, shape):
+def least_squares(A, b, strength, shape, dims=(0, 1)):
     """The minimiser of `½‖A x − b‖² + strength · TV(x)`, for an `A` of full rank."""
-    D, (Q, R) = differences(shape, (0, 1)), np.linalg.qr(A)
+    D, (Q, R) = differences(shape, dims), np.linalg.qr(A)
     M = np.linalg.solve(R.T, D.T)
     dual = scipy.optimize.lsq_linear(M, Q.T @ b, (-strength, strength), "bvls", tol=1e-14).x
     return np.linalg.solve(R, Q.T @ b - M @ dual)
@@ -109,6 +109,19 @@ def test_a_blurred_image_converges_with_exactly_flat_pieces():
     assert result.status == "converged" and result.passes < 60
     np.testing.assert_allclose(x.flatten(), expected, atol=1e-6)
     np.testing.assert_array_equal(D @ x.numpy(force=True).ravel() == 0, abs(D @ expected) < 1e-10)
+
+
+@pytest.mark.parametrize("dims", [(1,), (0, 1)])
+def test_a_close_fit_of_one_raw_column_is_not_taken_for_the_solution(dims):
+    rng = np.random.default_rng(5)
+    A = rng.standard_normal((40, 20)) * np.where(np.arange(20) % 7, 1, 1e5)
+    A, b = (x.astype("f") for x in (A, A @ (1 + np.arange(20) // 10) + rng.standard_normal(40)))
+    D, rule = differences((4, 5), dims), prox.TotalVariation(3.0, dims)
+    with pytest.warns(UserWarning, match="badly scaled"):
+        x, _ = fit(A, b, rule, (4, 5), dtype=torch.float32, max_passes=45)
+    x, best = x.numpy(force=True).ravel(), least_squares(A.astype(float), b, 3.0, (4, 5), dims)
+    value, least = (((A @ w - b) ** 2).sum() / 2 + 3 * abs(D @ w).sum() for w in (x, best))
+    assert value > 1.01 * least, "it is solved, so it no longer tests the verdict"
 
 
 def test_a_coarse_prox_is_named_as_the_reason_not_to_converge():

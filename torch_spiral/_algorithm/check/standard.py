@@ -11,6 +11,7 @@ ROUNDING = 1000  # times eps: the share of the objective that a dtype may fail t
 EXACT = 100  # times `tol`: the relative error of a fit that counts as exact
 EXACT_IF_SOFT = 3  # less, since cancelling weights overstate the size
 FINEST = 1e-13  # relative; sums in float64 are no more exact than this
+PENALISED = 0.01  # the share of the objective from which `g` counts, and of `g` for a gain
 MATTERS = 1e-4  # the share of the weights' size from which a coordinate counts
 
 
@@ -33,6 +34,8 @@ class Standard:
         # Where large weights cancel, rounding alone is no excuse: centred data would do better.
         if left < self._resolution * model.size and softest > SOFT:
             return model.length(model.step) <= self._accuracy * math.sqrt(model.size)
+        if model.gain > PENALISED * abs(self.z.g) > PENALISED**2 * model.objective:
+            return False  # the regularizer has a say, and the weights do not heed it yet
         # An intercept may dwarf all else, if the targets have an offset. So leave out the largest.
         size = model.size_of_the_rest * softest
         share = (EXACT_IF_SOFT if softest <= SOFT else EXACT) * self.tol
