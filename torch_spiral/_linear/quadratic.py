@@ -2,10 +2,11 @@
 
 import torch
 from torch import Tensor
+from torch.linalg import solve_ex, solve_triangular
 
 from .._core.scalars import epsilon, norm
 
-SOLVES = 12  # the most Cholesky factorisations for one direction
+SOLVES = 12  # the most linear solves for one direction
 PINS = 4  # and the most of those for one step
 FIRST_DAMPING = 1e-4
 RELAX = 10  # the damping falls by this after a full step
@@ -13,11 +14,40 @@ STIFFEN = 30  # and grows by this after a short one, so that it settles on the s
 LENGTHS = 10  # of a projected step, tried at once; each is a quarter of the last
 MOST_DAMPING = 10  # beyond it the model is only its diagonal
 DAMPING_GROWTH = 1000  # after a failed factorization, which is dear
+# A factor of this size or more is kept while no more than this share of it has been pinned since.
+LEAST_KEPT, MOST_PINNED = 200, 0.2
 
 
 def submatrix(matrix: Tensor, index: Tensor) -> Tensor:
     """`matrix[index][:, index]`; `gather` picks columns several times faster than indexing."""
     return matrix.index_select(0, index).gather(1, index.expand(len(index), -1))
+
+
+class Factor:
+    """Solves with `UᵀU`, the matrix on the coordinates `free`, also once some of them are held."""
+
+    def __init__(self, free: Tensor, upper: Tensor) -> None:
+        self.free, self.upper = free, upper
+        self._held = torch.zeros_like(free, dtype=torch.bool)
+        self._normals = upper[:, :0]  # `U⁻ᵀ e` for each that is
+
+    def serves(self, held: Tensor) -> bool:
+        """Whether it is cheaper than a new one."""
+        size = len(self.free)
+        return size >= LEAST_KEPT and int(held[self.free].sum()) <= MOST_PINNED * size
+
+    def solve(self, slope: Tensor, held: Tensor) -> Tensor:
+        """The step on `free` for that part of `slope`, zero where `held`."""
+        lower, held = self.upper.T, held[self.free]
+        fresh = (held & ~self._held).nonzero().T
+        units = lower.new_zeros(len(lower), fresh.shape[1]).scatter_(0, fresh, 1.0)
+        slope = slope[self.free].masked_fill_(held, 0)
+        both = solve_triangular(lower, torch.cat([slope[:, None], units], 1), upper=False)
+        half, normals = both[:, :1], torch.cat([self._normals, both[:, 1:]], 1)
+        self._held, self._normals = held, normals
+        if normals.numel():
+            half = half - normals @ solve_ex(normals.T @ normals, normals.T @ half).result
+        return solve_triangular(self.upper, half, upper=True)[:, 0].masked_fill_(held, 0)
 
 
 class Quadratic:
@@ -63,13 +93,14 @@ class Quadratic:
         side = torch.where(x != 0, x, -subgradient).sign_().mul_(self.l1 > 0)
         low = torch.where(side > 0, self.low.clamp(min=0), self.low)
         high = torch.where(side < 0, self.high.clamp(max=0), self.high)
-        y, first = x, None
+        y, first, factor = x, None, None
         for _ in range(PINS):
-            free = (~held).nonzero().squeeze(1)
-            step = self._solve(free, torch.addmv(subgradient, self.hessian, y - x))
-            if step is None:
+            self.solves += 1
+            factor = factor if factor and factor.serves(held) else self._factorise(held)
+            if factor is None:
                 break
-            wanted = y.index_add(0, free, step, alpha=-1)
+            step = factor.solve(torch.addmv(subgradient, self.hessian, y - x), held)
+            wanted = y.index_add(0, factor.free, step, alpha=-1)
             y, first = wanted.clamp(low, high), wanted if first is None else first
             crossed = y != wanted
             if not crossed.any():
@@ -91,15 +122,15 @@ class Quadratic:
         )
         return candidates[best] if change < 0 else x
 
-    def _solve(self, free: Tensor, slope: Tensor) -> Tensor | None:
-        self.solves += 1
+    def _factorise(self, held: Tensor) -> Factor | None:
+        free = (~held).nonzero().squeeze(1)
         matrix = submatrix(self.hessian, free)
         self.damping = max(self.damping, 16 * epsilon(matrix))
         while self.damping < MOST_DAMPING:
             matrix.diagonal().mul_(1 + self.damping)
             factor, failure = torch.linalg.cholesky_ex(matrix, upper=True)
             if not failure:
-                return torch.cholesky_solve(slope[free].unsqueeze(1), factor, upper=True).squeeze(1)
+                return Factor(free, factor)
             self.damping = max(DAMPING_GROWTH * self.damping, FIRST_DAMPING)
         self.damping = 1.0
         return None

@@ -144,7 +144,12 @@ class Regularizer(ABC):
 
     def _structure(self) -> Structure:
         methods = self._project, self._check, self._terms, self._price, self._value, self._stacking
-        return Structure(self._joins_loss, lambda: self._confines, *methods, self._affordable)
+        costs = self._affordable, self._iterative()
+        return Structure(self._joins_loss, lambda: self._confines, *methods, *costs)
+
+    def _iterative(self) -> Iterative | None:
+        """Return the cheaper forms of a prox that iterates."""
+        return None
 
     def _value(self, x: Tensor, feasible: bool) -> Scalar:
         """Return `g(x)` without waiting for the device. A `feasible` point needs no test."""

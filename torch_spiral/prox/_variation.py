@@ -13,7 +13,6 @@ from ._base import (
     Iterative,
     Prox,
     Regularizer,
-    Structure,
     WarmStart,
     accurate_sum,
     spanned,
@@ -90,12 +89,17 @@ class TotalVariation(Regularizer):
             region_means(x.flatten() + step * downhill, labels).view(x.shape)
         )
 
-    def _structure(self) -> Structure:
-        several = isinstance(self.dim, tuple) and len(self.dim) > 1
-        iterative = Iterative(self._warm_prox, self._local_prox, several * (self.accuracy or 0.0))
-        return (
-            super()._structure()._replace(iterative=iterative, affordable=1000 if several else 25)
-        )
+    def _iterative(self) -> Iterative:
+        accuracy = self.accuracy if self.accuracy and self._on_a_grid else 0.0
+        return Iterative(self._warm_prox, self._local_prox, accuracy)
+
+    @property
+    def _on_a_grid(self) -> bool:
+        return isinstance(self.dim, tuple) and len(self.dim) > 1
+
+    @property
+    def _affordable(self) -> int:  # type: ignore[override]
+        return super()._affordable if self._on_a_grid else 25
 
     def _dims(self, x: Tensor) -> list[int]:
         return [d for d in spanned(self.dim, x, self) if x.shape[d] > 1]

@@ -28,6 +28,9 @@ LEAST_HIDDEN = 1e-7  # of the objective; a smaller fall is not worth a thorough 
 LUCK = 100  # a coordinate, by which a probe may overstate the gain; and its square at most
 FALSE_ALARMS = 0.003  # the chance that some two rows look alike by accident
 WIDEST = 0.2  # the angle beyond which two rows can hide little
+# A run that has got here within so many iterations lowers its residual by a further factor in far
+# fewer passes than a thorough check of a large face takes. That clears most false alarms.
+BRISK, FURTHER = 15, 30.0
 MOST_DEMAND = 1e3  # on the residual at once; for an exact fit the ratio says too little
 
 
@@ -59,6 +62,9 @@ def check_quickly(standard: Standard, diagonal: Diagonal) -> Task[Verdict | None
         return "converged"
     if model.dimension <= SMALL and model.size > CLOSE_FIT * model.objective:
         return None
+    if alike < 1 and model.dimension > SMALL and 0 < standard.monitor.iterations <= BRISK:
+        standard.demand(FURTHER)
+        return "unfinished"
     if alike < 1 or (softest < MODEST and model.unexplained > hidden * softest):
         return None
     if (yield from leave_plateau(Search(model), standard.material)):
@@ -111,7 +117,8 @@ def _closest_rows(model: Model, known: Tensor, material: float) -> float:
     if (probe := model.position.state.probe) is None or 100 * model.unexplained < noise**2:
         return 1.0
     gradient, used = _loosened(model)
-    used &= (probe[1] != 0) & (model.loss_diagonal > 0)
+    sampled = known[:MOST_SAMPLES].any(0)  # a working set leaves the other rows zero, and so alike
+    used &= sampled & (probe[1] != 0) & (model.loss_diagonal > 0)
     curvature = abs(dot(*probe))
     rows = torch.cat([known[:MOST_SAMPLES], probe[1][None] / math.sqrt(curvature or 1.0)])[:, used]
     if (count := rows.shape[1]) < 2:
