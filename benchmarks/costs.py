@@ -19,7 +19,7 @@ from torch_spiral import SPIRAL, LinearModel, directions, prox
 from torch_spiral._algorithm import paper
 
 from . import linear, problems
-from .report import Ratio, heading, row, seconds
+from .report import Ratio, heading, row, timed, unless_missing
 
 
 def zeros(*shape: int) -> torch.Tensor:
@@ -31,16 +31,17 @@ def full_passes(folder: Path) -> None:
         "LinearModel: a full pass against one read of the data",
         ["data", "loss", "pass, ms", "read, ms", "ratio"],
     )
-    for name in linear.DATA[1:3]:
-        for loss in ("squared", "logistic"):
-            A, b = linear.dataset(folder, name, loss)
-            w = zeros(A.shape[1])
-            oracle = SPIRAL([w], LinearModel(A, b, w, loss=loss))._run.engine.oracle
-            x = torch.randn_like(w) / 30
-            time.sleep(0.3)  # for NumPy's threads to stop spinning
-            ours = seconds(functools.partial(oracle._pass, x, True), 15)
-            read = seconds(torch.from_numpy(A).sum, 15)
-            row(name, loss, 1e3 * ours, 1e3 * read, ours / read)
+    for name in ("Fashion-MNIST", "synthetic 581012 x 54"):
+        with unless_missing(name):
+            A, b = linear.dataset(folder, name, "logistic")
+            for loss in ("squared", "logistic"):
+                w = zeros(A.shape[1])
+                oracle = SPIRAL([w], LinearModel(A, b, w, loss=loss))._run.engine.oracle
+                full_pass = functools.partial(oracle._pass, torch.randn_like(w) / 30, True)
+                full_pass()
+                time.sleep(0.3)  # for NumPy's threads to stop spinning
+                ours, read = (timed(run, 15, 1e-3) for run in (full_pass, torch.from_numpy(A).sum))
+                row(name, loss, ours, read, ours.median / read.median)
 
 
 def peak_bytes(function: object) -> int:
@@ -118,7 +119,7 @@ def paths(folder: Path) -> None:
         "A path of 50 strengths, down to a hundredth of the critical one",
         ["problem", "path, s", "cold starts, s", "ratio", "ratio of passes"],
     )
-    for name, loss in (("mnist5k", "squared"), ("mnist5k", "logistic"), ("60000 x 784", "squared")):
+    for name, loss in (("mnist5k", "squared"), ("mnist5k", "logistic")):
         A, b = linear.dataset(folder, name, loss)
         w = zeros(A.shape[1])
         problem = LinearModel(A, b, w, loss=loss)

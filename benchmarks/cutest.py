@@ -11,6 +11,7 @@ import inspect
 import io
 import math
 import multiprocessing
+import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -27,6 +28,8 @@ PROBLEMS, EVALUATIONS, ACCURACY = 160, 1000, 1e-8
 LARGEST = 500  # parameters
 TOO_SLOW = ("TRIGON1B_100",)  # half a second an evaluation
 MOST_TERMS = 1200  # groups and elements, since S2MPJ evaluates each in Python
+Trace = list[tuple[float, float]]
+Costs = list[tuple[float, float]]  # the evaluations and the seconds of each solver
 
 
 class CachedRows:
@@ -48,7 +51,7 @@ class CachedRows:
 
 
 class Problem:
-    """Keeps the value of each evaluation."""
+    """Keeps the value of each evaluation, and when it ended."""
 
     def __init__(self, name: str) -> None:
         from optiprofiler.problem_libs.s2mpj import s2mpj_load
@@ -61,7 +64,7 @@ class Problem:
         self.terms = len(getattr(native, "objgrps", ())) + len(getattr(native, "elftype", ()))
         if hasattr(native, "A") and self.terms <= MOST_TERMS:
             native.A = CachedRows(native.A)
-        self.values: list[float] = []
+        self.values: Trace = []
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         try:
@@ -70,7 +73,7 @@ class Problem:
             value, gradient = float(np.ravel(value)[0]), np.asarray(gradient, float).ravel()
         except (ArithmeticError, ValueError, TypeError):
             value, gradient = math.nan, np.full(len(x), math.nan)
-        self.values.append(value if math.isfinite(value) else math.inf)
+        self.values.append((value if math.isfinite(value) else math.inf, time.process_time()))
         return value, gradient
 
 
@@ -93,7 +96,7 @@ def draw() -> Iterator[Problem]:
             yield problem
 
 
-def spiral(p: Problem) -> list[float]:
+def spiral(p: Problem) -> Trace:
     w, p.values = torch.tensor(p.start, requires_grad=True), []
 
     def closure() -> torch.Tensor:
@@ -106,7 +109,7 @@ def spiral(p: Problem) -> list[float]:
     return p.values
 
 
-def lbfgsb(p: Problem) -> list[float]:
+def lbfgsb(p: Problem) -> Trace:
     p.values = []
     options = {"maxcor": 25, "ftol": 0, "gtol": 0, "maxfun": EVALUATIONS, "maxiter": EVALUATIONS}
     bounds = scipy.optimize.Bounds(p.low, p.high)
@@ -116,30 +119,48 @@ def lbfgsb(p: Problem) -> list[float]:
     return p.values[:EVALUATIONS]
 
 
-def costs(*runs: list[float]) -> list[float]:
-    """The evaluations of each run, or infinity."""
-    best = min(map(min, runs))
-    level = best + ACCURACY * (runs[0][0] - best)
-    return [next((i + 1 for i, f in enumerate(run) if f <= level), math.inf) for run in runs]
-
-
-def compare(name: str) -> list[float]:
+def compare(name: str) -> Costs:
+    """Both are infinite for a solver that fails."""
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
-    return costs(spiral(p := Problem(name)), lbfgsb(p))
+    SPIRAL([torch.zeros(1, requires_grad=True)])  # torch's first optimizer takes a second to import
+    p = Problem(name)
+    starts, runs = zip(
+        *((time.process_time(), solver(p)) for solver in (spiral, lbfgsb)), strict=True
+    )
+    best = min(value for run in runs for value, _ in run)
+    level, never = best + ACCURACY * (runs[0][0][0] - best), (math.inf, math.inf)
+    return [
+        next(((i + 1, end - start) for i, (f, end) in enumerate(run) if f <= level), never)
+        for start, run in zip(starts, runs, strict=True)
+    ]
 
 
-def summarise(name: str, results: list[list[float]]) -> float:
-    both = [ours / theirs for ours, theirs in results if max(ours, theirs) < math.inf]
-    solved = (sum(map(math.isfinite, column)) for column in zip(*results, strict=True))
-    row(name, len(results), *solved, geometric_mean(both), sum(ratio > 2 for ratio in both))
-    return geometric_mean(both)
+def summarise(name: str, results: list[Costs]) -> list[Ratio]:
+    table = np.array(results)
+    solved = np.isfinite(table[:, :, 0])
+    both = table[solved.all(1)]
+    counts, seconds = (both[:, 0] / both[:, 1]).T
+    ratios = [
+        Ratio("CUTEst, evaluations: L-BFGS-B", geometric_mean(counts)),
+        Ratio.mean("CUTEst, seconds: L-BFGS-B", [Ratio("", value) for value in seconds]),
+    ]
+    row(name, len(results), *solved.sum(0), ratios[0], (counts > 2).sum(), ratios[1])
+    return ratios
 
 
 def run(folder: Path) -> list[Ratio]:
     heading(
         "CUTEst: evaluations to 1e-8",
-        ["problems", "count", "SPIRAL solves", "L-BFGS-B solves", "ratio", "lost by 2 times"],
+        [
+            "problems",
+            "count",
+            "SPIRAL solves",
+            "L-BFGS-B solves",
+            "ratio",
+            "lost by 2 times",
+            "ratio of seconds",
+        ],
     )
     warnings.simplefilter("ignore")
     drawn = [p for _, p in zip(range(PROBLEMS), draw(), strict=False)]
@@ -148,8 +169,8 @@ def run(folder: Path) -> list[Ratio]:
         found = pool.map(compare, [p.name for p in tuned + held], 1)
     results = dict(zip(tuned + held, found, strict=True))
     summarise("tuned on", [results[p] for p in tuned])
-    ratio = summarise("held out", [results[p] for p in held])
+    ratios = summarise("held out", [results[p] for p in held])
     summarise("held out, unconstrained", [results[p] for p in held if not p.bounded])
     summarise("held out, bounded", [results[p] for p in held if p.bounded])
     summarise("held out, 50 parameters or more", [results[p] for p in held if len(p.start) >= 50])
-    return [Ratio("CUTEst, evaluations: L-BFGS-B", ratio)]
+    return ratios

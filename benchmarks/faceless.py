@@ -14,9 +14,9 @@ from matplotlib.image import imread
 from sklearn.datasets import load_digits
 from torch import Tensor
 
-from torch_spiral import SPIRAL, prox
+from torch_spiral import SPIRAL, Record, prox
 
-from .report import Ratio, heading, row
+from .report import Cost, Ratio, heading, row
 
 MOST = 1500
 Trace = list[tuple[float, float, float]]  # passes, seconds and the objective
@@ -79,26 +79,28 @@ def deblurring() -> Problem:
         seen.clamp(0, 1),
         lambda image: (blur(image) - seen).square().sum() / 2,
         rule,
-        1e-5,
+        1e-4,
     )
 
 
-def spiral(p: Problem, most: int = MOST) -> Trace:
+def spiral(p: Problem, level: float = -math.inf) -> Trace:
     w, trace, start = p.start.clone().requires_grad_(), [], time.perf_counter()
-    SPIRAL([w], [None], regularizer=p.rule).solve(
-        lambda _: p.loss(w),
-        tol=p.accuracy / 10,
-        max_passes=most,
-        progress=False,
-        callback=lambda r: trace.append((r.passes, time.perf_counter() - start, r.objective)),
+
+    def note(record: Record) -> bool:
+        trace.append((record.passes, time.perf_counter() - start, record.objective))
+        return record.objective <= level
+
+    opt = SPIRAL([w], [None], regularizer=p.rule)
+    opt.solve(
+        lambda _: p.loss(w), tol=p.accuracy / 10, max_passes=MOST, progress=False, callback=note
     )
     return trace
 
 
-def fista(p: Problem, level: float, most: int = MOST) -> Trace:
+def fista(p: Problem, level: float) -> Trace:
     """With backtracking and restart. Only gradients count as passes, and values are free."""
     x, ahead, t, L, trace, start = p.start, p.start, 1.0, 1e-3, [], time.perf_counter()
-    while len(trace) < most and not (trace and trace[-1][2] <= level):
+    while len(trace) < MOST and not (trace and trace[-1][2] <= level):
         value = p.loss(ahead := ahead.detach().requires_grad_())
         (gradient,), ahead = torch.autograd.grad(value, ahead), ahead.detach()
         while True:
@@ -114,32 +116,22 @@ def fista(p: Problem, level: float, most: int = MOST) -> Trace:
     return trace
 
 
-def compare(p: Problem, most: int = MOST) -> Ratio:
-    ours = spiral(p, most)
-    theirs = fista(p, ours[-1][2] + p.accuracy * max(abs(ours[-1][2]), 1) / 10, most)
-    best = min(ours[-1][2], theirs[-1][2])
+def compare(p: Problem) -> Ratio:
+    best = spiral(p)[-1][2]
+    best = min(best, fista(p, best + p.accuracy * max(abs(best), 1) / 10)[-1][2])
     level, cells = best + p.accuracy * max(abs(best), 1), []
-    for trace in (ours, theirs):
-        reached = next((point for point in trace if point[2] <= level), None)
-        cells += reached[:2] if reached else [f"> {cost:.3g}" for cost in trace[-1][:2]]
-    row(p.name, *cells)
-    costs = (float(str(cell).strip("> ")) for cell in cells[1::2])
-    return Ratio(f"{p.name}, seconds: FISTA", next(costs) / next(costs))
-
-
-def deblur() -> None:
-    heading("Deblurring: after 30 passes", ["method", "objective", "seconds"])
-    for name, trace in (("SPIRAL", spiral(p := deblurring(), 30)), ("FISTA", fista(p, 0, 30))):
-        row(name, f"{trace[-1][2]:.4f}", trace[-1][1])
+    for solver in (spiral, fista):
+        passes, times, values = zip(*(solver(p, level)[-1] for _ in range(3)), strict=True)
+        cells += [Cost(passes[:1], values[0] > level), Cost(times, values[0] > level)]
+    ratio = Ratio.of(f"{p.name}, seconds: FISTA", cells[1], cells[3])
+    row(p.name, *cells, ratio)
+    return ratio
 
 
 def run(folder: Path | None) -> list[Ratio]:
     warnings.simplefilter("ignore")
     heading(
         "Regularizers without a face",
-        ["problem", "SPIRAL, passes", "seconds", "FISTA, passes", "seconds"],
+        ["problem", "SPIRAL, passes", "seconds", "FISTA, passes", "seconds", "ratio of seconds"],
     )
-    spiral(next(problems()), 20)  # to warm up
-    ratios = [compare(p) for p in problems()][1:]
-    deblur()
-    return ratios
+    return [compare(p) for p in (*problems(), deblurring())]

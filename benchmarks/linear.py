@@ -1,6 +1,6 @@
-"""`LinearModel` against solvers made for the lasso and L1-logistic regression: seconds to 1e-8.
+"""`LinearModel` against solvers made for the lasso and L1-logistic regression, in seconds.
 
-Each solver runs in a worker process, which is replaced if it overruns. It gets the data in the
+Each solver runs in a process of its own, which is ended if it overruns. It gets the data in the
 layout it likes best and a warm-up for its compiler, neither of them timed. Its tolerance is the
 loosest power of ten at which its answer passes our own optimality test.
 """
@@ -8,198 +8,168 @@ loosest power of ten at which its answer passes our own optimality test.
 import functools
 import math
 import multiprocessing
+import pickle
+import tempfile
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 import scipy.special
-from sklearn import linear_model
 
-from . import problems
-from .report import Ratio, heading, row
+from . import datasets, problems
+from .linear_solvers import SOLVERS, Fit, spiral
+from .report import Cost, Ratio, best, heading, row, shown, unless_missing
 
-ACCURACY, SHARE = 1e-8, 0.01  # the strength is this share of the least that zeroes everything
-DATA = ("mnist5k", "60000 x 784", "581012 x 54", "1000 x 10000", "sparse 200000 x 50000")
+ACCURACIES = (1e-4, 1e-8)
+SHARE, PATH = (
+    0.01,
+    50,
+)  # the last strength over the least that zeroes everything; how many lead there
+REAL = ("Fashion-MNIST", "flights", "mnist5k")
+SYNTHETIC = ("synthetic 1000 x 10000", "synthetic sparse 200000 x 50000")
+PATIENCE, LEAST_WAIT = 4, 3.0  # a peer is stopped at this many times our seconds, or at these
 
 
-@functools.lru_cache(maxsize=1)
 def dataset(folder: Path, name: str, loss: str) -> tuple[Any, np.ndarray]:
+    if name == "flights":
+        A, delay = datasets.flights()
+        return A, delay if loss == "squared" else (delay > 15) * 1.0
+    if name == "Fashion-MNIST":
+        A, classes = datasets.fashion_mnist(folder)
+        return A.astype(float), classes % 2.0
     if name == "mnist5k":
         A, digits = problems.load(folder, name)
-        return A / 255, np.where(digits < 5, 1.0, -1.0)
-    make = problems.word_counts if name.startswith("sparse") else problems.correlated
-    A = make(*(int(word) for word in name.split() if word.isdigit()))
-    return A, problems.planted(A, loss)
+        return A / 255, (digits < 5) * 1.0
+    make = problems.word_counts if "sparse" in name else problems.correlated
+    b = problems.planted(A := make(*(int(word) for word in name.split() if word.isdigit())), loss)
+    return A, b if loss == "squared" else (b > 0) * 1.0
 
 
-def violation(A: Any, b: np.ndarray, loss: str, strength: float, w: np.ndarray) -> np.ndarray:
-    """The subgradient of least norm."""
-    t = A @ w
-    gradient = (t - b if loss == "squared" else -b * scipy.special.expit(-b * t)) @ A / len(b)
-    return np.where(w, gradient + strength * np.sign(w), (abs(gradient) - strength).clip(0))
+def posed(A: Any, b: np.ndarray, loss: str, count: int) -> Fit:
+    """With `count` strengths, the last of which is `SHARE` of the critical one."""
+    critical = abs((b - b.mean()) @ A).max() / len(b)
+    return Fit(A, b, loss, critical * np.geomspace(SHARE, 1, count)[::-1], math.nan)
 
 
-def spiral(A: Any, b: np.ndarray, loss: str, strength: float, tol: float) -> np.ndarray:
-    import torch
-
-    from torch_spiral import SPIRAL, LinearModel, prox
-
-    w = torch.zeros(A.shape[1], dtype=torch.float64, requires_grad=True)
-    SPIRAL([w], LinearModel(A, b, w, loss=loss), regularizer=prox.L1(strength)).solve(
-        tol=tol, progress=False
-    )
-    return w.detach().numpy()
-
-
-def coordinate_descent(A: Any, b: np.ndarray, loss: str, strength: float, tol: float) -> np.ndarray:
-    gram = not scipy.sparse.issparse(A) and A.shape[0] > A.shape[1]
-    fit = linear_model.Lasso(
-        strength, fit_intercept=False, precompute=gram, copy_X=False, tol=tol, max_iter=10**6
-    )
-    return fit.fit(A, b).coef_
-
-
-def scikit_logistic(
-    solver: str, A: Any, b: np.ndarray, loss: str, strength: float, tol: float
-) -> np.ndarray:
-    fit = linear_model.LogisticRegression(
-        C=1 / (strength * len(b)),
-        l1_ratio=1,
-        solver=solver,
-        fit_intercept=False,
-        tol=tol,
-        max_iter=10**5,
-        random_state=0,
-    )
-    return fit.fit(A, b).coef_[0]
-
-
-def skglm(A: Any, b: np.ndarray, loss: str, strength: float, tol: float) -> np.ndarray:
-    from skglm import Lasso, SparseLogisticRegression
-
-    kind = Lasso if loss == "squared" else SparseLogisticRegression
-    return (
-        kind(strength, fit_intercept=False, tol=tol * strength / SHARE, max_iter=200)
-        .fit(A, b)
-        .coef_.ravel()
-    )
-
-
-def celer(A: Any, b: np.ndarray, loss: str, strength: float, tol: float) -> np.ndarray:
-    from celer import celer_path
-
-    if loss == "squared":
-        return celer_path(A, b, "lasso", alphas=[strength], tol=tol, max_iter=200, prune=1)[1][:, 0]
-    return celer_path(
-        A, b, "logreg", alphas=[strength * len(b)], tol=tol, max_iter=200, use_PN=True
-    )[1][:, 0]
-
-
-def cyanure(A: Any, b: np.ndarray, loss: str, strength: float, tol: float) -> np.ndarray:
-    from cyanure.estimators import Classifier, Regression
-
-    kind = Regression if loss == "squared" else functools.partial(Classifier, loss="logistic")
-    fit = kind(
-        penalty="l1", lambda_1=strength, fit_intercept=False, tol=tol, max_iter=5000, verbose=False
-    )
-    fit.fit(A, b)
-    return np.ravel(fit.coef_)
-
-
-# Each with the losses it takes, and whether it wants columns contiguous.
-SOLVERS: dict[str, tuple[Callable[..., np.ndarray], tuple[str, ...], bool]] = {
-    "SPIRAL": (spiral, ("squared", "logistic"), False),
-    "scikit-learn CD": (coordinate_descent, ("squared",), True),
-    "liblinear": (functools.partial(scikit_logistic, "liblinear"), ("logistic",), False),
-    "skglm": (skglm, ("squared", "logistic"), True),
-    "celer": (celer, ("squared", "logistic"), True),
-    "cyanure": (cyanure, ("squared", "logistic"), False),
-    "SAGA": (functools.partial(scikit_logistic, "saga"), ("logistic",), False),
-}
-
-
-def serve(connection: Any, folder: Path) -> None:
-    """The worker: announces each run before it starts, and sends the best time at the end."""
-    warnings.simplefilter("ignore")
-    while True:
-        solver, name, loss = connection.recv()
-        fit, _, by_columns = SOLVERS[solver]
-        A, b = dataset(folder, name, loss)
-        if by_columns:
-            A = A.tocsc() if scipy.sparse.issparse(A) else np.asfortranarray(A)
-        zero = np.zeros(A.shape[1])
-        strength = SHARE * violation(A, b, loss, 0, zero).max()
-        goal = ACCURACY * np.linalg.norm(violation(A, b, loss, strength, zero))
-        rows = np.arange(0, len(b), max(len(b) // 4000, 1))
-        small = (
-            A[rows] if scipy.sparse.issparse(A) or not by_columns else np.asfortranarray(A[rows])
-        )
-        fit(small, b[rows], loss, 50 * strength, 1e-2)
-
-        def timed(exponent: int) -> tuple[float, float]:
-            time.sleep(0.2)  # for the threads of the optimality test to stop spinning
-            connection.send(None)
-            start = time.perf_counter()
-            w = fit(A, b, loss, strength, 10.0**-exponent)  # noqa: B023
-            spent = time.perf_counter() - start
-            return spent, np.linalg.norm(violation(A, b, loss, strength, w)) / goal  # noqa: B023
-
-        exponent, best = 8 if solver == "SPIRAL" else 6, math.inf
-        while exponent <= 16 and best == math.inf:
-            spent, excess = timed(exponent)
-            if excess <= 1:
-                best = min([spent] + [timed(exponent)[0] for _ in range(4 if spent < 1 else 0)])
-            # No solver's error falls faster than its tolerance, so some powers can be skipped.
-            exponent += max(int(math.log10(max(excess, 1))) - 1, 1) if math.isfinite(excess) else 1
-        connection.send(best)
-
-
-class Worker:
-    def __init__(self, folder: Path) -> None:
-        self.folder, self.process = folder, None
-
-    def time(self, solver: str, name: str, loss: str, limit: float) -> float:
-        """Infinite if one run takes longer than `limit`, or no tolerance reaches the accuracy."""
-        if self.process is None:
-            context = multiprocessing.get_context("spawn")
-            self.connection, theirs = context.Pipe()
-            self.process = context.Process(target=serve, args=(theirs, self.folder), daemon=True)
-            self.process.start()
-            theirs.close()
-        self.connection.send((solver, name, loss))
-        wait = 300.0  # for the data and the warm-up
-        while self.connection.poll(wait):
-            if (answer := self.connection.recv()) is not None:
-                return answer
-            wait = limit + 1
-        self.close()
+def error(fit: Fit, answer: np.ndarray) -> float:
+    """The worst subgradient of least norm, over that of the best constant model."""
+    (A, b, loss, strengths, _), weights = fit, answer[:, :-1]
+    if len(answer) < len(strengths):
         return math.inf
+    t = (A @ weights.T + answer[:, -1]).T
+    slopes = ((t if loss == "squared" else scipy.special.expit(t)) - b) / len(b)
+    gradient, l1 = slopes @ A, strengths[:, None]
+    least = np.where(weights, gradient + l1 * np.sign(weights), (abs(gradient) - l1).clip(0))
+    first = (abs((b - b.mean()) @ A) / len(b) - strengths[-1]).clip(0)
+    return np.hypot(np.linalg.norm(least, axis=1), slopes.sum(1)).max() / np.linalg.norm(first)
 
-    def close(self) -> None:
-        if self.process is not None:
-            self.process.kill()
-            self.process = None
+
+def measure(connection: Any, name: str, path: Path, rivals: list[float]) -> None:
+    """The worker. It announces each run and its end, and sends the times for each accuracy."""
+    warnings.simplefilter("ignore")
+    solver, fit = SOLVERS[name], pickle.loads(path.read_bytes())
+    layout = np.asfortranarray if isinstance(fit.A, np.ndarray) else scipy.sparse.csc_matrix
+    layout = layout if solver.by_columns else lambda A: A
+    rows = np.arange(0, len(fit.b), max(len(fit.b) // 4000, 1))
+    solver.run(Fit(layout(fit.A[rows]), fit.b[rows], fit.loss, 30 * fit.strengths[-1:], 1e-2))
+    given = fit._replace(A=layout(fit.A))
+
+    def once(exponent: int) -> tuple[float, np.ndarray, list[float]]:
+        time.sleep(0.2)  # for the threads of the optimality test to stop spinning
+        passes: list[float] = []
+        run = functools.partial(spiral, passes=passes) if name == "SPIRAL" else solver.run
+        connection.send("begun")
+        start = time.perf_counter()
+        answer = run(given._replace(tol=10.0**-exponent))
+        spent = time.perf_counter() - start
+        connection.send("ended")
+        return spent, answer, passes
+
+    exponent, reached = 1, math.inf
+    for accuracy, rival in zip(ACCURACIES, rivals, strict=True):
+        while not reached <= accuracy:
+            # No solver's error falls faster than its tolerance, so some powers can be skipped.
+            exponent += max(int(math.log10(reached / accuracy)) - 1, 1) if reached < 1 else 1
+            if exponent > 16:
+                return
+            spent, answer, passes = once(exponent)
+            reached, runs = error(fit, answer), [spent]
+        while len(runs) < (1 if spent > 2 * rival else 5 if spent < 1 else 3):
+            runs.append(once(exponent)[0])
+        connection.send((runs, sum(passes)))
+
+
+def costs(name: str, path: Path, ours: list[Cost]) -> Iterator[tuple[Cost | None, float]]:
+    """The seconds and passes for each accuracy. `None` if no tolerance reaches it."""
+    context, rivals = multiprocessing.get_context("spawn"), [cost.median for cost in ours]
+    limit = max(PATIENCE * max(rivals), LEAST_WAIT)
+    connection, theirs = context.Pipe()
+    worker = context.Process(target=measure, args=(theirs, name, path, rivals), daemon=True)
+    worker.start()
+    theirs.close()
+    message, last = None, Cost([limit], stopped=True)
+    try:
+        while connection.poll(limit if message == "begun" else 600):
+            if not isinstance(message := connection.recv(), str):
+                yield Cost(message[0]), message[1]
+    except EOFError:
+        last = None
+    finally:
+        worker.kill()
+    yield from [(last, 0.0)] * len(ACCURACIES)
+
+
+def compare(label: str, fit: Fit, names: list[str]) -> Ratio:
+    with tempfile.TemporaryDirectory() as scratch:
+        (path := Path(scratch) / "fit").write_bytes(pickle.dumps(fit))
+        ours, passes = zip(*[*costs("SPIRAL", path, [Cost([100.0])] * 2)][:2], strict=True)
+        peers = {
+            name: [cost for cost, _ in costs(name, path, ours)]
+            for name in names
+            if fit.loss in SOLVERS[name].losses
+        }
+    for index, accuracy in enumerate(ACCURACIES):
+        found = {name: own[index] for name, own in peers.items()}
+        fastest = best(filter(None, found.values()))
+        ratio = Ratio.of(f"{label}: the fastest peer", ours[index], fastest)
+        cells = [cell(found[name], fastest) if name in found else "" for name in names]
+        row(
+            "" if index else label,
+            f"1e{math.log10(accuracy):.0f}",
+            ratio,
+            ours[index],
+            passes[index],
+            *cells,
+        )
+    return ratio
+
+
+def cell(cost: Cost | None, fastest: Cost) -> str:
+    """Only the fastest shows its spread."""
+    return (
+        "fails"
+        if cost is None
+        else str(cost)
+        if cost is fastest or cost.stopped
+        else shown(cost.median)
+    )
 
 
 def run(folder: Path) -> list[Ratio]:
-    heading("LinearModel: seconds to 1e-8", ["problem", *SOLVERS, "ratio to the fastest"])
-    worker, ratios = Worker(folder), []
-    for loss in ("squared", "logistic"):
-        for name in DATA:
-            times, cells = {}, []
-            for solver, (_, losses, _) in SOLVERS.items():
-                limit = max(10 * times.get("SPIRAL", 60), 5)
-                if loss in losses:
-                    times[solver] = worker.time(solver, name, loss, limit)
-                cell = times.get(solver, "")
-                cells.append(f"> {limit:.2g}" if cell == math.inf else cell)
-            ours = times.pop("SPIRAL")
-            label = f"{'lasso' if loss == 'squared' else loss}, {name}"
-            ratios.append(Ratio(f"{label}: fastest peer", ours / min(*times.values(), limit)))
-            row(label, *cells, ratios[-1].value)
-    worker.close()
+    ratios = []
+    for title, count, sets in (("one fit", 1, REAL + SYNTHETIC), ("a path", PATH, REAL[:2])):
+        names = [name for name, own in SOLVERS.items() if own.has_paths or count == 1][1:]
+        heading(
+            f"LinearModel, {title}: seconds", ["problem", "to", "ratio", "SPIRAL", "passes", *names]
+        )
+        for kind, loss in (("lasso", "squared"), ("logistic", "logistic")):
+            for name in sets:
+                with unless_missing(label := f"{kind}{' path' * (count > 1)}, {name}"):
+                    ratios.append(
+                        compare(label, posed(*dataset(folder, name, loss), loss, count), names)
+                    )
     return ratios

@@ -6,6 +6,7 @@ units of its own power of ten. SciPy's `least_squares`, started from our answer,
 
 import math
 import re
+import time
 import warnings
 from collections import Counter
 from collections.abc import Iterator
@@ -145,21 +146,35 @@ def bfgs(run: Run) -> tuple[np.ndarray, str, float]:
 
 def run(folder: Path) -> list[Ratio]:
     if not any((folder := folder / "nist").glob("*.dat")):
-        raise MissingError("NIST's .dat files in nist/ of --data; see docs/benchmarks.md.")
+        raise MissingError(
+            "NIST's .dat files: put them into nist/ of --data; see docs/benchmarks.md."
+        )
     statuses = ["converged", "stalled", "budget"]
     heading(
         "NIST: 54 runs",
-        ["units", *statuses, "falsely converged", "4 digits", "median passes", "BFGS, 4 digits"],
+        [
+            "units",
+            *statuses,
+            "falsely converged",
+            "4 digits",
+            "passes",
+            "ms",
+            "BFGS, 4 digits",
+            "passes",
+            "ms",
+        ],
     )
     for seed in (None, 0, 1, 2):
         counts, refuted, costs = Counter(), [], []
         for each in runs(folder, seed):
-            b, status, passes = spiral(each)
-            theirs, _, evaluations = bfgs(each)
+            start, (b, status, passes) = time.perf_counter(), spiral(each)
+            middle, (theirs, _, evaluations) = time.perf_counter(), bfgs(each)
+            costs.append(
+                (passes, 1e3 * (middle - start), evaluations, 1e3 * (time.perf_counter() - middle))
+            )
             counts[status] += 1
             counts["ours"] += each.digits(b) >= 4
             counts["theirs"] += each.digits(theirs) >= 4 and evaluations <= PASSES
-            costs.append(passes)
             if status == "converged" and each.is_refuted(b):
                 refuted.append(each.name)
         row(
@@ -167,7 +182,8 @@ def run(folder: Path) -> list[Ratio]:
             *(counts[status] for status in statuses),
             ", ".join(refuted) or 0,
             counts["ours"],
-            float(np.median(costs)),
+            *np.median(costs, 0)[:2],
             counts["theirs"],
+            *np.median(costs, 0)[2:],
         )
     return []

@@ -1,6 +1,5 @@
-"""The optimizer's own time: on small problems, on a network, and on many or large tensors."""
+"""The optimizer's own time: on a network, and on many or large tensors."""
 
-import functools
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -12,39 +11,14 @@ from torch import Tensor, nn
 
 from torch_spiral import SPIRAL, prox
 
-from . import passes
-from .report import Ratio, geometric_mean, heading, row, seconds
-
-SMALL = 250_000  # entries of the data
-
-
-def small_problems(folder: Path) -> list[Ratio]:
-    """Each solver is timed up to the evaluation at which it passed the test of `passes.py`."""
-    heading(
-        "Small L1 problems by closure: milliseconds to 1e-8",
-        ["problem", "SPIRAL", "L-BFGS-B", "ratio"],
-    )
-    ratios = []
-    for p in passes.collection(folder):
-        if p.penalty != "L1" or p.A.size > SMALL:
-            continue
-        ours, theirs = [functools.partial(passes.spiral, p, passes.spiral(p))], []
-        for memory in (10, 20, 50):
-            needed, solved = passes.lbfgsb(p, memory)
-            theirs.append((not solved, functools.partial(passes.lbfgsb, p, memory, needed)))
-        best = [run for failed, run in theirs if failed == min(f for f, _ in theirs)]
-        times = [1e3 * min(seconds(run, 5) for run in runs) for runs in (ours, best)]
-        ratios.append(times[0] / times[1])
-        row(f"{p.loss}, {p.name}", *times, ratios[-1])
-    row("geometric mean", "", "", geometric_mean(ratios))
-    return [Ratio("small L1 closures, seconds: L-BFGS-B", geometric_mean(ratios))]
+from .report import Ratio, heading, row, timed
 
 
 def own_time(opt: SPIRAL, loss: Callable, iterations: int = 10) -> tuple[float, float]:
     """Milliseconds a pass in the loss with its gradient, and outside, once the memory is full."""
     inside = 0.0
 
-    def timed(function: Callable) -> Callable:
+    def counted(function: Callable) -> Callable:
         def call(*args: object, **kwargs: object) -> object:
             nonlocal inside
             start = time.perf_counter()
@@ -54,11 +28,11 @@ def own_time(opt: SPIRAL, loss: Callable, iterations: int = 10) -> tuple[float, 
 
         return call
 
-    with mock.patch("torch.autograd.grad", timed(torch.autograd.grad)):
+    with mock.patch("torch.autograd.grad", counted(torch.autograd.grad)):
         for _ in range(22):
             opt.step(loss)
         inside, before = 0.0, opt.last.passes
-        spent = seconds(lambda: [opt.step(timed(loss)) for _ in range(iterations)], 1)
+        spent = timed(lambda: [opt.step(counted(loss)) for _ in range(iterations)], 1).median
     made = opt.last.passes - before
     return 1e3 * inside / made, 1e3 * (spent - inside) / made
 
@@ -113,4 +87,4 @@ def shapes() -> None:
 def run(folder: Path) -> list[Ratio]:
     networks()
     shapes()
-    return small_problems(folder)
+    return []

@@ -1,4 +1,4 @@
-"""The paper's three figures, and our epochs beside the published ones.
+"""The paper's figures, and our epochs beside the published ones.
 
 Epochs follow the paper: an iteration of its method counts 3 plus its backtracks, and the adaptive
 tests, which need no gradient, count nothing. For the default, an epoch is a pass.
@@ -6,9 +6,9 @@ tests, which need no gradient, count nothing. For the default, an epoch is a pas
 
 import functools
 import itertools
-import math
 import statistics
 import time
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -16,22 +16,26 @@ from typing import NamedTuple
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
-from sklearn.datasets import load_digits
 
 from torch_spiral import SPIRAL, AdaSPIRAL, LinearModel, Record, directions, kernels, prox
 
 from . import problems, rivals
-from .report import heading, row
+from .report import Cost, MissingError, heading, row, unless_missing
 from .rivals import PCA, PHASE_RETRIEVAL, SQUARED
 
-KAPPAS = (5, 10, 50, 100)
+KAPPAS, MOST = (5, 10, 50, 100), 1000
+FIGURES = {
+    "lasso_real": ("mg", "housing", "triazines"),
+    "lasso_synthetic": ("synthetic 10000 x 400", "synthetic 300 x 600"),
+    "pca": ("mnist5k", "a1a"),
+}
 # Epochs to ‖z − v‖ ≤ 1e-10 in the authors' logs, for SPIRAL and adaSPIRAL.
 PUBLISHED = {
     "mg": (67, 66),
     "housing": (433, 411),
     "triazines": (142, 132),
-    "10000 x 400": (175, 202),
-    "300 x 600": (176, None),
+    "synthetic 10000 x 400": (175, 202),
+    "synthetic 300 x 600": (176, "> 251"),
     "mnist5k": (37, 31),
 }
 RIVALS = {
@@ -95,18 +99,18 @@ def spiral(
         )
 
 
-def epochs_to_converge(e: Experiment, mode: str, kappa: float = 100) -> float:
-    """The median over five seeds."""
+def cost_to_converge(e: Experiment, mode: str, kappa: float = 100) -> tuple[Cost, float]:
+    """The epochs of five seeds, and the median of their seconds."""
 
-    def once(seed: int) -> float:
-        spent = 0.0
+    def once(seed: int) -> tuple[float, float]:
+        spent, start = 0, time.perf_counter()
         for epochs, _, record in spiral(e, mode, seed, kappa):
-            spent += epochs
-            if record.gap <= 1e-10 or spent > 1000:
+            if (spent := spent + epochs) >= MOST or record.gap <= 1e-10:
                 break
-        return spent if spent <= 1000 else math.inf
+        return min(spent, MOST), time.perf_counter() - start
 
-    return statistics.median(map(once, range(5)))
+    epochs, seconds = zip(*map(once, range(5)), strict=True)
+    return Cost(epochs, statistics.median(epochs) == MOST), statistics.median(seconds)
 
 
 def curve(e: Experiment, method: object) -> tuple[np.ndarray, np.ndarray]:
@@ -126,8 +130,8 @@ def curve(e: Experiment, method: object) -> tuple[np.ndarray, np.ndarray]:
 
 def draw(
     experiments: list[Experiment], kappas: dict[str, float], path: Path
-) -> dict[str, np.ndarray]:
-    """One column for each experiment. Returns the last iterates of the last one."""
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """One column for each experiment. Returns each method's `curve` for the last one."""
     size = (3.4 * len(experiments) + 2.4, 6)
     figure, grid = plt.subplots(
         2, len(experiments), figsize=size, squeeze=False, layout="constrained"
@@ -150,7 +154,7 @@ def draw(
         }
         finals = {}
         for name, method in methods.items():
-            points, finals[name] = curve(e, method)
+            finals[name] = points, _ = curve(e, method)
             for axes, column in ((top, 0), (bottom, 1)):
                 axes.semilogy(
                     points[:, column],
@@ -158,6 +162,9 @@ def draw(
                     "-" if name in modes else "--",
                     label=name,
                 )
+        for epochs, colour in zip(PUBLISHED.get(e.name, ()), ("C0", "C1"), strict=False):
+            if isinstance(epochs, int):
+                top.plot(epochs, 1e-10, "*", color=colour, markersize=12, markeredgecolor="black")
         top.set(title=e.name, xlabel="epochs")
         bottom.set(xlabel="seconds")
     for axes in grid[:, 0]:
@@ -167,88 +174,61 @@ def draw(
     return finals
 
 
-def synthetic(*, capped: bool) -> list[Experiment]:
-    experiments = []
-    for samples, features in ((10000, 400), (300, 600)):
-        A, b, _ = problems.nesterov(samples, features, capped=capped)
-        name = f"{samples} x {features}" + ("" if capped else ", uncapped")
-        problem = rivals.Problem(A, b, SQUARED, 1 / samples)
-        experiments.append(Experiment(name, problem, np.zeros(features), 250))
-    return experiments
+def lasso(folder: Path, name: str) -> Experiment:
+    if " x " in name:
+        A, b, _ = problems.nesterov(*map(int, name.split()[1::2]))
+        return Experiment(name, rivals.Problem(A, b, SQUARED, 1 / len(b)), 0 * A[0], 250)
+    A, b = problems.load(folder, name)
+    A = A / 100 if name == "triazines" else problems.unit_columns(A)
+    return Experiment(name, rivals.Problem(A, b / 100, SQUARED, 0.5 / len(b) ** 2), 0 * A[0], 500)
 
 
-def read_experiments(folder: Path) -> tuple[list[Experiment], list[Experiment]]:
-    """Files with class labels go to PCA, the others to the lasso."""
-    lasso, pca = synthetic(capped=True), []
-    for path in sorted(folder.glob("*")):
-        if path.suffix in (".md", ".csv", ".txt") or "ubyte" in path.name or not path.is_file():
-            continue
-        name = path.name.split(".")[0]
-        A, b = problems.load(folder, name)
-        if (b == b.round()).all() and len(set(b)) <= len(b) / 20:
-            p = rivals.Problem(A / abs(A).max(), b, PCA, 0.0)
-            _, start = next(
-                itertools.islice(
-                    rivals.prox_sgd(p, np.full(A.shape[1], A.shape[1] ** -0.5)), 9, None
-                )
-            )
-            pca.append(Experiment(name, p, start, 50, 0.02 if name.startswith("mnist") else 0.1))
-        else:
-            A = A / 100 if name == "triazines" else problems.unit_columns(A)
-            lasso.append(
-                Experiment(
-                    name,
-                    rivals.Problem(A, b / 100, SQUARED, 0.5 / len(b) ** 2),
-                    np.zeros(A.shape[1]),
-                    500,
-                )
-            )
-    return lasso, pca
+def pca(folder: Path, name: str) -> Experiment:
+    """It starts after ten epochs of proxSGD."""
+    A, b = problems.load(folder, name)
+    p = rivals.Problem(A / abs(A).max(), b, PCA, 0.0)
+    warm_up = rivals.prox_sgd(p, np.full(A.shape[1], A.shape[1] ** -0.5))
+    start = next(itertools.islice(warm_up, 9, None))[1]
+    return Experiment(name, p, start, 50, 0.02 if name == "mnist5k" else 0.1)
 
 
 def recover_digit(folder: Path, output: Path) -> None:
-    path = folder / "usps_six.txt"
-    signal = (
-        -np.loadtxt(path).ravel()
-        if path.exists()
-        else np.kron(load_digits().images[6] / 8 - 1, np.ones((2, 2))).ravel()
+    if not (path := folder / "usps_six.txt").exists():
+        raise MissingError("usps_six.txt: put it into --data; see docs/benchmarks.md.")
+    A, b, start = problems.phase_retrieval(signal := -np.loadtxt(path).ravel())
+    p = rivals.Problem(A, b, PHASE_RETRIEVAL, 0.5 / len(b))
+    curves = draw(
+        [Experiment("phase retrieval", p, start, 600)], {}, output / "phase_retrieval.png"
     )
-    A, b, start = problems.phase_retrieval(signal)
-    e = Experiment(
-        "phase retrieval", rivals.Problem(A, b, PHASE_RETRIEVAL, 0.5 / len(b)), start, 100
-    )
-    finals = {"start": start, **draw([e], {}, output / "paper_phase_retrieval.png")}
-    heading("Phase retrieval: error relative to the digit after 100 epochs", ["method", "error"])
-    figure, panels = plt.subplots(1, 6, figsize=(11, 2.2), layout="constrained")
-    for axes, (name, z) in zip(panels, {"original": signal, **finals}.items(), strict=False):
-        z = z * np.sign(z @ signal)
-        row(name, np.linalg.norm(z - signal) / np.linalg.norm(signal))
+    images = {"original": signal, "start": start}
+    for name, (points, z) in {"start": (curves["SPIRAL"][0][:1], start), **curves}.items():
+        images[name] = z = z * np.sign(z @ signal)
+        row(name, np.linalg.norm(z - signal) / np.linalg.norm(signal), *points[-1, [2, 0, 1]])
+    figure, panels = plt.subplots(1, 7, figsize=(12, 2), layout="constrained")
+    for axes, (name, z) in zip(panels, images.items(), strict=False):
         axes.imshow(z.reshape(16, 16), cmap="gray", vmin=-1, vmax=1)
-        axes.set(title=name, xticks=[], yticks=[])
-    figure.savefig(output / "paper_digit.png", dpi=80)
+        axes.set(xticks=[], yticks=[]), axes.set_title(name, size=10)
+    figure.savefig(output / "digit.png", dpi=80)
 
 
 def run(folder: Path, output: Path) -> None:
-    (lasso, pca), kappas = read_experiments(folder), {}
+    warnings.simplefilter("ignore")
+    (output := output / "paper").mkdir(exist_ok=True)
     heading(
-        "Epochs to ‖z − v‖ ≤ 1e-10, median of five seeds",
-        ["problem", "SPIRAL", "published", "adaSPIRAL", "κ", "published"],
+        "Epochs to ‖z − v‖ ≤ 1e-10",
+        ["problem", "SPIRAL", "seconds", "published", "adaSPIRAL", "seconds", "κ", "published"],
     )
-    for e in lasso + pca + synthetic(capped=False):
-        if published := PUBLISHED.get(e.name.partition(",")[0]):
-            adaptive, kappas[e.name] = min(
-                (epochs_to_converge(e, "adaptive", kappa), kappa) for kappa in KAPPAS
-            )
-            theirs = [epochs or "not reached" for epochs in published]
-            row(
-                e.name,
-                epochs_to_converge(e, "fixed"),
-                theirs[0],
-                adaptive,
-                kappas[e.name],
-                theirs[1],
-            )
-    recover_digit(folder, output)
-    draw(lasso, kappas, output / "paper_lasso.png")
-    if pca:
-        draw(pca, kappas, output / "paper_pca.png")
+    for build, names in FIGURES.items():
+        experiments, kappas = [], {}
+        for name in names:
+            with unless_missing(name):
+                experiments.append(e := (pca if build == "pca" else lasso)(folder, name))
+                tried = {kappa: cost_to_converge(e, "adaptive", kappa) for kappa in KAPPAS}
+                kappas[name] = kappa = min(tried, key=lambda k, tried=tried: tried[k][0].median)
+                fixed, adaptive = PUBLISHED.get(name, ("", ""))
+                row(name, *cost_to_converge(e, "fixed"), fixed, *tried[kappa], kappa, adaptive)
+        if len(experiments) == len(names):
+            draw(experiments, kappas, output / f"{build}.png")
+    heading("Phase retrieval", ["method", "error", "‖z − v‖", "epochs", "seconds"])
+    with unless_missing("the USPS six"):
+        recover_digit(folder, output)

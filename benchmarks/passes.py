@@ -6,10 +6,14 @@ and split variables for an L1 term.
 """
 
 import contextlib
+import functools
 import itertools
 import math
+import time
 import warnings
-from dataclasses import dataclass, field
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -21,22 +25,21 @@ from sklearn import datasets
 from torch_spiral import SPIRAL, prox
 
 from . import problems
-from .report import Ratio, geometric_mean, heading, row
+from .report import Cost, Ratio, heading, row, timed, unless_missing
 
 MOST = 3000
+Data = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass
 class Problem:
     """A linear model with the strength `share` of that at which all weights are zero."""
 
-    name: str
     A: np.ndarray
     b: np.ndarray
     loss: str
     share: float
     penalty: str = "L1"  # or "elastic net", "groups", "bounds"
-    ceiling: int = field(default=MOST, kw_only=True)  # the most passes that the default may take
 
     def __post_init__(self) -> None:
         self.X, self.y = torch.tensor(self.A), torch.tensor(self.b, dtype=torch.float64)
@@ -136,77 +139,97 @@ def lbfgsb(p: Problem, memory: int, stop: int | None = None) -> tuple[int, bool]
     return next(counter) - 1, bool(solved)
 
 
-def collection(folder: Path) -> list[Problem]:
-    def unit(name: str) -> tuple[np.ndarray, np.ndarray]:
-        A, b = problems.load(folder, name)
-        return problems.unit_columns(A), b
+def _standardised(load: Callable) -> Data:
+    A, b = load(return_X_y=True)
+    return problems.standardised(A), b
 
-    a1a, (pixels, digits) = problems.load(folder, "a1a"), problems.load(folder, "mnist5k")
-    cancer, wine, small = (
-        load(return_X_y=True)
-        for load in (datasets.load_breast_cancer, datasets.load_wine, datasets.load_digits)
-    )
-    cancer, wine = ((problems.standardised(A), b) for A, b in (cancer, wine))
-    small = small[0] / 16, small[1]
-    return [
-        Problem("mg", *unit("mg"), "lasso", 1e-3, ceiling=12),
-        Problem("housing", *unit("housing"), "lasso", 1e-3, ceiling=23),
-        Problem("triazines", *problems.load(folder, "triazines"), "lasso", 1e-3, ceiling=57),
-        Problem("cadata", *problems.load(folder, "cadata"), "lasso", 1e-5, ceiling=15),
-        Problem("a1a", *a1a, "logistic", 1e-2, ceiling=57),
-        Problem("mnist5k", pixels / 255, digits < 5, "logistic", 1e-2, ceiling=236),
-        Problem(
-            "Nesterov 10000 x 400", *problems.nesterov(10000, 400)[:2], "lasso", 1e-2, ceiling=27
-        ),
-        Problem("breast cancer", *cancer, "logistic", 1e-2, ceiling=59),
-        Problem("digits", *small, "softmax", 1e-2, ceiling=167),
-        Problem(
-            "diabetes",
-            *datasets.load_diabetes(return_X_y=True),
-            "lasso",
-            1e-3,
-            "elastic net",
-            ceiling=18,
-        ),
-        Problem("a1a", *a1a, "logistic", 1e-3, "elastic net", ceiling=101),
-        Problem("wine", *wine, "softmax", 1e-2, "groups", ceiling=50),
-        Problem("digits", *small, "softmax", 3e-2, "groups", ceiling=152),
-        Problem("breast cancer", *cancer, "logistic", 1.0, "bounds", ceiling=57),
-        Problem(
-            "triazines", *problems.load(folder, "triazines"), "lasso", 0.05, "bounds", ceiling=12
-        ),
-    ]
+
+def data(folder: Path, name: str) -> Data:
+    if name == "digits":
+        return (found := datasets.load_digits()).data / 16, found.target
+    if name == "diabetes":
+        return datasets.load_diabetes(return_X_y=True)
+    if name in ("breast cancer", "wine"):
+        return _standardised(datasets.load_wine if name == "wine" else datasets.load_breast_cancer)
+    if name.startswith("synthetic"):
+        return problems.nesterov(10000, 400)[:2]
+    A, b = problems.load(folder, name)
+    if name == "mnist5k":
+        return A / 255, b < 5
+    return problems.unit_columns(A) if name in ("mg", "housing", "cadata") else A, b
+
+
+# The data, the loss, the share, the penalty, and the most passes that the default may take.
+COLLECTION = (
+    ("mg", "lasso", 1e-3, "L1", 12),
+    ("housing", "lasso", 1e-3, "L1", 23),
+    ("triazines", "lasso", 1e-3, "L1", 57),
+    ("cadata", "lasso", 1e-5, "L1", 15),
+    ("a1a", "logistic", 1e-2, "L1", 57),
+    ("mnist5k", "logistic", 1e-2, "L1", 236),
+    ("synthetic 10000 x 400", "lasso", 1e-2, "L1", 27),
+    ("breast cancer", "logistic", 1e-2, "L1", 59),
+    ("digits", "softmax", 1e-2, "L1", 167),
+    ("diabetes", "lasso", 1e-3, "elastic net", 18),
+    ("a1a", "logistic", 1e-3, "elastic net", 101),
+    ("wine", "softmax", 1e-2, "groups", 50),
+    ("digits", "softmax", 3e-2, "groups", 152),
+    ("breast cancer", "logistic", 1.0, "bounds", 57),
+    ("triazines", "lasso", 0.05, "bounds", 12),
+)
+
+
+def milliseconds(run: Callable[[], object], *, stopped: bool = False) -> Cost:
+    """Of five runs, or of fewer if they are long."""
+    runs = timed(run, 1, 1e-3).runs
+    more = timed(run, 4 if runs[0] < 500 else 2 * (not stopped), 1e-3).runs
+    return Cost([*runs, *more], stopped)
+
+
+def best_lbfgsb(p: Problem) -> tuple[Cost, Cost]:
+    """Its fewest passes and its least time, each with the memory that is best for that."""
+    found = {memory: lbfgsb(p, memory) for memory in (10, 20, 50)}
+    failed = not any(solved for _, solved in found.values())
+    counts = {memory: count for memory, (count, solved) in found.items() if solved or failed}
+    runs = (functools.partial(lbfgsb, p, memory, count) for memory, count in counts.items())
+    fastest = min(runs, key=lambda run: timed(run, 1).median)
+    return Cost([min(counts.values())], failed), milliseconds(fastest, stopped=failed)
 
 
 def run(folder: Path) -> list[Ratio]:
     heading(
-        "Closures: passes to 1e-8",
-        ["problem", "penalty", "SPIRAL", "its ceiling", "L-BFGS-B", "FISTA"],
+        "Closures: passes and milliseconds to 1e-8",
+        [
+            "problem",
+            "penalty",
+            "SPIRAL",
+            "ms",
+            "L-BFGS-B",
+            "ms",
+            "FISTA",
+            "ms",
+            "time over L-BFGS-B's",
+        ],
     )
-    to_lbfgsb, to_fista = [], []
-    for p in collection(folder):
-        ours, accelerated, shown = spiral(p), fista(p), ""
-        if p.penalty != "groups":
-            theirs, solved = min(
-                (lbfgsb(p, memory) for memory in (10, 20, 50)), key=lambda r: (not r[1], r[0])
-            )
-            to_lbfgsb.append(ours / theirs)
-            shown = theirs if solved else f"gave up at {theirs}"
-        to_fista.append(ours / min(accelerated, MOST))
-        row(
-            f"{p.loss}, {p.name}",
-            p.penalty,
-            ours,
-            p.ceiling,
-            shown,
-            accelerated if accelerated <= MOST else f"> {MOST}",
-        )
-        if ours > p.ceiling:
-            raise SystemExit(f"{p.name} took {ours} passes, above its ceiling of {p.ceiling}.")
-    ratios = [
-        Ratio("closures, passes: L-BFGS-B", geometric_mean(to_lbfgsb)),
-        Ratio("closures, passes: FISTA", geometric_mean(to_fista)),
+    ratios = defaultdict(list)
+    for name, loss, share, penalty, ceiling in COLLECTION:
+        with unless_missing(label := f"{loss}, {name}"):
+            p = Problem(*data(folder, name), loss, share, penalty)
+            if (passes := spiral(p)) > ceiling:
+                raise SystemExit(f"{name} took {passes} passes, above its ceiling of {ceiling}.")
+            ours = Cost([int(passes)]), milliseconds(functools.partial(spiral, p, passes))
+            start, count = time.perf_counter(), fista(p)
+            spent = 1e3 * (time.perf_counter() - start)
+            peers = {"FISTA": [Cost([x], count > MOST) for x in (min(count, MOST), spent)]}
+            if penalty != "groups":
+                peers["L-BFGS-B"] = best_lbfgsb(p)
+            for peer, theirs in peers.items():
+                for unit, *costs in zip(("passes", "seconds"), ours, theirs, strict=True):
+                    ratios[f"closures, {unit}: {peer}"].append(Ratio.of("", *costs))
+            last = ratios["closures, seconds: L-BFGS-B"][-1] if "L-BFGS-B" in peers else ""
+            row(label, penalty, *ours, *peers.get("L-BFGS-B", ["", ""]), *peers["FISTA"], last)
+    means = [
+        Ratio.mean(label, ratios[label]) for label in sorted(ratios, key=lambda s: "FISTA" in s)
     ]
-    row("geometric mean of our ratio", "", "", "", *(ratio.value for ratio in ratios))
-    row("our worst ratio", "", "", "", max(to_lbfgsb), max(to_fista))
-    return ratios
+    row("geometric mean of our ratio", "", "", "", *means, "")
+    return means

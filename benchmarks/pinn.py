@@ -84,7 +84,7 @@ def warmed_up(equation: Callable[[], tuple[nn.Module, Loss]], seed: int) -> tupl
 
 
 def train(model: nn.Module, loss: Loss, history: int | None, **options: object) -> list[float]:
-    """The best loss and the seconds of `torch.optim.LBFGS` with some history, or else SPIRAL."""
+    """The best loss, evaluations and seconds of torch's LBFGS with some history, or else SPIRAL."""
     model, values = copy.deepcopy(model), []
 
     def closure() -> Tensor:
@@ -101,14 +101,15 @@ def train(model: nn.Module, loss: Loss, history: int | None, **options: object) 
     else:
         limits = EVALUATIONS, EVALUATIONS, 0, 0
         torch.optim.LBFGS(model.parameters(), 1, *limits, history, "strong_wolfe").step(closure)
-    return [min(values[:EVALUATIONS]), time.perf_counter() - start]
+    return [min(values[:EVALUATIONS]), len(values), time.perf_counter() - start]
 
 
 def run(folder: Path) -> list[Ratio]:
     warnings.simplefilter("ignore", ConvergenceWarning)
+    spent = "evaluations", "seconds"
     heading(
         "Physics-informed networks: the loss after 2000 evaluations",
-        ["equation", "seed", "SPIRAL", "its seconds", "torch.optim.LBFGS", "its seconds"],
+        ["equation", "seed", "SPIRAL", *spent, "torch.optim.LBFGS", *spent],
     )
     losses, times = [], []
     for equation in (poisson, burgers, pendulum):
@@ -117,6 +118,7 @@ def run(folder: Path) -> list[Ratio]:
             ours, theirs = train(model, loss, None), train(model, loss, 100)
             row(equation.__name__, seed, *ours, *theirs)
             losses.append(ours[0] / theirs[0])
-            times.append(ours[1] / theirs[1])
-    row("our ratio, geometric mean", "", geometric_mean(losses), geometric_mean(times), "", "")
-    return [Ratio("physics-informed networks, seconds a pass: LBFGS", geometric_mean(times))]
+            times.append(Ratio("", ours[2] / theirs[2]))
+    ratio = Ratio.mean("physics-informed networks, seconds a run: torch.optim.LBFGS", times)
+    row("our ratio, geometric mean", "", geometric_mean(losses), "", ratio, "", "", "")
+    return [ratio]

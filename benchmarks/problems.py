@@ -7,6 +7,7 @@ import scipy.linalg
 import scipy.sparse
 from sklearn.datasets import load_svmlight_file
 
+from . import datasets
 from .report import MissingError
 
 FEATURES = {"a1a": 123, "a9a": 123, "mnist5k": 784, "mnist": 784}  # more than the files show
@@ -22,9 +23,9 @@ def find(folder: Path, name: str) -> Path | None:
 def load(folder: Path, name: str) -> tuple[np.ndarray, np.ndarray]:
     """A LIBSVM file as dense samples and targets."""
     if (path := find(folder, name)) is None:
-        raise MissingError(
-            f"the LIBSVM file {name} in the folder of --data; see docs/benchmarks.md."
-        )
+        if name == "mnist5k":
+            return datasets.mnist5k()
+        raise MissingError(f"{name}: put its LIBSVM file into --data; see docs/benchmarks.md.")
     A, b = load_svmlight_file(str(path), n_features=FEATURES.get(name))
     return A.toarray(), b
 
@@ -38,20 +39,19 @@ def standardised(A: np.ndarray) -> np.ndarray:
 
 
 def nesterov(
-    samples: int, features: int, nonzeros: int = 100, seed: int = 0, *, capped: bool = True
+    samples: int, features: int, nonzeros: int = 100, seed: int = 0
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A, b and the minimiser of `½‖Az − b‖² + ‖z‖₁`, known by construction.
 
-    Nesterov, Gradient methods for minimizing composite functions, section 6. It scales some columns
-    outside the support up to tenfold, unless `capped`.
+    Nesterov, Gradient methods for minimizing composite functions, section 6. As in the code of
+    SPIRAL's authors, the columns have unit norm before the construction scales them.
     """
     rng = np.random.default_rng(seed)
-    A, error = rng.uniform(-1, 1, (samples, features)), rng.uniform(size=samples)
+    A, error = unit_columns(rng.uniform(-1, 1, (samples, features))), rng.uniform(size=samples)
     error /= np.linalg.norm(error)
     pull = A.T @ error
     active = np.argsort(-abs(pull))[:nonzeros]
-    scale = rng.uniform(size=features) / abs(pull)
-    scale = np.minimum(scale, 1) if capped else np.where(abs(pull) > 0.1, scale, 1)
+    scale = np.where(abs(pull) > 0.1, rng.uniform(size=features) / abs(pull), 1)
     scale[active] = 1 / abs(pull[active])
     solution = np.zeros(features)
     solution[active] = rng.uniform(0, nonzeros**-0.5, nonzeros) * np.sign(pull[active])
@@ -60,13 +60,16 @@ def nesterov(
 
 
 def phase_retrieval(signal: np.ndarray, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Five Hadamard blocks, their intensities with 2% zeroed, and a spectral start."""
+    """Five Hadamard blocks, their intensities with 2% zeroed, and a spectral start.
+
+    That has the norm `√mean(b)`, as in the authors' code, which is far below the signal's.
+    """
     rng, n = np.random.default_rng(seed), len(signal)
     A = np.vstack([scipy.linalg.hadamard(n) / n**0.5 * rng.choice([-1, 1], n) for _ in range(5)])
     b = (A @ signal) ** 2 * (rng.uniform(size=len(A)) > 0.02)
     # The signal is nearly orthogonal to the rows that see little of it (Duchi and Ruan).
     dim = A[b <= np.median(b)]
-    return A, b, np.linalg.eigh(dim.T @ dim)[1][:, 0] * (n * b.mean()) ** 0.5
+    return A, b, np.linalg.eigh(dim.T @ dim)[1][:, 0] * b.mean() ** 0.5
 
 
 def correlated(samples: int, features: int, seed: int = 0, rho: float = 0.6) -> np.ndarray:

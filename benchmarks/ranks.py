@@ -12,7 +12,7 @@ from torch import nn
 
 from torch_spiral import SPIRAL, prox
 
-from .report import Ratio, heading, row
+from .report import Cost, Ratio, heading, row
 
 
 def work(rank: int, world: int, folder: str) -> None:
@@ -50,10 +50,11 @@ def run(folder: Path) -> list[Ratio]:
         ["processes", "seconds", "passes", "objective", "times faster"],
     )
     runs = {1: [], 2: []}
-    for world in (1, 2):
+    for world in (1, 2) * 3:
         with tempfile.TemporaryDirectory() as scratch:
             mp.spawn(work, (world, scratch), world)
             runs[world].append(torch.load(f"{scratch}/result"))
+    times = {world: Cost([result[0] for result in results]) for world, results in runs.items()}
     for world, results in runs.items():
-        row(world, *min(results), min(runs[1])[0] / min(results)[0])
+        row(world, times[world], *results[0][1:], times[1].median / times[world].median)
     return []

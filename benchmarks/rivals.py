@@ -1,7 +1,8 @@
 """The stochastic methods that the paper compares with, one sample at a time, compiled with numba.
 
 Each is a generator that yields the epochs it has just spent and its iterate. An epoch is N
-gradients of single samples, counted as the paper does: a stored inner product makes one free.
+gradients of single samples, counted as the paper does: a stored inner product makes one free. The
+stepsizes are those of the paper's authors, for the mean loss. Theory sets them, not tuning.
 """
 
 import math
@@ -88,10 +89,10 @@ def prox_sgd(p: Problem, z: np.ndarray, seed: int = 0) -> Run:
 
 
 def smd(p: Problem, z: np.ndarray, seed: int = 0) -> Run:
-    """Stochastic mirror descent. The stepsize in epoch `t` is `1 / (L (1 + t))`."""
-    L = p.constants().max()
+    """Stochastic mirror descent. The stepsize in epoch `t = 1, 2, …` is `0.999 / (N L t)`."""
+    first = 0.999 / (len(p.A) * p.constants().max())
     for epoch, draws in enumerate(_draws(p, seed)):
-        yield 1, (z := _sgd_epoch(p, z, 1 / (L * (1 + epoch)), draws))
+        yield 1, (z := _sgd_epoch(p, z, first / (1 + epoch), draws))
 
 
 @numba.njit(cache=True)
@@ -116,12 +117,15 @@ def prox_svrg(p: Problem, z: np.ndarray, seed: int = 0) -> Run:
 
 
 def prox_saga(p: Problem, z: np.ndarray, seed: int = 0) -> Run:
-    """The stepsize is `1 / (3 L)` for a convex loss, and `1 / (5 L N)` otherwise."""
+    """The stepsize is `1 / (3 L)` for a convex loss, and `1 / (5 L N)` otherwise.
+
+    The authors count two epochs for `N` steps.
+    """
     step = 1 / p.constants().max() / (3 if p.loss == SQUARED else 5 * len(p.A))
     stored = slopes(p, z)
     yield 1, z
     for draws in _draws(p, seed):
-        yield 1, (z := _corrected_epoch(p, z, step, draws, stored, True))
+        yield 2, (z := _corrected_epoch(p, z, step, draws, stored, True))
 
 
 @numba.njit(cache=True)
@@ -136,11 +140,14 @@ def _sarah_epoch(
 
 
 def prox_sarah(p: Problem, z: np.ndarray, seed: int = 0) -> Run:
-    """The averaging weight is `γ = √2 / (L √(3N))`, at most 1; the stepsize is `2 / (4 + L γ)`."""
-    L = math.sqrt((p.constants() ** 2).mean())
-    weight = min(math.sqrt(2 / (3 * len(p.A))) / L, 1.0)
+    """With `r = √(1.5 N)`, the stepsize is `2 N r / (4 r + 1)` and the weight `1 / (N L r)`.
+
+    That is the theory's choice for the summed loss. `L` is the root mean square of the constants.
+    """
+    count, r = len(p.A), math.sqrt(1.5 * len(p.A))
+    weight = 1 / (count * math.sqrt((p.constants() ** 2).mean()) * r)
     for draws in _draws(p, seed):
-        yield 3, (z := _sarah_epoch(p, z, 2 / (4 + L * weight), weight, draws))
+        yield 2, (z := _sarah_epoch(p, z, 2 * count * r / (4 * r + 1), weight, draws))
 
 
 @numba.njit(cache=True)
@@ -156,20 +163,19 @@ def _finito_epoch(
     return backward(p, step * s, step)
 
 
-def _finito(p: Problem, z: np.ndarray, seed: int, low_memory: bool) -> Run:
-    inverses, rng, table = p.constants() / (0.999 * len(p.A)), np.random.default_rng(seed), None
-    for draws in _draws(p, seed):
+def _finito(p: Problem, z: np.ndarray, low_memory: bool) -> Run:
+    inverses, table = p.constants() / (0.999 * len(p.A)), None
+    while True:
         if fresh := low_memory or table is None:
             table = np.outer(inverses, mirror(p, z)) - slopes(p, z)[:, None] / len(p.A) * p.A
-        z = _finito_epoch(p, inverses, table, rng.permutation(len(p.A)) if low_memory else draws)
-        yield 1 + fresh, z
+        yield 1 + fresh, (z := _finito_epoch(p, inverses, table, np.arange(len(p.A))))
 
 
-def finito(p: Problem, z: np.ndarray, seed: int = 0) -> Run:
-    """Finito/MISO with `γ_i = 0.999 N / L_i`; for phase retrieval, its Bregman form."""
-    return _finito(p, z, seed, False)
+def finito(p: Problem, z: np.ndarray) -> Run:
+    """Cyclic Finito/MISO with `γ_i = 0.999 N / L_i`; for phase retrieval, its Bregman form."""
+    return _finito(p, z, False)
 
 
-def low_memory_finito(p: Problem, z: np.ndarray, seed: int = 0) -> Run:
-    """The same with a full update before each shuffled sweep. It could drop the table."""
-    return _finito(p, z, seed, True)
+def low_memory_finito(p: Problem, z: np.ndarray) -> Run:
+    """The same with a full update before each sweep. It could drop the table."""
+    return _finito(p, z, True)

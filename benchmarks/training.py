@@ -16,9 +16,9 @@ from torch import Tensor, nn
 from torch_spiral import SPIRAL, ConvergenceWarning, prox
 
 from . import problems
-from .report import Ratio, geometric_mean, heading, row
+from .report import Cost, Ratio, heading, row
 
-HISTORIES = (10, 30, 100)
+HISTORIES, SEEDS = (10, 30, 100), 3
 Task = Callable[[], tuple[nn.Module, Callable[[], Tensor]]]
 Trace = list[tuple[float, float]]  # seconds and loss of each evaluation
 
@@ -86,33 +86,36 @@ def trace(
     return points
 
 
-def time_to(points: Trace, level: float) -> float:
-    return next((seconds for seconds, loss in points if loss <= level), math.inf)
+def cost_to(points: Trace, level: float) -> tuple[float, float]:
+    """The seconds and the evaluations."""
+    reached = ((seconds, i + 1) for i, (seconds, loss) in enumerate(points) if loss <= level)
+    return next(reached, (math.inf, math.inf))
 
 
-def smooth(tasks: dict[str, tuple[Task, int, int]]) -> list[Ratio]:
+def smooth(tasks: dict[str, tuple[Task, int]]) -> list[Ratio]:
     """The level is the best loss of any history within a number of evaluations."""
     heading(
         "Smooth losses: seconds to the same loss",
-        ["problem", "seeds", "SPIRAL", "torch.optim.LBFGS", "ratio"],
+        ["problem", "SPIRAL", "passes", "torch.optim.LBFGS", "passes", "ratio", "its range"],
     )
     ratios = []
-    for name, (task, evaluations, seeds) in tasks.items():
-        ours, theirs = [], []
+    for name, (task, evaluations) in tasks.items():
+        costs = []
         trace(task, 0, None, 3)
-        for seed in range(seeds):
+        for seed in range(SEEDS):
             runs = [trace(task, seed, history, evaluations) for history in HISTORIES]
             level = min(loss for points in runs for _, loss in points) * (1 + 1e-6)
             # A shorter history may get there sooner in time, with more evaluations.
             runs += [
-                trace(task, seed, history, 3 * evaluations, level) for history in HISTORIES[:2]
+                trace(task, seed, history, 2 * evaluations, level) for history in HISTORIES[:2]
             ]
-            theirs.append(min(time_to(points, level) for points in runs))
-            ours.append(time_to(trace(task, seed, None, 10 * evaluations, level), level))
-        ratio = statistics.median(a / b for a, b in zip(ours, theirs, strict=True))
-        row(name, seeds, statistics.median(ours), statistics.median(theirs), ratio)
-        ratios.append(Ratio(f"{name}: torch.optim.LBFGS", ratio))
-    row("geometric mean", "", "", "", geometric_mean(ratio.value for ratio in ratios))
+            ours = cost_to(trace(task, seed, None, 10 * evaluations, level), level)
+            costs.append((*ours, *min(cost_to(points, level) for points in runs)))
+        each = Cost([ours / theirs for ours, _, theirs, _ in costs])
+        ratios.append(Ratio.of(f"{name}: torch.optim.LBFGS", each, Cost([1.0])))
+        spread = f"{min(each.runs):.2g}–{max(each.runs):.2g}"
+        row(name, *map(statistics.median, zip(*costs, strict=True)), ratios[-1], spread)
+    row("geometric mean", "", "", "", "", Ratio.mean("", ratios), "")
     return ratios
 
 
@@ -147,7 +150,8 @@ class SparseSoftmax:
             <= self.level
         )
 
-    def spiral(self) -> float:
+    def spiral(self) -> tuple[float, float]:
+        """The seconds and the passes."""
         w = torch.zeros(10, self.X.shape[1], requires_grad=True)
         batches = list(zip(self.X.split(1024), self.y.split(1024), strict=True))
         opt, spent = SPIRAL([w], batches, regularizer=prox.L1(self.STRENGTH)), 0.0
@@ -156,15 +160,16 @@ class SparseSoftmax:
             opt.step(lambda b: F.cross_entropy(b[0] @ w.T, b[1]))
             spent += time.perf_counter() - start
             if self.is_solved(w):
-                return spent
-        return math.inf
+                return spent, opt.last.passes
+        return math.inf, math.inf
 
-    def first_order(self, name: str, lr: float, size: int, seconds: float) -> float:
+    def first_order(self, name: str, lr: float, size: int, seconds: float) -> tuple[float, float]:
         """Adam on the subgradient, or proximal SGD with momentum; `lr` fades over `seconds`."""
         w = torch.zeros(10, self.X.shape[1], requires_grad=True)
         adam, previous, spent = torch.optim.Adam([w], lr, fused=True), torch.zeros_like(w), 0.0
-        x = previous
+        x, passes = previous, 0
         while spent < seconds:
+            passes += 1
             start, rate = time.perf_counter(), lr * (1 + math.cos(math.pi * spent / seconds)) / 2
             for inputs, labels in zip(self.X.split(size), self.y.split(size), strict=True):
                 (gradient,) = torch.autograd.grad(F.cross_entropy(inputs @ w.T, labels), w)
@@ -178,42 +183,45 @@ class SparseSoftmax:
                         w.copy_(previous.lerp(x, 1.9))
             spent += time.perf_counter() - start
             if self.is_solved(w if name == "Adam" else x):
-                return spent
-        return math.inf
+                return spent, passes
+        return math.inf, math.inf
 
-    def tuned(self, name: str, ours: float) -> float:
-        """The best of a grid, with a schedule of 1, 2, 4 and 8 times our time."""
+    def tuned(self, name: str, ours: float) -> tuple[Cost, object]:
+        """The best of a grid, with a schedule of 1, 2 and 4 times our time."""
         rates = (0.01, 0.03, 0.1, 0.3) if name == "Adam" else (0.1, 0.3, 1.0, 3.0)
-        for factor in (1, 2, 4, 8):
+        for factor in (1, 2, 4):
             best = min(
                 self.first_order(name, lr, size, factor * ours)
                 for lr in rates
                 for size in (256, len(self.y))
             )
-            if best < math.inf:
-                return best
-        return math.inf
+            if best[0] < math.inf:
+                return Cost([best[0]]), best[1]
+        return Cost([factor * ours], stopped=True), ""
 
 
 def sparse(data: dict[str, tuple[Tensor, Tensor]]) -> list[Ratio]:
     heading(
         "L1 softmax: seconds to within 1e-4 of the optimum",
-        ["problem", "SPIRAL", "Adam", "proximal SGD", "ratio to the faster"],
+        [
+            "problem",
+            "SPIRAL",
+            "passes",
+            "Adam",
+            "passes",
+            "proximal SGD",
+            "passes",
+            "ratio to the faster",
+        ],
     )
     ratios = []
     for name, (X, y) in data.items():
         problem = SparseSoftmax(X, y)
-        ours = min(problem.spiral() for _ in range(3))
-        theirs = [problem.tuned(peer, ours) for peer in ("Adam", "proximal SGD")]
-        ratios.append(
-            Ratio(f"L1 softmax, {name}: Adam, proximal SGD", ours / min(*theirs, 8 * ours))
-        )
-        row(
-            name,
-            ours,
-            *(t if t < math.inf else f"> {8 * ours:.2g}" for t in theirs),
-            ratios[-1].value,
-        )
+        times, passes = zip(*(problem.spiral() for _ in range(5)), strict=True)
+        adam, sgd = (problem.tuned(peer, Cost(times).median) for peer in ("Adam", "proximal SGD"))
+        label = f"L1 softmax, {name}: Adam, proximal SGD"
+        ratios.append(Ratio.of(label, Cost(times), adam[0], sgd[0]))
+        row(name, Cost(times), passes[0], *adam, *sgd, ratios[-1])
     return ratios
 
 
@@ -225,9 +233,9 @@ def run(folder: Path) -> list[Ratio]:
         "mnist5k": (torch.tensor(A / 255), torch.tensor(b).long()),
     }
     tasks = {
-        "softmax, digits": (classifier(*data["digits"], 0), 200, 3),
-        "softmax, mnist5k": (classifier(*data["mnist5k"], 0), 200, 1),
-        "tanh network, digits": (classifier(*data["digits"], 32), 200, 5),
-        "physics-informed network": (poisson, 400, 5),
+        "softmax, digits": (classifier(*data["digits"], 0), 200),
+        "softmax, mnist5k": (classifier(*data["mnist5k"], 0), 200),
+        "tanh network, digits": (classifier(*data["digits"], 32), 200),
+        "physics-informed network": (poisson, 400),
     }
     return smooth(tasks) + sparse(data)

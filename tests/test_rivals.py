@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+import scipy.optimize
 from sklearn.linear_model import Lasso
 
 from benchmarks import problems, rivals
@@ -30,10 +31,8 @@ def test_each_rival_solves_the_lasso_and_nonnegative_pca(name):
     np.testing.assert_allclose(found, abs(np.linalg.eigh(A.T @ A)[1][:, -1]), atol=atol)
 
 
-@pytest.mark.parametrize(
-    ("name", "share"), [("smd", 0.2), ("finito", 1e-6), ("low_memory_finito", 1e-6)]
-)
-def test_each_bregman_rival_recovers_a_signal(name, share):
+@pytest.mark.parametrize("name", ["finito", "low_memory_finito"])
+def test_each_bregman_finito_recovers_a_signal(name):
     rng = np.random.default_rng(0)
     A = problems.unit_columns(rng.standard_normal((3, 60))).T
     signal = np.array([1.0, -0.5, 0.3])
@@ -43,12 +42,23 @@ def test_each_bregman_rival_recovers_a_signal(name, share):
         ),
         2000,
     )
-    assert abs(found - signal).max() < 0.2 * share
+    assert abs(found - signal).max() < 2e-7
 
 
-@pytest.mark.parametrize("capped", [False, True])
-def test_nesterovs_generator_knows_its_solution(capped):
-    A, b, solution = problems.nesterov(60, 30, nonzeros=5, capped=capped)
+def test_mirror_descent_takes_the_bregman_steps_of_its_schedule():
+    a, b, z = np.array([0.6, -0.8]), 0.5, np.array([1.0, 2.0])
+    run = rivals.smd(
+        rivals.Problem(np.array([a, a]), np.full(2, b), rivals.PHASE_RETRIEVAL, 0.0), z
+    )
+    for epoch in (1, 1, 2, 2):
+        step = 0.999 / (2 * (3 + b) * epoch)
+        s = z * (1 + z @ z) - step * ((a @ z) ** 2 - b) * (a @ z) * a
+        z = scipy.optimize.fsolve(lambda w, s=s: w * (1 + w @ w) - s, z, xtol=1e-12)
+    np.testing.assert_allclose(after(run, 1), z, rtol=1e-9)
+
+
+def test_nesterovs_generator_knows_its_solution():
+    A, b, solution = problems.nesterov(60, 30, nonzeros=5)
     np.testing.assert_allclose(
         Lasso(1 / 60, fit_intercept=False, tol=1e-14).fit(A, b).coef_, solution, atol=1e-9
     )
