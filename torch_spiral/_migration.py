@@ -38,6 +38,7 @@ class RetiredAsDict(dict[str, Any]):
 
 # Every other class in those pickles is where it was, and `tests/stored` fails if one moves.
 RETIRED = {
+    "_data.blocks": "Loaded _Reader",
     "_drivers": "",
     "_drivers.blockwise": "BlockOracle",
     "_drivers.layout": "Layout",

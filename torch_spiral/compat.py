@@ -81,7 +81,9 @@ class LBFGS(RunOptimizer, torch.optim.LBFGS):
         }
         Optimizer.__init__(self, params, defaults)
         history = integer("history_size", int(self.param_groups[0]["history_size"]), 1)
-        options = Options(history=history, domain_errors=as_error_types(domain_errors))
+        options = Options(
+            history=history, redraw=False, domain_errors=as_error_types(domain_errors)
+        )
         self._limits()
         self._adopt(Run(options, self.param_groups).attach(None, process_group))
 

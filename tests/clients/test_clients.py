@@ -2,6 +2,8 @@
 
 import math
 import os
+import socket
+import subprocess
 import sys
 from unittest import mock
 
@@ -15,6 +17,7 @@ from torch_spiral import SPIRAL
 from torch_spiral.compat import LBFGS
 
 from ..problems import Fit, iterate
+from ..test_package import ROOT
 
 os.environ["DDE_BACKEND"] = "pytorch"
 pytestmark = pytest.mark.filterwarnings("ignore", "error:::torch_spiral")
@@ -172,6 +175,25 @@ def test_the_two_line_loop_under_accelerate():
     with pytest.raises(ValueError, match="gradient_accumulation_steps=1"):
         opt.batches()
     accelerator.gradient_accumulation_steps = 1
+
+
+def the_loop_on_a_rank():
+    from accelerate import Accelerator
+
+    fit, accelerator = Fit(), Accelerator(cpu=True)
+    assert accelerator.num_processes == 2
+    opt, model = SPIRAL(fit.groups(), accelerator.prepare(fit.loader)), fit.model
+    fit.model, opt = accelerator.prepare(model, opt)
+    for _ in range(25):
+        iterate(opt, "loop", fit.loss, backward=accelerator.backward)
+    fit.assert_solved()
+
+
+def test_the_two_line_loop_under_accelerate_on_two_processes():
+    code = f"import accelerate, {__name__} as t; accelerate.debug_launcher(t.the_loop_on_a_rank)"
+    loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+    environment = {**os.environ, "GLOO_SOCKET_IFNAME": loopback}
+    subprocess.run([sys.executable, "-c", code], cwd=ROOT, env=environment, check=True, timeout=120)
 
 
 def test_accelerates_shards_hold_each_sample_once():

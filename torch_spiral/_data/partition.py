@@ -3,14 +3,16 @@
 Block `b` of the problem is the union of every rank's `b`-th batch.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader
 
-from .blocks import Data, as_blocks, as_loader
+from .blocks import Blocks, Data, Frozen, Listed
 from .draws import is_sharded
+from .loaded import Loaded, as_loader
 from .ranks import ProcessGroup, Ranks
 
 
@@ -32,7 +34,7 @@ class Partition:
             return
         self.ranks: Ranks | None = saved["ranks"] and Ranks(*saved["ranks"])
         self.rank = self.ranks.rank if self.ranks else 0
-        self.blocks = as_blocks(data, seed, self.rank, saved["frozen"])
+        self.blocks = _as_blocks(data, seed, self.rank, saved["frozen"])
         self.counts: np.ndarray = saved["counts"]
         self.constants: np.ndarray | None = saved["constants"]
 
@@ -49,7 +51,7 @@ class Partition:
         self.ranks = Ranks(group) if sharded or group is not None else None
         self.rank = self.ranks.rank if self.ranks else 0
         try:
-            self.blocks = as_blocks(data, seed, self.rank)
+            self.blocks = _as_blocks(data, seed, self.rank)
             shard = self.blocks.counts, self._summed(lipschitz)
         except Exception as error:
             if self.ranks:
@@ -80,6 +82,23 @@ class Partition:
         values = lipschitz.flatten().cpu().double().numpy()[blocks.members()]
         owners = np.repeat(np.arange(len(blocks)), blocks.counts)
         return np.bincount(owners, values, len(blocks))
+
+
+def _as_blocks(data: Data, seed: int, rank: int, frozen: Frozen | None = None) -> Blocks:
+    """Read the optimizer's `data` argument."""
+    if data is None:
+        return Blocks([1])
+    if isinstance(data, Blocks):
+        return data
+    if as_loader(data) is not None:
+        return Loaded(cast(DataLoader[Any], data), seed, rank, frozen)
+    if isinstance(data, list | tuple):
+        return Listed(data)
+    raise TypeError(
+        "data must be a DataLoader, a list of batches or a LinearModel, got "
+        f"{type(data).__name__}. Wrap a data set in a DataLoader, and an iterator in list(). "
+        "For the arguments of torch.optim.LBFGS, such as lr=, use torch_spiral.compat.LBFGS."
+    )
 
 
 def _add(arrays: list[np.ndarray]) -> np.ndarray:

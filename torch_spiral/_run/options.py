@@ -40,7 +40,7 @@ class Options(Settings):
     direction: Direction | None = None
     always_adapt: bool = False
     redraw: bool | None = None
-    history: int | None = None  # the `history_size` of `compat.LBFGS`, and only there
+    history: int | None = None  # the pairs that the default direction may keep for a large model
     domain_errors: ErrorTypes = ()
 
     def __post_init__(self) -> None:
@@ -116,9 +116,7 @@ class Options(Settings):
             kernels=[geometry_of(kernel) for kernel in self.kernel],
             inverses=inverses,
             adaptive=self.always_adapt or inverses is None,
-            redraws=not (partition.has_batches or self.history)
-            if self.redraw is None
-            else self.redraw,
+            redraws=not partition.has_batches if self.redraw is None else self.redraw,
             **{field.name: getattr(self, field.name) for field in fields(Settings)},
         )
 

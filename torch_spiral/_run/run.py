@@ -68,6 +68,7 @@ class Run:
         self._batches: weakref.ref[Generator[Any, None, None]] | None = None
         self._solving = False
         self._trusted = False  # inside `solve`, with no user code between the iterations
+        self._is_one_step = False  # within `as_one_step`, where `group["lr"]` is the user's
 
     def attach(
         self, data: Data | LinearModel, group: ProcessGroup, saved: dict[str, Any] | None = None
@@ -170,7 +171,7 @@ class Run:
 
     def report(self) -> None:
         """Tell the user of the last iteration."""
-        engine, groups = self.engine, None if self.options.history else self.groups
+        engine, groups = self.engine, None if self._is_one_step else self.groups
         self.notices.after_iteration(engine.state, groups, solving=self._solving)
         if self.options.redraw is None and not engine.method.redraws and engine.oracle.drew:
             self.notices.warn(HELD_FIXED, UserWarning)
@@ -180,11 +181,13 @@ class Run:
         """Within, the closure is one function, which draws from the user's random streams."""
         oracle = self.engine.oracle
         assert isinstance(oracle, BlockOracle)
-        oracle.replay, self._trusted = Replay(oracle.layout.device), True
+        oracle.replay = Replay(oracle.layout.device)
+        self._trusted = self._is_one_step = True
         try:
             yield
         finally:
-            oracle.replay, self._trusted = None, False
+            oracle.replay = None
+            self._trusted = self._is_one_step = False
 
     def state_dict(self) -> dict[str, Any]:
         """Our entries of the optimizer's."""

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from torch.utils.data import DataLoader
 
 from .._algorithm.oracle import Task
-from .._data.blocks import Loaded
+from .._data.loaded import Loaded
 from .._data.ranks import ProcessGroup
 from .._optimizer import SPIRAL, run_of
 from .._run.run import Run

@@ -19,13 +19,12 @@ from .linesearch import Step
 
 def iterate(position: Position) -> Task[Outcome]:
     """Go from `z^k` to `z^{k+1}`."""
-    if sampling.suits(position.oracle, len(position.z.z)):
-        found = (
-            (yield from sampling.attempt(position, advance)) if sampling.is_due(position) else None
-        )
-        if found:
-            return replace(_arrive(position, found[0]), pairs=(), direction=found[1])
-    elif sweep.is_due(position) and (step := (yield from sweep.attempt(position))):
+    large = sampling.suits(position.oracle, len(position.z.z))
+    if large and sampling.is_due(position):
+        step, direction = yield from sampling.attempt(position, advance)
+        if step:
+            return replace(_arrive(position, step), pairs=(), direction=direction)
+    if not large and sweep.is_due(position) and (step := (yield from sweep.attempt(position))):
         return _arrive(position, step)
     return (yield from advance(position))
 
@@ -35,8 +34,8 @@ def advance(position: Position) -> Task[Outcome]:
     oracle, step, failed = position.oracle, None, False
     spent = oracle.spent
     if (d := (yield from position.propose(feasible=True))) is not None:
-        target = d.add_(position.z.z)
-        step = yield from linesearch.search(position, target)
+        target, settled = d.add_(position.z.z), not position.direction.stays_on_face(position.z)
+        step = yield from linesearch.search(position, target, settled=settled)
         failed = step is None and not torch.equal(target, position.z.z)
     step = step or (yield from linesearch.plain_step(position, failed=failed))
     position.state.gain = step.fall * oracle.samples / max(oracle.spent - spent, 1)

@@ -34,18 +34,21 @@ class Step:
     via: Iterate | None = None  # where that began, if not at `z`
 
 
-def search(position: Position, target: Tensor, *, settled: bool = False) -> Task[Step | None]:
+def search(
+    position: Position, target: Tensor, *, settled: bool, may_lengthen: bool = True
+) -> Task[Step | None]:
     """Try `target = z + d`, and then shorter or longer steps. A `settled` one has its own face."""
     method, tau = position.method, 1.0
     to_z = _heads_for_z(position)
-    whole, settled = settled, settled or not position.direction.stays_on_face(position.z)
     for _ in range(method.max_backtracks + 1):
         x = target if tau == 1 else torch.lerp(position.z.z if to_z else position.z.v, target, tau)
         # With no faces to put it on, only the target itself can be a prox output.
         final = position.penalty.has_faces or (settled and tau == 1)
         trial = yield from _trial(position, x, settled)
         if trial and final and (step := judge(position, *trial)):
-            return step if tau < 1 or whole else (yield from _lengthen(position, step, target))
+            if tau == 1 and may_lengthen:
+                return (yield from _lengthen(position, step, target, settled))
+            return step
         if trial and not final and (step := (yield from _go_on(position, *trial))):
             return step
         tau *= _shortening(position, *trial) if trial else min(method.beta, BLIND_CUT)
@@ -54,7 +57,7 @@ def search(position: Position, target: Tensor, *, settled: bool = False) -> Task
     return None
 
 
-def _lengthen(position: Position, step: Step, target: Tensor) -> Task[Step]:
+def _lengthen(position: Position, step: Step, target: Tensor, settled: bool) -> Task[Step]:
     """Go beyond an accepted `target` until Wolfe's curvature condition holds."""
     z, tau, (least, most) = position.z, 1.0, STRETCH
     for _ in range(MOST_STRETCHES if position.penalty.has_faces else 0):
@@ -70,7 +73,6 @@ def _lengthen(position: Position, step: Step, target: Tensor) -> Task[Step]:
         if not position.oracle.affords_a_pass():
             break
         tau *= max(min(before / (before - after), most), least) if after > before else most
-        settled = not position.direction.stays_on_face(z)
         trial = yield from _trial(position, torch.lerp(z.z, target, tau), settled)
         longer = trial and judge(position, *trial)
         if not longer or not longer.secant.change + longer.end.g < secant.change + u.g:

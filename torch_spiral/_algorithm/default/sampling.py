@@ -60,7 +60,7 @@ def is_due(position: Position) -> bool:
     return position.method.adaptive and affordable and state.iterations >= state.sweep_due
 
 
-def attempt(position: Position, advance: Advance) -> Task[tuple[linesearch.Step, Direction] | None]:
+def attempt(position: Position, advance: Advance) -> Task[tuple[linesearch.Step | None, Direction]]:
     """Do a round, whose steps `advance` takes. Return the step, and the direction after it."""
     state, z, direction = position.state, position.z, position.method.new_direction()
     direction.load_state_dict(copy.deepcopy(position.direction.state_dict()))
@@ -69,22 +69,32 @@ def attempt(position: Position, advance: Advance) -> Task[tuple[linesearch.Step,
         state.damping = FIRST_DAMPING * z.stiffness
         rough = yield from choose_share(position)
     target, predicted = yield from _round(position, direction, advance, rough)
-    step = None if target is z.z else (yield from linesearch.search(position, target, settled=True))
+    step = None
+    if target is not z.z:
+        step = yield from linesearch.search(position, target, settled=True, may_lengthen=False)
+    _adapt(position, step, predicted, rough)
+    return step, direction
+
+
+def _adapt(position: Position, step: linesearch.Step | None, predicted: float, rough: bool) -> None:
+    """Set the damping, the samples and the time of the next round, from how this one has fared."""
+    state, z = position.state, position.z
     fall = z.loss + z.g - step.end.loss - step.end.g if step else 0.0
     overshot = step is None or position.trials > 1
     ratio = fall / predicted if predicted > 0 and not overshot else 0.0
     factor = next(factor for least, factor in DAMPING_RULE if ratio >= least)
     factor = CORRECTED_DAMPING if rough and not overshot else factor
     state.damping = max(factor * state.damping, z.evaluation.eps * z.stiffness)
+
     resolved = fall > RESOLVED * z.evaluation.eps * (abs(z.loss) + abs(z.g))
     useful = resolved and not (overshot and state.sample_share >= MOST_SHARE)
     state.sweep_wait = 0 if useful else max(BACKOFF * state.sweep_wait, BACKOFF)
     state.sweep_due = state.iterations + 1 + state.sweep_wait
+
     if overshot and resolved:
         state.sample_share = min(2 * max(state.sample_share, SHARE), MOST_SHARE)
     elif factor < 1 and not rough:
         state.sample_share /= 2
-    return (step, direction) if step else None
 
 
 def _round(
