@@ -25,10 +25,8 @@ from .linear_solvers import SOLVERS, Fit, spiral
 from .report import Cost, Ratio, best, heading, row, shown, unless_missing
 
 ACCURACIES = (1e-4, 1e-8)
-SHARE, PATH = (
-    0.01,
-    50,
-)  # the last strength over the least that zeroes everything; how many lead there
+SHARE = 0.01  # the last strength over the least that zeroes everything
+PATH = 50  # the strengths of a path
 REAL = ("Fashion-MNIST", "flights", "mnist5k")
 SYNTHETIC = ("synthetic 1000 x 10000", "synthetic sparse 200000 x 50000")
 PATIENCE, LEAST_WAIT = 4, 3.0  # a peer is stopped at this many times our seconds, or at these
@@ -150,13 +148,9 @@ def compare(label: str, fit: Fit, names: list[str]) -> Ratio:
 
 def cell(cost: Cost | None, fastest: Cost) -> str:
     """Only the fastest shows its spread."""
-    return (
-        "fails"
-        if cost is None
-        else str(cost)
-        if cost is fastest or cost.stopped
-        else shown(cost.median)
-    )
+    if cost is None:
+        return "fails"
+    return str(cost) if cost is fastest or cost.stopped else shown(cost.median)
 
 
 def run(folder: Path) -> list[Ratio]:
