@@ -156,7 +156,7 @@ def data(folder: Path, name: str) -> Data:
     A, b = problems.load(folder, name)
     if name == "mnist5k":
         return A / 255, b < 5
-    return problems.unit_columns(A) if name in ("mg", "housing", "cadata") else A, b
+    return problems.unit_columns(A) if name in ("mg", "housing") else A, b
 
 
 # The data, the loss, the share, the penalty, and the most passes that the default may take.
