@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
+from sklearn.datasets import load_digits
 
 from torch_spiral import SPIRAL, ConvergenceWarning, LinearModel, prox
 
@@ -303,3 +304,17 @@ def test_a_slow_network_is_not_held_up_by_checks():
         )
     searched = sum(1 + record.backtracks for record in result.history)
     assert result.passes <= searched + 10
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_a_looser_tolerance_costs_no_more_passes(loss):
+    X, digits = map(torch.tensor, load_digits(return_X_y=True))
+
+    def passes(tol):
+        w, bias = (X.new_zeros(size).requires_grad_() for size in (64, 1))
+        problem = LinearModel(X / 16, (digits % 2).double(), w, bias, loss=loss)
+        penalties = [prox.L1(s) for s in problem.critical_strength() * np.geomspace(1, 0.01, 20)]
+        opt = SPIRAL([{"params": [w], "regularizer": penalties[0]}, {"params": [bias]}], problem)
+        return sum(result.passes for result in opt.path(penalties, tol=tol))
+
+    assert max(passes(1e-3), passes(1e-4)) < passes(1e-8)

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..._core.point import Evaluation
 from ..._core.scalars import dot
 from ..oracle import Task
+from ..stopping import default_tolerance
 from .finding import Verdict
 from .model import SMALL, SOFT, Model
 from .probes import Diagonal, is_uneven
@@ -28,9 +29,7 @@ LEAST_HIDDEN = 1e-7  # of the objective; a smaller fall is not worth a thorough 
 LUCK = 100  # a coordinate, by which a probe may overstate the gain; and its square at most
 FALSE_ALARMS = 0.003  # the chance that some two rows look alike by accident
 WIDEST = 0.2  # the angle beyond which two rows can hide little
-# A run that has got here within so many iterations lowers its residual by a further factor in far
-# fewer passes than a thorough check of a large face takes. That clears most false alarms.
-BRISK, FURTHER = 15, 30.0
+BRISK, FURTHER = 15, 30.0  # a run that needs so few iterations soon gains this factor more
 MOST_DEMAND = 1e3  # on the residual at once; for an exact fit the ratio says too little
 
 
@@ -62,11 +61,11 @@ def check_quickly(standard: Standard, diagonal: Diagonal) -> Task[Verdict | None
         return "converged"
     if model.dimension <= SMALL and model.size > CLOSE_FIT * model.objective:
         return None
-    if alike < 1 and model.dimension > SMALL and 0 < standard.monitor.iterations <= BRISK:
+    if alike < 1 or (softest < MODEST and model.unexplained > hidden * softest):
+        if not _iterating_is_cheaper(standard, model):
+            return None
         standard.demand(FURTHER)
         return "unfinished"
-    if alike < 1 or (softest < MODEST and model.unexplained > hidden * softest):
-        return None
     if (yield from leave_plateau(Search(model), standard.material)):
         return None
     # Nothing material can hide below this, however soft its direction.
@@ -87,6 +86,14 @@ def check_quickly(standard: Standard, diagonal: Diagonal) -> Task[Verdict | None
     standard.demand(min(2 * math.sqrt(model.gain / (tolerable or model.gain)), MOST_DEMAND))
     standard.monitor.note_check(0, model.gain, gained=False)
     return "unfinished"
+
+
+def _iterating_is_cheaper(standard: Standard, model: Model) -> bool:
+    """Whether a smaller residual, which clears most false alarms, costs less than exploring."""
+    iterations = standard.monitor.iterations
+    if standard.tol >= FURTHER * default_tolerance(model.eps):  # rounding is still far off
+        return iterations <= min(BRISK, model.dimension)
+    return 0 < iterations <= BRISK and model.dimension > SMALL
 
 
 def _is_suspect(standard: Standard, model: Model) -> bool:
