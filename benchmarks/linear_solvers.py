@@ -63,11 +63,11 @@ def coordinate_descent(fit: Fit) -> np.ndarray:
 def scikit_logistic(solver: str, fit: Fit) -> np.ndarray:
     from sklearn.linear_model import LogisticRegression
 
-    # liblinear penalises the intercept, and a large scale makes that negligible.
+    # liblinear penalises the intercept. A large scale makes that negligible, but slows it.
     estimator = LogisticRegression(
         l1_ratio=1,
         solver=solver,
-        intercept_scaling=1e6,
+        intercept_scaling=min(0.1 / fit.tol, 1e6),
         tol=fit.tol,
         max_iter=10**5,
         random_state=0,
