@@ -47,7 +47,7 @@ def work(rank: int, world: int, folder: str) -> None:
 def run(folder: Path) -> list[Ratio]:
     heading(
         "Data parallelism: 6 iterations, 40960 samples, 68362 parameters",
-        ["processes", "seconds", "passes", "objective", "times faster"],
+        ["processes", "seconds", "passes", "objective", "times faster a pass"],
     )
     runs = {1: [], 2: []}
     for world in (1, 2) * 3:
@@ -55,6 +55,7 @@ def run(folder: Path) -> list[Ratio]:
             mp.spawn(work, (world, scratch), world)
             runs[world].append(torch.load(f"{scratch}/result"))
     times = {world: Cost([result[0] for result in results]) for world, results in runs.items()}
+    speeds = {world: results[0][1] / times[world].median for world, results in runs.items()}
     for world, results in runs.items():
-        row(world, times[world], *results[0][1:], times[1].median / times[world].median)
+        row(world, times[world], *results[0][1:], speeds[world] / speeds[1])
     return []

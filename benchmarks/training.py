@@ -18,7 +18,7 @@ from torch_spiral import SPIRAL, ConvergenceWarning, prox
 from . import problems
 from .report import Cost, Ratio, heading, row
 
-HISTORIES, SEEDS = (10, 30, 100), 3
+HISTORIES, SEEDS = (10, 30, 100), 5
 Task = Callable[[], tuple[nn.Module, Callable[[], Tensor]]]
 Trace = list[tuple[float, float]]  # seconds and loss of each evaluation
 
@@ -111,9 +111,11 @@ def smooth(tasks: dict[str, tuple[Task, int]]) -> list[Ratio]:
             ]
             ours = cost_to(trace(task, seed, None, 10 * evaluations, level), level)
             costs.append((*ours, *min(cost_to(points, level) for points in runs)))
-        each = Cost([ours / theirs for ours, _, theirs, _ in costs])
-        ratios.append(Ratio.of(f"{name}: torch.optim.LBFGS", each, Cost([1.0])))
-        spread = f"{min(each.runs):.2g}–{max(each.runs):.2g}"
+        each = [ours / theirs for ours, _, theirs, _ in costs]
+        # Seeds differ by more than noise, so a range that spans 1 is no tie.
+        middle = Cost([statistics.median(each)])
+        ratios.append(Ratio.of(f"{name}: torch.optim.LBFGS", middle, Cost([1.0])))
+        spread = f"{min(each):.2g}–{max(each):.2g}"
         row(name, *map(statistics.median, zip(*costs, strict=True)), ratios[-1], spread)
     row("geometric mean", "", "", "", "", Ratio.mean("", ratios), "")
     return ratios
