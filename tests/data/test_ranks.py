@@ -1,6 +1,7 @@
 """Real gloo processes on the loopback interface. Each world runs every scenario."""
 
 import datetime
+import gc
 import os
 import socket
 import traceback
@@ -288,6 +289,8 @@ def worker(rank, world, folder):
             outcomes[name] = {"error": traceback.format_exc()}
             break  # the ranks are out of step now
     torch.save(outcomes, f"{folder}/{rank}.pt")
+    # Trainers hold the group in cycles, and gloo's threads may abort if they outlive Python.
+    gc.collect()
     dist.destroy_process_group()
 
 
