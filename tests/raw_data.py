@@ -101,7 +101,7 @@ class Regression:
         fitted = np.linalg.lstsq(self.Z, self.target - self.target.mean(), rcond=None)[0]
         return self.polish(np.append(fitted, 0))
 
-    def fit(self, *, linear=False, start=None, tol=None, max_passes=1000, **options):
+    def fit(self, *, linear=False, start=None, max_passes=1000, **options):
         """SPIRAL's standardised answer, and its result."""
         model = torch.nn.Linear(self.X.shape[1], 1, dtype=self.X.dtype)
         start = np.zeros(self.X.shape[1] + 1) if start is None else start
@@ -123,7 +123,7 @@ class Regression:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             result = SPIRAL(groups, data, **options).solve(
-                None if linear else closure, tol=tol, max_passes=max_passes, progress=False
+                None if linear else closure, max_passes=max_passes, progress=False
             )
         w = model.weight.detach().double().numpy(force=True)[0]
         return self.standardised(w, model.bias.item()), result
