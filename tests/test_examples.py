@@ -3,7 +3,6 @@
 import os
 import runpy
 import shutil
-import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +10,8 @@ from pathlib import Path
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
+
+from . import loopback
 
 ROOT = Path(__file__).parent.parent
 SCRIPTS = sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"distributed"})
@@ -30,7 +31,6 @@ def test_an_example_runs_and_saves_its_plot(name, tmp_path, monkeypatch):
 
 
 def test_the_torchrun_example(tmp_path):
-    loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
     launch = [
         "--nproc-per-node=2",
         "--rdzv-backend=c10d",
@@ -47,7 +47,7 @@ def test_the_torchrun_example(tmp_path):
             "--quick",
         ],
         cwd=tmp_path,
-        env={**os.environ, "PYTHONPATH": str(ROOT), "GLOO_SOCKET_IFNAME": loopback},
+        env={**os.environ, "PYTHONPATH": str(ROOT), "GLOO_SOCKET_IFNAME": loopback.interface()},
         capture_output=True,
         text=True,
         timeout=120,

@@ -2,7 +2,6 @@
 
 import math
 import os
-import socket
 import subprocess
 import sys
 from unittest import mock
@@ -16,6 +15,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from torch_spiral import SPIRAL
 from torch_spiral.compat import LBFGS
 
+from .. import loopback
 from ..problems import Fit, iterate
 from ..test_package import ROOT
 
@@ -191,8 +191,7 @@ def the_loop_on_a_rank():
 
 def test_the_two_line_loop_under_accelerate_on_two_processes():
     code = f"import accelerate, {__name__} as t; accelerate.debug_launcher(t.the_loop_on_a_rank)"
-    loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
-    environment = {**os.environ, "GLOO_SOCKET_IFNAME": loopback}
+    environment = {**os.environ, "GLOO_SOCKET_IFNAME": loopback.interface()}
     subprocess.run([sys.executable, "-c", code], cwd=ROOT, env=environment, check=True, timeout=120)
 
 

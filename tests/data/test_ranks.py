@@ -3,7 +3,6 @@
 import datetime
 import gc
 import os
-import socket
 import traceback
 import warnings
 from unittest import mock
@@ -23,6 +22,7 @@ from torch.utils.data import (
 
 from torch_spiral import SPIRAL, BlockSampler, LinearModel, directions
 
+from .. import loopback
 from ..problems import PAPER, WAYS, Fit, assert_identical, assert_same_solution, reference
 
 SCENARIOS = {}
@@ -274,8 +274,9 @@ def lightning_ddp(rank, world):
 
 
 def worker(rank, world, folder):
-    loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
-    os.environ.update(GLOO_SOCKET_IFNAME=loopback, LOCAL_RANK=str(rank), MASTER_ADDR="127.0.0.1")
+    os.environ.update(
+        GLOO_SOCKET_IFNAME=loopback.interface(), LOCAL_RANK=str(rank), MASTER_ADDR="127.0.0.1"
+    )
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
     dist.init_process_group(

@@ -4,7 +4,6 @@ import contextlib
 import copy
 import datetime
 import os
-import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -19,6 +18,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torch_spiral import SPIRAL, LinearModel, compat, directions, kernels, prox
 
+from .. import loopback
 from ..problems import PAPER, backward_closure, iterate
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_spiral.ConvergenceWarning")
@@ -168,9 +168,8 @@ def test_collectives_get_tensors_of_the_device(device, tmp_path):
     def all_reduce(tensor, *args, **kwargs):  # for a world of one
         assert tensor.device.type == device
 
-    loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
     with contextlib.ExitStack() as stack:
-        stack.enter_context(mock.patch.dict(os.environ, GLOO_SOCKET_IFNAME=loopback))
+        stack.enter_context(mock.patch.dict(os.environ, GLOO_SOCKET_IFNAME=loopback.interface()))
         dist.init_process_group("gloo", f"file://{tmp_path}/store", datetime.timedelta(60), 1, 0)
         stack.callback(dist.destroy_process_group)
         reduced = stack.enter_context(mock.patch.object(dist, "all_reduce", wraps=all_reduce))
