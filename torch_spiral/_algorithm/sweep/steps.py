@@ -1,0 +1,163 @@
+"""The averaged step on a batch's gradient. It needs no rate, schedule or horizon.
+
+As in Schedule-Free (Defazio et al., 2024), `z` takes long steps, `x` is their weighted mean, and
+gradients are taken at `y`, which lies between the two and near `x`:
+
+    z ← z − d P F(y)        x ← (1 − w) x + w z        y = x + lead (z − x)
+
+`P` is the preconditioner and `d` the estimated distance. A mean of points has no exact zeros, so
+the model holds `p = prox(y, λ)`, and `F` is Robinson's normal map:
+
+    F(y) = ∇f(p) + (y − p) / λ
+
+It vanishes just where `p` is stationary, whatever `P` and `λ` are. With no regularizer `p = y`.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._core.penalty import Penalty
+from ..._core.scalars import Scalar, dots
+from ..._core.slots import Slot
+from .distance import Distance
+from .preconditioner import Preconditioner, is_update_due
+
+# The lead brings the noise of `z` into `y`. After so many steps it falls as their square root.
+LEAD, FULL_LEAD = 0.1, 500
+# `λ` in steps: over so many, a weight at zero sums its gradients before it moves. More find more of
+# the zeros, but leave a bound later. It is a share of the steps so far, up to the most.
+WINDOW_SHARE, LONGEST_WINDOW = 0.05, 20
+LEAST_RMS = 0.1  # of that of all tensors; behind a layer of zeros there is no gradient at first
+SHRINKAGE = 3.0  # of the steps, after some that did harm
+SCALARS = ("count", "lead", "total", "prox_step")
+
+
+@dataclass
+class Steps:
+    """All that one step hands to the next. Its long vectors change in place."""
+
+    weights: Tensor  # `p`
+    y: Tensor
+    z: Tensor
+    preconditioner: Preconditioner
+    distance: Distance
+    count: int = 0
+    lead: float = 0.0
+    total: float = 0.0  # of the weights in the mean
+    prox_step: float = 0.0  # `λ`, or 0 while `p = y`
+
+    @classmethod
+    def at(cls, x: Tensor, slots: Sequence[Slot]) -> "Steps":
+        """Start at the weights `x`, which it will write to."""
+        preconditioner = Preconditioner.at(x, slots)
+        distance = Distance.at(x, preconditioner.scale(torch.ones_like(x)))
+        return cls(x, x, x.clone(), preconditioner, distance)
+
+    @property
+    def length(self) -> float:
+        """`d`: the length of a step, relative to the size of each tensor."""
+        return self.distance.length
+
+    def take(
+        self,
+        gradient: Tensor,
+        loss: Scalar,
+        penalty: Penalty,
+        *,
+        taper: float = 1.0,
+        idle: Sequence[Slot] = (),
+    ) -> bool:
+        """Step, unless the loss or its gradient is not finite. The gradient is overwritten.
+
+        `taper` is a factor on the lead: at 0 the weights are those of the mean `x`. Not even the
+        penalty pulls on `idle` tensors.
+        """
+        if self.prox_step:
+            gradient.add_(self.y - self.weights, alpha=1 / self.prox_step)
+        else:
+            for (start, stop, *_), decay in penalty.decayed:
+                gradient[start:stop].add_(self.weights[start:stop], alpha=decay)
+        for slot in idle:
+            gradient[slot.start : slot.stop] = 0
+        if (distance := self.distance.updated(self.weights, gradient, loss, self.count)) is None:
+            return False
+        self.distance, self.count, length = distance, self.count + 1, distance.length
+        step = self.preconditioner.apply(gradient, self.count)
+        self.total += (weight := (length * self.count) ** 2)
+        lead = taper * LEAD * math.sqrt(min(FULL_LEAD / self.count, 1))
+        kept = (1 - lead) * (1 - weight / self.total)  # of `x − z`, in `y − z`; so `x` is implicit
+        self.y.lerp_(self.z, 1 - kept / (1 - self.lead)).sub_(step, alpha=(1 - kept) * length)
+        self.z.sub_(step, alpha=length)
+        self.lead = lead
+        if penalty.regularized:
+            self._prox(penalty, step)
+        else:  # a new object, since the layout takes the one that it wrote last to be unchanged
+            self.weights, self.prox_step = self.y.detach(), 0.0
+        return True
+
+    def move_to(self, x: Tensor) -> None:
+        """Go on from other weights. Those that differ lose their momentum."""
+        edited, pull = x != self.weights, (self.y - self.weights).nan_to_num_(0, 0, 0)
+        self.distance = self.distance.shifted(self.weights, x)
+        self.y = pull.add_(x).where(edited, self.y)
+        self.z, self.weights = self.y.where(edited, self.z), x
+
+    def shorten(self) -> None:
+        """Keep all later steps well below the present length."""
+        length = self.length / SHRINKAGE
+        self.distance = replace(self.distance, length=length, longest=length)
+        self.total /= SHRINKAGE**2
+
+    def detach(self) -> Tensor:
+        """Return the weights, which later steps leave as they are."""
+        self.y = self.y.clone()
+        return self.weights
+
+    def clone(self) -> "Steps":
+        """A copy whose steps, once it is detached, leave this one as it is."""
+        preconditioner = replace(self.preconditioner, rms=self.preconditioner.rms.clone())
+        return replace(self, z=self.z.clone(), preconditioner=preconditioner)
+
+    def state_dict(self) -> dict[str, Any]:
+        """For a checkpoint."""
+        return {key: getattr(self, key) for key in (*SCALARS, "y", "z")} | {
+            "weights": self.weights if self.prox_step else None,
+            "preconditioner": self.preconditioner.state_dict(),
+            "distance": vars(self.distance),
+        }
+
+    @classmethod
+    def from_state_dict(cls, state: dict[str, Any], slots: Sequence[Slot]) -> "Steps":
+        """Undo `state_dict`."""
+        return cls(
+            state["y"] if state["weights"] is None else state["weights"],
+            preconditioner=Preconditioner.from_state_dict(state["preconditioner"], slots),
+            distance=Distance(**state["distance"]),
+            **{key: state[key] for key in (*SCALARS, "y", "z")},
+        )
+
+    def _prox(self, penalty: Penalty, scratch: Tensor) -> None:
+        """Set the weights. `λ` then follows the steps, and `y` moves so that its prox stays."""
+        old = self.prox_step
+        new = self._fit_prox_step(penalty, scratch) if is_update_due(self.count) or not old else old
+        self.weights, self.prox_step = penalty.prox(scratch.copy_(self.y), old or new), new
+        if old and new != old:
+            pull = self.y - self.weights
+            self.y.add_(pull, alpha=new / old - 1)
+            self.z.add_(pull, alpha=new / old - 1)
+
+    def _fit_prox_step(self, penalty: Penalty, scratch: Tensor) -> float:
+        """The preconditioned stepsize of a typical regularized weight, times the window."""
+        sizes, rms = self.preconditioner.scale(scratch.fill_(1)), self.preconditioner.rms
+        parts = [slice(slot.start, slot.stop) for slot, _ in penalty.regularized]
+        size, own, whole = dots(
+            *(torch.stack([x[part].sum() for part in parts]).sum() for x in (sizes, rms)),
+            rms.mean() * sum(part.stop - part.start for part in parts),
+        )
+        window = min(max(WINDOW_SHARE * self.count, 1), LONGEST_WINDOW)
+        return window * self.length * size / max(own, LEAST_RMS * whole)
