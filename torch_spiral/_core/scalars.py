@@ -62,6 +62,11 @@ def seen_to_be_zero(x: Tensor) -> bool:
     return x.is_cpu and not x
 
 
+def equal(a: Tensor, b: Tensor) -> bool:
+    """`torch.equal` for two flat vectors, which on a CPU is several times slower than NumPy."""
+    return bool((a.numpy() == b.numpy()).all()) if a.is_cpu else torch.equal(a, b)
+
+
 def has_curvature(s: Tensor, y: Tensor) -> bool:
     """Whether `⟨s, y⟩` is positive beyond its own rounding, in any units."""
     total, terms = dots((s, y), (s.abs(), y.abs()))

@@ -27,8 +27,7 @@ from ..._core.slots import Slot
 from .distance import Distance
 from .preconditioner import Preconditioner, is_update_due
 
-# The lead brings the noise of `z` into `y`. After so many steps it falls as their square root.
-LEAD, FULL_LEAD = 0.1, 500
+LEAD = 0.1  # a longer one is faster, but brings more of the noise of `z` into `y`
 # `λ` in steps: over so many, a weight at zero sums its gradients before it moves. More find more of
 # the zeros, but leave a bound later. It is a share of the steps so far, up to the most.
 WINDOW_SHARE, LONGEST_WINDOW = 0.05, 20
@@ -52,10 +51,10 @@ class Steps:
     prox_step: float = 0.0  # `λ`, or 0 while `p = y`
 
     @classmethod
-    def at(cls, x: Tensor, slots: Sequence[Slot]) -> "Steps":
-        """Start at the weights `x`, which it will write to."""
+    def at(cls, x: Tensor, slots: Sequence[Slot], blocks: float = math.inf) -> "Steps":
+        """Start at the weights `x`, which it will write to. A sweep has so many `blocks`."""
         preconditioner = Preconditioner.at(x, slots)
-        distance = Distance.at(x, preconditioner.scale(torch.ones_like(x)))
+        distance = Distance.at(x, preconditioner.scale(torch.ones_like(x)), blocks)
         return cls(x, x, x.clone(), preconditioner, distance)
 
     @property
@@ -69,27 +68,29 @@ class Steps:
         loss: Scalar,
         penalty: Penalty,
         *,
-        taper: float = 1.0,
+        taper: float,
         idle: Sequence[Slot] = (),
     ) -> bool:
         """Step, unless the loss or its gradient is not finite. The gradient is overwritten.
 
-        `taper` is a factor on the lead: at 0 the weights are those of the mean `x`. Not even the
-        penalty pulls on `idle` tensors.
+        `taper` is a factor on the lead: at 0 the weights are those of the mean `x`. The `idle`
+        tensors stay as they are.
         """
         if self.prox_step:
             gradient.add_(self.y - self.weights, alpha=1 / self.prox_step)
         else:
             for (start, stop, *_), decay in penalty.decayed:
                 gradient[start:stop].add_(self.weights[start:stop], alpha=decay)
-        for slot in idle:
-            gradient[slot.start : slot.stop] = 0
+        parts = [slice(slot.start, slot.stop) for slot in idle]
+        held = [(part, self.y[part].clone(), self.weights[part].clone()) for part in parts]
+        for part in parts:
+            gradient[part] = 0
         if (distance := self.distance.updated(self.weights, gradient, loss, self.count)) is None:
             return False
         self.distance, self.count, length = distance, self.count + 1, distance.length
         step = self.preconditioner.apply(gradient, self.count)
         self.total += (weight := (length * self.count) ** 2)
-        lead = taper * LEAD * math.sqrt(min(FULL_LEAD / self.count, 1))
+        lead = taper * LEAD
         kept = (1 - lead) * (1 - weight / self.total)  # of `x − z`, in `y − z`; so `x` is implicit
         self.y.lerp_(self.z, 1 - kept / (1 - self.lead)).sub_(step, alpha=(1 - kept) * length)
         self.z.sub_(step, alpha=length)
@@ -98,6 +99,8 @@ class Steps:
             self._prox(penalty, step)
         else:  # a new object, since the layout takes the one that it wrote last to be unchanged
             self.weights, self.prox_step = self.y.detach(), 0.0
+        for part, y, weights in held:
+            self.y[part], self.weights[part] = y, weights
         return True
 
     def move_to(self, x: Tensor) -> None:
@@ -109,8 +112,7 @@ class Steps:
 
     def shorten(self) -> None:
         """Keep all later steps well below the present length."""
-        length = self.length / SHRINKAGE
-        self.distance = replace(self.distance, length=length, longest=length)
+        self.distance = self.distance.capped(self.length / SHRINKAGE)
         self.total /= SHRINKAGE**2
 
     def detach(self) -> Tensor:
@@ -120,7 +122,7 @@ class Steps:
 
     def clone(self) -> "Steps":
         """A copy whose steps, once it is detached, leave this one as it is."""
-        preconditioner = replace(self.preconditioner, rms=self.preconditioner.rms.clone())
+        preconditioner = replace(self.preconditioner, squares=self.preconditioner.squares.clone())
         return replace(self, z=self.z.clone(), preconditioner=preconditioner)
 
     def state_dict(self) -> dict[str, Any]:
@@ -128,7 +130,7 @@ class Steps:
         return {key: getattr(self, key) for key in (*SCALARS, "y", "z")} | {
             "weights": self.weights if self.prox_step else None,
             "preconditioner": self.preconditioner.state_dict(),
-            "distance": vars(self.distance),
+            "distance": self.distance.state_dict(),
         }
 
     @classmethod
@@ -153,7 +155,7 @@ class Steps:
 
     def _fit_prox_step(self, penalty: Penalty, scratch: Tensor) -> float:
         """The preconditioned stepsize of a typical regularized weight, times the window."""
-        sizes, rms = self.preconditioner.scale(scratch.fill_(1)), self.preconditioner.rms
+        sizes, rms = self.preconditioner.scale(scratch.fill_(1)), self.preconditioner.squares.sqrt()
         parts = [slice(slot.start, slot.stop) for slot, _ in penalty.regularized]
         size, own, whole = dots(
             *(torch.stack([x[part].sum() for part in parts]).sum() for x in (sizes, rms)),
