@@ -1,5 +1,6 @@
 """Blocks, and those of a list of batches."""
 
+import copy
 import dataclasses
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,7 +10,7 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from .randomness import Use
+from .randomness import Use, shuffled
 
 Frozen = tuple[list[Any], np.ndarray]  # the keys of each block, and its number of samples
 RESIZED = "The data has changed its size, but blocks are fixed. Build a new optimizer for it."
@@ -23,6 +24,7 @@ class Blocks:
     def __init__(self, counts: Sequence[int] | np.ndarray) -> None:
         self.counts = np.asarray(counts, dtype=np.int64)
         self.population = int(self.counts.sum())  # what a value per sample is indexed over
+        self.order = np.arange(len(self))  # the fixed block in each place, which has its seed
         self.use = Use()  # of random numbers, in loading
 
     def __len__(self) -> int:
@@ -37,6 +39,13 @@ class Blocks:
 
     def use_draw(self, draw: int) -> None:
         """Choose the random numbers of any augmentation."""
+
+    def dealt(self, draw: int, *, regroup: bool, shuffle: bool) -> "Blocks":
+        """The batches of one sweep, as the source gives them; in any case shuffled if `shuffle`.
+
+        Unless it may `regroup` the samples, they are these blocks, perhaps in another order.
+        """
+        raise NotImplementedError
 
     def release(self) -> None:
         """Drop what may hold an old copy of the data set."""
@@ -57,7 +66,7 @@ class Blocks:
 class Listed(Blocks):
     """Batches that the user holds in a list."""
 
-    def __init__(self, batches: Sequence[Any]) -> None:
+    def __init__(self, batches: Sequence[Any], seed: int) -> None:
         bare = [batch for batch in batches if isinstance(batch, Tensor)]
         if isinstance(batches, tuple) and len({batch.shape[1:] for batch in bare}) > 1:
             raise TypeError(
@@ -66,11 +75,20 @@ class Listed(Blocks):
             )
         super().__init__([_size(batch) for batch in batches])
         self.source = self.batches = batches
+        self._seed = seed
 
     def load(self, block: int) -> Any:
-        if len(self.batches) != len(self) or _size(self.batches[block]) != self.counts[block]:
+        index = self.order.item(block)
+        if len(self.batches) != len(self) or _size(self.batches[index]) != self.counts[block]:
             raise ValueError(RESIZED)
-        return self.batches[block]
+        return self.batches[index]
+
+    def dealt(self, draw: int, *, regroup: bool, shuffle: bool) -> Blocks:
+        if not shuffle:
+            return self
+        order, dealt = shuffled(len(self), self._seed, draw), copy.copy(self)
+        vars(dealt).update(order=order, counts=self.counts[order])
+        return dealt
 
 
 Data = DataLoader[Any] | Sequence[Any] | Blocks | None

@@ -1,4 +1,4 @@
-"""Draws a loader's batches of indices once, to be kept for the whole run."""
+"""Draws a loader's batches of indices: once for the fixed blocks, and anew for each sweep."""
 
 import copy
 from collections import Counter
@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset
 
-from .randomness import base_seed, seeded_all
+from .randomness import base_seed, seeded_all, shuffled
 
 COMPARED = 1000  # indices; a shorter draw is repeated more often, since two may agree by chance
 MOST_DRAWS = 12
@@ -28,8 +28,8 @@ def is_sharded(loader: DataLoader[Any]) -> bool:
     )
 
 
-def freeze(loader: DataLoader[Any], seed: int) -> list[Any]:
-    """The loader's keys: an index list for each batch, unless `batch_size=None`."""
+def freeze(loader: DataLoader[Any], seed: int, epoch: int = 0) -> list[Any]:
+    """The keys of an epoch: an index list for each batch, unless `batch_size=None`."""
     if isinstance(loader.dataset, IterableDataset):
         raise TypeError(
             "An IterableDataset cannot be cut into fixed blocks. Use a map-style data set, or pass "
@@ -37,10 +37,10 @@ def freeze(loader: DataLoader[Any], seed: int) -> list[Any]:
         )
     outer = outer_sampler(loader)
     if not _is_accelerates(outer):
-        return _freeze(outer, seed)
+        return _freeze(outer, seed, epoch)
     # Its ranks share a generator only from their first epoch on, and pad their last batches.
     keys, rank, ranks = (
-        _freeze(outer.batch_sampler, seed, 0),
+        _freeze(outer.batch_sampler, seed, epoch, 0),
         outer.process_index,
         outer.num_processes,
     )
@@ -53,17 +53,18 @@ def _is_accelerates(sampler: object) -> bool:
     return type(sampler).__name__ == "BatchSamplerShard"
 
 
-def _freeze(outer: Any, seed: int, own_seed: int | None = None) -> list[Any]:
+def _freeze(outer: Any, seed: int, epoch: int, own_seed: int | None = None) -> list[Any]:
     if type(outer).__iter__.__qualname__ == "BlockSampler.__iter__":
         if not isinstance(getattr(outer, "sampler", None), DistributedSampler):
-            return list(outer.blocks)
+            order = shuffled(len(outer), seed, epoch) if epoch and outer.shuffle else None
+            return list(outer.blocks) if order is None else [outer.blocks[i] for i in order]
         outer = BatchSampler(outer.sampler, outer.batch_size, outer.drop_last)  # to undo padding
     inner = getattr(outer, "sampler", outer)
     if getattr(inner, "replacement", False):
         raise _varies(inner, "draws with replacement")
-    keys = _draw(outer, seed, own_seed, 0, whole=False)
-    if isinstance(outer, Iterator) or isinstance(inner, Iterator):
-        return keys  # it is spent
+    keys = _draw(outer, seed, own_seed, epoch, whole=False)
+    if epoch or isinstance(outer, Iterator) or isinstance(inner, Iterator):
+        return keys  # it has been tested, or is spent
     # An epoch of Adam would see other samples next time, but a frozen one never would.
     divided = isinstance(inner, DistributedSampler)
     first = _tally(_draw(outer, seed, own_seed, 0, whole=True) if divided else keys)

@@ -1,5 +1,6 @@
 """The blocks of a `DataLoader`: its batches, frozen and loaded on demand."""
 
+import copy
 import functools
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence, Sized
@@ -20,7 +21,9 @@ from torch.utils.data import (
 
 from .blocks import RESIZED, Blocks, Frozen, lengths_of
 from .draws import freeze
-from .randomness import Use, base_seed, seeded_all
+from .randomness import Use, base_seed, seeded_all, shuffled
+
+COMPARED = 8  # batches; a loader that repeats so many does not shuffle
 
 
 class Loaded(Blocks):
@@ -37,7 +40,7 @@ class Loaded(Blocks):
             )
         self.loader, self.keys = loader, list(frozen[0]) if frozen else freeze(loader, seed)
         self._seeds = functools.partial(base_seed, seed, rank, "data")
-        self.reader, self._seed = _Reader(loader, self.keys), self._seeds()
+        self.reader, self._seed, self._order_seed = _Reader(loader), self._seeds(), seed
         super().__init__(frozen[1] if frozen else [*map(self._count, range(len(self.keys)))])
         self._indexed = all(np.ndim(key) == 1 for key in self.keys)
         self._sized = self._indexed and isinstance(loader.dataset, Sized)
@@ -45,7 +48,7 @@ class Loaded(Blocks):
             self.population = len(self.reader.dataset)
         self._rows = _plain_rows(loader, self.keys)
         self._coming: deque[int] = deque()
-        self._order: list[tuple[int, int]] = []
+        self._order: list[tuple[Any, int]] = []
         self._workers: DataLoader[Any] | None = None
         self._stream: Iterator[Any] | None = None
 
@@ -58,16 +61,40 @@ class Loaded(Blocks):
     def announce(self, order: Sequence[int]) -> None:
         if self._sized and len(self.reader.dataset) != self.population:
             raise ValueError(RESIZED)
-        if self._rows is None and (self.loader.num_workers or self.loader.pin_memory):
-            self._order[:] = [(block, self._seed) for block in order]
+        if self._prefetches:
+            self._order[:] = [self._item(block) for block in order]
             self._coming, self._stream = deque(order), None
 
     def use_draw(self, draw: int) -> None:
         self._seed = self._seeds(draw)
 
+    def dealt(self, draw: int, *, regroup: bool, shuffle: bool) -> Blocks:
+        if self._prefetches:
+            self._prefetcher()  # so that the copy shares its workers
+        keys, dealt = freeze(self.loader, self._order_seed, draw), copy.copy(self)
+        shuffles = any(repr(a) != repr(b) for a, b in zip(keys[:COMPARED], self.keys, strict=False))
+        # A limit on the batches has chosen their samples for good.
+        if shuffles and regroup and self._indexed and 0 < len(keys) <= len(self):
+            vars(dealt).update(keys=keys, counts=np.array([*map(len, keys)]))
+        elif shuffles or shuffle:
+            order = shuffled(len(self), self._order_seed, draw)
+            keys = [self.keys[block] for block in order]
+            vars(dealt).update(keys=keys, counts=self.counts[order], order=order)
+        else:
+            return self
+        dealt.resize(len(self))
+        return dealt
+
     def release(self) -> None:
         if not self.loader.persistent_workers:
             self._workers, self._stream, self._coming = None, None, deque()
+
+    @property
+    def _prefetches(self) -> bool:
+        return self._rows is None and bool(self.loader.num_workers or self.loader.pin_memory)
+
+    def _item(self, block: int) -> tuple[Any, int]:
+        return self.keys[block], self._seed + self.order.item(block)
 
     def _load(self, block: int) -> Any:
         if self._rows is not None:
@@ -83,7 +110,7 @@ class Loaded(Blocks):
                     self._stream = iter(self._prefetcher())
             batch, drew = next(self._stream)
         else:
-            batch, drew = self.reader[block, self._seed]
+            batch, drew = self.reader[self._item(block)]
         self.use.drew |= drew
         return batch
 
@@ -99,6 +126,8 @@ class Loaded(Blocks):
         extra = max(length - len(self), 0)
         self.keys[:] = self.keys[:length] + self.keys[:1] * extra
         self.counts = np.append(self.counts[:length], np.zeros(extra, np.int64))
+        if len(self.order) != length:
+            self.order = np.arange(length)
         self._rows = _plain_rows(self.loader, self.keys)
 
     def members(self) -> np.ndarray:
@@ -117,7 +146,7 @@ class Loaded(Blocks):
         if np.ndim(self.keys[block]) == 1:
             return len(self.keys[block])
         # With batch_size=None an item is a batch if its tensors share a first dimension.
-        lengths = set(lengths_of(self.reader[block, self._seed][0]))
+        lengths = set(lengths_of(self.reader[self.keys[block], self._seed + block][0]))
         return (lengths.pop() or 1) if len(lengths) == 1 else 1
 
     def _prefetcher(self) -> DataLoader[Any]:
@@ -137,16 +166,15 @@ class Loaded(Blocks):
 
 
 class _Reader(Dataset[Any]):
-    """Maps a block and a seed to the batch, and to whether that took random numbers."""
+    """Maps a key and a seed to the batch, and to whether that took random numbers."""
 
-    def __init__(self, loader: DataLoader[Any], keys: list[Any]) -> None:
+    def __init__(self, loader: DataLoader[Any]) -> None:
         self.dataset: Any = loader.dataset
         self.collate, self.batched = loader.collate_fn, loader.batch_sampler is not None
-        self.keys = keys
 
-    def __getitem__(self, index: tuple[int, int]) -> tuple[Any, bool]:
-        key, use = self.keys[index[0]], Use()
-        with seeded_all(sum(index), use):
+    def __getitem__(self, index: tuple[Any, int]) -> tuple[Any, bool]:
+        (key, seed), use = index, Use()
+        with seeded_all(seed, use):
             if not self.batched:
                 batch = self.collate(self.dataset[key])
             elif getattr(self.dataset, "__getitems__", None):

@@ -93,7 +93,7 @@ def _as_blocks(data: Data, seed: int, rank: int, frozen: Frozen | None = None) -
     if as_loader(data) is not None:
         return Loaded(cast(DataLoader[Any], data), seed, rank, frozen)
     if isinstance(data, list | tuple):
-        return Listed(data)
+        return Listed(data, seed)
     raise TypeError(
         "data must be a DataLoader, a list of batches or a LinearModel, got "
         f"{type(data).__name__}. Wrap a data set in a DataLoader, and an iterator in list(). "

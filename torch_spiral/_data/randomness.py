@@ -28,6 +28,11 @@ def base_seed(seed: int, rank: int, purpose: str, draw: int = 0) -> int:
     return int(np.random.SeedSequence(entropy).generate_state(1)[0]) // 2
 
 
+def shuffled(blocks: int, seed: int, draw: int) -> np.ndarray:
+    """The order of the blocks in one sweep."""
+    return np.random.default_rng([seed, draw]).permutation(blocks)
+
+
 @contextmanager
 def seeded_torch(seed: int, device: torch.device = CPU, use: Use | None = None) -> Iterator[None]:
     """Seed torch's generators for the CPU and `device`, and put them back afterwards."""
