@@ -1,0 +1,60 @@
+"""What the sweeps of a run hand on, from batch to batch and from epoch to epoch."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from torch import Tensor
+
+from ..._core.scalars import Scalar, dots
+from ..._core.slots import Slot
+from .schedule import Schedule
+from .steps import Steps
+
+PLAIN = ("fallback", "ahead", "draws", "loss", "counts")
+
+
+@dataclass
+class Progress:
+    """A transaction works on a copy. A live sweep changes it in place, one whole step at a time."""
+
+    schedule: Schedule
+    steps: Steps | None = None
+    # Where to go back to, should harm be found. `None` stands for the weights of `steps`.
+    fallback: Tensor | None = None
+    ahead: bool = False  # the model holds the weights of `steps`, which no full pass has measured
+    draws: int = 0  # sweeps begun; each has its own order and random numbers
+    loss: float = math.inf  # the mean of those that the last sweep saw
+    # Of each batch so far of the sweep under way:
+    losses: list[Scalar] = field(default_factory=list)
+    counts: list[int] = field(default_factory=list)
+
+    def clone(self) -> "Progress":
+        """A copy to sweep with, from the first batch."""
+        return replace(self, steps=self.steps and self.steps.clone(), losses=[], counts=[])
+
+    def mean_loss(self) -> float:
+        """Of the batches so far, or else of the last sweep."""
+        products = zip(dots(*self.losses), self.counts, strict=True)
+        samples = sum(self.counts)
+        return sum(loss * count for loss, count in products) / samples if samples else self.loss
+
+    def rewind(self) -> None:
+        """Have the next sweep begin anew. The steps of the one under way stay."""
+        self.loss, self.losses, self.counts = self.mean_loss(), [], []
+
+    def state_dict(self) -> dict[str, Any]:
+        """For a checkpoint."""
+        return {key: getattr(self, key) for key in PLAIN} | {
+            "schedule": vars(self.schedule),
+            "steps": self.steps and self.steps.state_dict(),
+            "losses": dots(*self.losses),
+        }
+
+    @classmethod
+    def from_state_dict(cls, state: dict[str, Any], slots: Sequence[Slot]) -> "Progress":
+        """Undo `state_dict`."""
+        schedule = Schedule(**{**state["schedule"], "levels": tuple(state["schedule"]["levels"])})
+        steps = state["steps"] and Steps.from_state_dict(state["steps"], slots)
+        return cls(schedule, steps, losses=state["losses"], **{key: state[key] for key in PLAIN})
