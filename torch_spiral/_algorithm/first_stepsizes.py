@@ -43,7 +43,7 @@ def first_stepsizes(
     inverse_stepsize = gradient_norm / length / steps.kernel.stiffness(here.z)
     if given:  # but a guess so short that rounding would hide the curvature is no use
         return steps.at(min(steps.inverse_stepsize, inverse_stepsize / math.sqrt(here.eps)))
-    if (default and penalty.convex) or not oracle.affords_a_pass():
+    if (default and penalty.convex) or not oracle.affords(1):
         return steps.at(inverse_stepsize)
     # Here the guess matters: the table's stepsizes never grow, and the fixed points of a
     # nonconvex `g` are poor if the step is short. So measure the curvature, and err long.
@@ -55,6 +55,6 @@ def first_stepsizes(
         if not change <= CLEAR * here.eps * gradient_norm:
             seen = change / norm(steps.kernel.gradient_change(x, here.z))
             return steps.at(seen if seen < math.inf else inverse_stepsize / ERR_LONG)
-        if not oracle.affords_a_pass():
+        if not oracle.affords(1):
             break
     return steps.at(inverse_stepsize / ERR_LONG)

@@ -2,14 +2,16 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Iterator
-from contextlib import contextmanager
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 from torch import Tensor
 
 from .._core.point import Evaluation
+from .._core.scalars import Scalar
+from .._core.slots import Slot
 
 if TYPE_CHECKING:
     from .table import Table
@@ -32,11 +34,21 @@ class Comparison(NamedTuple):
     change: Tensor  # ∇F(x) − ∇F(earlier)
 
 
+class Visit(NamedTuple):
+    """The mean loss of one batch of the default's sweep."""
+
+    loss: Scalar
+    gradient: Tensor | None  # `None` if the loss has none
+    samples: int
+
+
 class Oracle(ABC):
     """Evaluates the loss on fixed blocks of samples, and counts what that costs."""
 
-    # Whether a long sweep can be cheap enough, next to a full pass, to be worth trying.
-    sweeps_pay = True
+    # Whether steps on a few blocks can be cheap enough, next to a full pass, to be worth trying.
+    samples_pay = True
+    can_sweep = False  # it has `sweeping` and `visit`, and these `slots` of the parameters
+    slots: Sequence[Slot]
 
     def __init__(self, counts: np.ndarray) -> None:
         self.counts = counts  # samples in each block
@@ -55,6 +67,17 @@ class Oracle(ABC):
 
     def evaluate_some(self, x: Tensor, blocks: np.ndarray) -> Task[Evaluation]:
         """The mean loss of some blocks at a trial point, with its gradient."""
+        raise NotImplementedError
+
+    def sweeping(self, draw: int, *, afresh: bool, live: bool) -> AbstractContextManager[None]:
+        """Enclose a sweep. `draw` fixes its order, and if `afresh` its batches and random numbers.
+
+        A `live` one is somebody's training loop, whose model keeps each step.
+        """
+        raise NotImplementedError
+
+    def visit(self, turn: int, x: Tensor, trial: bool) -> Task[Visit]:
+        """Evaluate the sweep's batch number `turn`."""
         raise NotImplementedError
 
     def gradient_change(self, at: Evaluation, x: Tensor, *, exact: bool) -> Task[Tensor | None]:
@@ -86,12 +109,12 @@ class Oracle(ABC):
         """Enclose all evaluations of one transaction, and undo their side effects at its end."""
         yield
 
-    def accept(self, evaluation: Evaluation) -> None:  # noqa: B027
-        """Keep the side effects of the pass that an iteration has settled on."""
+    def accept(self, evaluation: Evaluation | None) -> None:  # noqa: B027
+        """Keep the side effects of the pass that an iteration has settled on, or of its sweep."""
 
-    def affords_a_pass(self) -> bool:
-        """Whether the budget has room for a full pass."""
-        return self.spent + self.samples <= self.limit
+    def affords(self, passes: int) -> bool:
+        """Whether the budget has room for so many full passes."""
+        return self.spent + passes * self.samples <= self.limit
 
     def charge(self, samples: int) -> None:
         """Count evaluations that are about to be made."""

@@ -55,11 +55,10 @@ class Position:
         if same and self.trusted and state.point is not None:
             self.z, state.volatile = state.point, False
             return
-        if not (same or math.isfinite(dot(x, x))):  # a regularizer might raise on them
-            raise _bad_start("The parameters hold NaN or inf")
         known = state.point if same and self.penalty.edits_show else None
-        if known is None and not self.method.is_papers and self._is_infeasible(x, same):
-            x, same = self.penalty.prox(x.clone(), torch.finfo(x.dtype).tiny), False
+        if known is None:
+            given, x = x, self.feasible(x, same)
+            same = same and x is given
         if same and here is not None and state.steps is not None:
             if state.point and not known:
                 state.point.release()
@@ -70,6 +69,24 @@ class Position:
             self.verified = True
             yield from self._start((yield from self._evaluate_start(x)))
 
+    def feasible(self, x: Tensor, same: bool) -> Tensor:
+        """`x`, or for the default the nearest feasible point. `same` says that it is our own."""
+        if not (same or math.isfinite(dot(x, x))):  # a regularizer might raise on them
+            raise _bad_start("The parameters hold NaN or inf")
+        if self.method.is_papers or not self._is_infeasible(x, same):
+            return x
+        return self.penalty.prox(x.clone(), torch.finfo(x.dtype).tiny)
+
+    def settle_on(self, here: Evaluation) -> Task[None]:
+        """Move to a point that sweeps have found. The residual keeps its scale."""
+        state, scale = self.state, self.state.scale
+        if state.steps is None:
+            yield from self._start(here)
+        else:
+            self.move_to(Iterate(here, state.steps, self.penalty))
+        self.arrive(self.z)
+        state.scale, state.recent_norm = max(scale, state.scale), here.size
+
     def verify(self) -> Task[bool]:
         """Evaluate `z` afresh, and return whether the stored evaluation was out of date."""
         state, old = self.state, self.z.evaluation
@@ -79,7 +96,7 @@ class Position:
             state.stochastic = changed
         if self.trusted and not redrawn:
             state.repeatable = not changed
-        elif changed and state.repeatable is None and self.oracle.affords_a_pass():
+        elif changed and state.repeatable is None and self.oracle.affords(1):
             state.repeatable = not self._differ(new, (yield from self.oracle.evaluate(new.z)))
         outdated = new.loss != old.loss or not torch.equal(new.gradient, old.gradient)
         least, most = sorted((abs(old.loss), abs(new.loss)))
@@ -182,12 +199,7 @@ class Position:
         return _beyond_rounding(self.penalty.prox(x.clone(), torch.finfo(x.dtype).tiny), x)
 
     def _evaluate_start(self, x: Tensor) -> Task[Evaluation]:
-        evaluation = yield from self.oracle.evaluate(x, trial=False)
-        if evaluation.finite:
-            return evaluation
-        if math.isfinite(evaluation.loss):
-            raise _bad_start("The gradient holds NaN or inf")
-        raise _bad_start(f"The loss is {evaluation.loss}")
+        return require_finite((yield from self.oracle.evaluate(x, trial=False)))
 
     def _differ(self, old: Evaluation, new: Evaluation) -> bool:
         """Whether two passes at one point differ by more than the order of a sum explains."""
@@ -205,11 +217,20 @@ class Position:
         state = self.state
         state.started, state.trouble, state.probe = False, None, None
         state.forget = state.here is not None
-        state.recent_norm, state.max_curvature, state.gain = here.size, 0.0, 0.0
-        state.sweep_due, state.sweep_wait, state.damping = 0, 0, 0.0  # so samples begin anew too
+        state.recent_norm, state.max_curvature = here.size, 0.0
+        state.round_due, state.round_wait, state.damping = 0, 0, 0.0  # so samples begin anew too
         steps = yield from first_stepsizes(self.method, self.oracle, self.penalty, here)
         self.move_to(Iterate(here, steps, self.penalty))
         state.scale = self.z.optimality
+
+
+def require_finite(start: Evaluation) -> Evaluation:
+    """Raise unless a run can go on from `start`."""
+    if start.finite:
+        return start
+    if math.isfinite(start.loss):
+        raise _bad_start("The gradient holds NaN or inf")
+    raise _bad_start(f"The loss is {start.loss}")
 
 
 def _beyond_rounding(nearest: Tensor, x: Tensor) -> bool:

@@ -1,7 +1,7 @@
 """The settings of the method, and everything that one iteration hands to the next."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -11,6 +11,7 @@ from .._core.geometry import Geometry
 from .._core.point import Evaluation, Iterate
 from .._core.stepsizes import Stepsizes
 from ..directions import Direction
+from .sweep.progress import Progress
 
 Trouble = Literal["rounding", "lipschitz", "descent"]
 
@@ -63,18 +64,25 @@ class Method(Settings):
     inverses: np.ndarray | None  # 1 / γ_b from the user's constants
     adaptive: bool
     redraws: bool  # each iteration has random numbers of its own
+    redraws_sweeps: bool  # each sweep has, and its own batches if the loader shuffles
 
     @property
     def is_papers(self) -> bool:
         """Whether this is the paper's method rather than the default."""
         return self.sweep != "auto"
 
+    @property
+    def may_sweep(self) -> bool:
+        """Whether the options leave the step and its metric to the default's sweep."""
+        euclidean = all(kernel.coefficients == (0, 1) for kernel in self.kernels)
+        return self.adaptive and euclidean and not self.is_papers
+
 
 @dataclass
 class State:
     """An iteration works on a shallow copy, and rebinds its fields but never writes into them."""
 
-    here: Evaluation | None = None  # the weights that the model holds
+    here: Evaluation | None = None  # the last weights that a full pass has measured
     steps: Stepsizes | None = None
     point: Iterate | None = None  # a cache of the two above; not saved
     probe: tuple[Tensor, Tensor] | None = None  # a step and its gradient change; not saved
@@ -94,12 +102,34 @@ class State:
     repeatable: bool | None = None  # whether two passes at one point agree, once tested
     stochastic: bool | None = None  # whether a new draw changes the loss, once it has drawn
 
-    sweep_due: int = 0  # the iteration of the next long sweep
-    sweep_wait: int = 0
-    sweep_reach: float = 0.0  # its stepsize as a multiple of γ̂
+    sweeps: Progress | None = None  # for as long as they may pay
+    round_due: int = 0  # the iteration of the next round on samples
+    round_wait: int = 0
     damping: float = 0.0  # of the steps on samples; 0 before the first
     sample_share: float = 0.0  # of the blocks in such a sample, if the usual one has misled
-    gain: float = 0.0  # fall of the Lyapunov value per pass in the last linesearch
+
+    unused: dict[str, object] = field(default_factory=dict)  # see `_run/checkpoint.py`
+
+    @property
+    def is_sweeping(self) -> bool:
+        """Whether sweeps do the work, and not the direction."""
+        return self.sweeps is not None and self.sweeps.schedule.sweeping
+
+    @property
+    def is_ahead(self) -> bool:
+        """Whether sweeps have moved the weights since the last full pass."""
+        return self.sweeps is not None and self.sweeps.ahead
+
+    @property
+    def weights(self) -> Tensor | None:
+        """Those that the model was left with."""
+        if self.sweeps is not None and self.sweeps.ahead and self.sweeps.steps is not None:
+            return self.sweeps.steps.weights
+        return self.here.z if self.here else None
+
+    def forget_point(self) -> None:
+        """The run will not come back to the last measured point."""
+        self.here = self.steps = self.point = self.probe = None
 
     def objective_changed(self, here: Evaluation | None = None) -> None:
         """The regularizer is another, or the loss is and has been evaluated `here` anew.

@@ -138,7 +138,11 @@ class Monitor:
         self.highest = max(self.highest, abs(state.point.loss + state.point.g))
 
     def note_iteration(self, state: State) -> None:
-        """Take note of one more iteration."""
+        """Take note of one more iteration. Sweeps have their own test of progress."""
+        if state.sweeps is not None and math.isfinite(start := state.sweeps.schedule.start):
+            self.highest = max(self.highest, abs(start))
+        if state.is_sweeping:
+            return
         z = state.point
         assert z is not None
         objective, residual = z.loss + z.g, z.optimality
@@ -181,7 +185,7 @@ class Monitor:
 
 def has_diverged(state: State) -> bool:
     """Whether the iterates have run off to where their squares are about to overflow."""
-    here = state.here
-    assert here is not None
+    if (here := state.here) is None:
+        return False
     limit = 1e15 if here.z.dtype == torch.float32 else 1e50
     return here.size > limit or here.loss < -limit * limit

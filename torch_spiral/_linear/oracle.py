@@ -62,7 +62,7 @@ class LinearOracle(ShardOracle):
                 f"{entries.dtype} on {entries.device}. Convert the model first, then build both."
             )
         # Newton steps gain far more, and a sparse block costs far more than its share of a pass.
-        self.sweeps_pay = isinstance(self.matrix, Dense) and not self.offers_hessian()
+        self.samples_pay = isinstance(self.matrix, Dense) and not self.offers_hessian()
         self._edges = np.append(0, self.blocks.counts.cumsum())
 
     @property

@@ -39,7 +39,7 @@ def iterate_within(run: Run, closure: Closure, limits: Limits) -> int:
                 calm = calm + 1 if min(abs(fall), length) <= limits.tolerance_change else 0
                 # As in torch, the first iteration is made whatever it costs.
                 oracle.limit = first + limits.max_eval * oracle.samples
-                if engine.state.trouble or not oracle.affords_a_pass():
+                if engine.state.trouble or not oracle.affords(1):
                     break
         except BudgetSpentError:
             pass

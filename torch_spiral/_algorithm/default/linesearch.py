@@ -29,7 +29,6 @@ class Step:
 
     end: Iterate
     secant: Secant  # to `end`
-    fall: float  # of the Lyapunov value
     plain: bool = False  # it ends with a proximal gradient step
     via: Iterate | None = None  # where that began, if not at `z`
 
@@ -45,7 +44,7 @@ def search(
         # With no faces to put it on, only the target itself can be a prox output.
         final = position.penalty.has_faces or (settled and tau == 1)
         trial = yield from _trial(position, x, settled)
-        if trial and final and (step := judge(position, *trial)):
+        if trial and final and (step := _judge(position, *trial)):
             if tau == 1 and may_lengthen:
                 return (yield from _lengthen(position, step, target, settled))
             return step
@@ -70,11 +69,11 @@ def _lengthen(position: Position, step: Step, target: Tensor, settled: bool) -> 
         before, after = dots((z.gradient_map, s), (u.gradient_map, s))
         if not after < WOLFE * before < 0:
             break
-        if not position.oracle.affords_a_pass():
+        if not position.oracle.affords(1):
             break
         tau *= max(min(before / (before - after), most), least) if after > before else most
         trial = yield from _trial(position, torch.lerp(z.z, target, tau), settled)
-        longer = trial and judge(position, *trial)
+        longer = trial and _judge(position, *trial)
         if not longer or not longer.secant.change + longer.end.g < secant.change + u.g:
             break
         step = longer
@@ -89,7 +88,7 @@ def plain_step(position: Position, *, failed: bool) -> Task[Step]:
             raise StuckError("rounding", failed)
         secant, u = (yield from position.trial(z.v)) or (None, None)
         if secant and u and _descends(z, secant, u):
-            return Step(u, secant, -lyapunov_change(secant, z, u), plain=True)
+            return Step(u, secant, plain=True)
         if not position.method.adaptive:
             fits = secant and not secant.exceeds(z.distance)
             raise StuckError("rounding" if fits else "lipschitz", failed)
@@ -97,7 +96,7 @@ def plain_step(position: Position, *, failed: bool) -> Task[Step]:
     raise StuckError("descent", failed)
 
 
-def judge(position: Position, secant: Secant, u: Iterate) -> Step | None:
+def _judge(position: Position, secant: Secant, u: Iterate) -> Step | None:
     """Accept a `u` that is a prox output, or not."""
     if not _descends(position.z, secant, u):
         return None
@@ -108,7 +107,7 @@ def judge(position: Position, secant: Secant, u: Iterate) -> Step | None:
     # With a stepsize that may be stale, the Lyapunov test rejects good steps along a narrow
     # valley. But it steers a nonconvex `g` to a good face.
     passes = change <= 0 or (adaptive and position.penalty.convex)
-    return Step(u, secant, -change) if passes else None
+    return Step(u, secant) if passes else None
 
 
 def _heads_for_z(position: Position) -> bool:
@@ -147,7 +146,7 @@ def _go_on(position: Position, secant: Secant, u: Iterate) -> Task[Step | None]:
     if onward is None or not _descends(z, onward, y := position.point(onward.new)):
         return None
     last = Secant(u, onward.new, position.state.recent_norm)
-    return Step(y, last, -lyapunov_change(onward, z, y), plain=True, via=u)
+    return Step(y, last, plain=True, via=u)
 
 
 def _shortening(position: Position, secant: Secant, u: Iterate) -> float:

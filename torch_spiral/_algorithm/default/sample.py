@@ -1,6 +1,7 @@
 """A sample of the blocks of a large sum: how it is drawn, and the loss that stands for the sum."""
 
 import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..._core.point import Evaluation
 from ..._core.scalars import norm
 from ..oracle import Comparison, Oracle, Task
 from ..position import Position
+from ..stopping import spacing
 from ..table import visiting_order
 
 # The share of the blocks in a sample: in the first round, later, and if those mislead. Small
@@ -49,6 +51,18 @@ def choose_share(position: Position) -> Task[bool]:
         if share >= MOST_SHARE:
             return False
         share *= 2
+
+
+def measure_stiffness(position: Position) -> Task[None]:
+    """Set the stepsize from the curvature of a small sample, along its own gradient."""
+    oracle, z = position.oracle, position.z
+    blocks = next(draw_samples(position, sample_size(oracle, FIRST_SHARE)))
+    own = yield from oracle.evaluate_some(z.z, blocks)
+    length = spacing(own.eps) * own.size / (own.gradient_norm or 1.0)
+    x = z.penalty.project(torch.add(z.z, own.gradient, alpha=-length))
+    change = (yield from oracle.evaluate_some(x, blocks)).gradient - own.gradient
+    if 0 < (curvature := norm(change) / (norm(x - z.z) or math.inf)) < math.inf:
+        position.rescale(curvature)
 
 
 class Sample(Oracle):

@@ -26,7 +26,15 @@ from ..oracle import BudgetSpentError, Oracle, Task
 from ..position import Position
 from ..state import Outcome, StuckError
 from . import linesearch
-from .sample import MOST_SHARE, SHARE, Sample, choose_share, draw_samples, sample_size
+from .sample import (
+    MOST_SHARE,
+    SHARE,
+    Sample,
+    choose_share,
+    draw_samples,
+    measure_stiffness,
+    sample_size,
+)
 
 # With fewer samples a pass costs no more than the steps' own work, with fewer parameters the
 # direction soon knows all the curvature, and with fewer blocks no sample is small.
@@ -50,14 +58,14 @@ Advance = Callable[[Position], Task[Outcome]]
 def suits(oracle: Oracle, parameters: int) -> bool:
     """Whether the sum is large enough."""
     large = oracle.samples >= LEAST_SAMPLES and len(oracle.counts) >= LEAST_BLOCKS
-    return large and oracle.sweeps_pay and parameters >= LEAST_PARAMETERS
+    return large and oracle.samples_pay and parameters >= LEAST_PARAMETERS
 
 
 def is_due(position: Position) -> bool:
     """Whether to try a round in this iteration."""
     state, oracle = position.state, position.oracle
     affordable = oracle.limit - oracle.spent >= 1.5 * oracle.samples
-    return position.method.adaptive and affordable and state.iterations >= state.sweep_due
+    return position.method.adaptive and affordable and state.iterations >= state.round_due
 
 
 def attempt(position: Position, advance: Advance) -> Task[tuple[linesearch.Step | None, Direction]]:
@@ -66,8 +74,12 @@ def attempt(position: Position, advance: Advance) -> Task[tuple[linesearch.Step 
     direction.load_state_dict(copy.deepcopy(position.direction.state_dict()))
     rough = False
     if not state.damping:
+        if state.started:  # by sweeps, which have done the rough work but seen no curvature
+            yield from measure_stiffness(position)
+        else:
+            rough = yield from choose_share(position)
+        z = position.z
         state.damping = FIRST_DAMPING * z.stiffness
-        rough = yield from choose_share(position)
     target, predicted = yield from _round(position, direction, advance, rough)
     step = None
     if target is not z.z:
@@ -88,8 +100,8 @@ def _adapt(position: Position, step: linesearch.Step | None, predicted: float, r
 
     resolved = fall > RESOLVED * z.evaluation.eps * (abs(z.loss) + abs(z.g))
     useful = resolved and not (overshot and state.sample_share >= MOST_SHARE)
-    state.sweep_wait = 0 if useful else max(BACKOFF * state.sweep_wait, BACKOFF)
-    state.sweep_due = state.iterations + 1 + state.sweep_wait
+    state.round_wait = 0 if useful else max(BACKOFF * state.round_wait, BACKOFF)
+    state.round_due = state.iterations + 1 + state.round_wait
 
     if overshot and resolved:
         state.sample_share = min(2 * max(state.sample_share, SHARE), MOST_SHARE)
@@ -148,7 +160,7 @@ def _on_face(point: Iterate, x: Tensor) -> Tensor:
 
 def _descend(inner: Position, advance: Advance) -> Task[None]:
     """Iterate on a sample until its budget is spent."""
-    while inner.oracle.affords_a_pass():
+    while inner.oracle.affords(1):
         before, inner.trials = inner.z, 0
         try:
             outcome = yield from advance(inner)

@@ -1,0 +1,198 @@
+"""One sweep through the data, and the full passes that judge it."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Protocol
+
+from torch import Tensor
+
+from ..._core.point import Evaluation
+from ..._core.scalars import dots, equal, norm
+from ..oracle import BudgetSpentError, Task
+from ..position import Position, require_finite
+from ..state import Outcome
+from .progress import Progress
+from .steps import Steps
+
+# Over its last steps a sweep comes back to the mean. That is slow enough for BatchNorm to follow.
+TAPER = 16
+
+
+class Model(Protocol):
+    """The parameters, in a live sweep: they keep each step, and the user may edit them."""
+
+    def read(self, likely: Tensor | None = None) -> Tensor: ...
+
+    def write(self, x: Tensor) -> None: ...
+
+
+def iterate(position: Position, x: Tensor, *, measured: bool) -> Task[Outcome]:
+    """Sweep from `x` as one transaction. Unless it is `measured`, judge only if there is cause."""
+    state, oracle = position.state, position.oracle
+    state.sweeps = _progress(position).clone()
+    schedule = state.sweeps.schedule
+    if not oracle.affords(2 if schedule.improved or not schedule.sweeps else 3):
+        raise BudgetSpentError  # the rest is for the measurement
+    yield from sweep(position, x, None)
+    if measured or not schedule.sweeping or is_judgement_due(position):
+        yield from _judge(position)
+    return Outcome()
+
+
+def settle(position: Position, x: Tensor) -> Task[Outcome]:
+    """Judge the weights `x`, to which earlier sweeps have led."""
+    old = _progress(position)
+    assert old.steps is not None
+    progress = position.state.sweeps = replace(old, steps=replace(old.steps))
+    progress.rewind()
+    if x is not old.steps.weights:
+        _follow(position, progress, position.feasible(x, False))
+    yield from _judge(position)
+    return Outcome()
+
+
+def sweep(position: Position, x: Tensor, model: Model | None) -> Task[None]:
+    """Take a step for each batch. With a `model`, go on with the sweep that is under way."""
+    state, oracle, penalty = position.state, position.oracle, position.penalty
+    progress = _progress(position)
+    if not progress.losses:
+        _begin(position, progress, position.feasible(x, x is state.weights))
+    steps = progress.steps
+    assert steps is not None
+    progress.ahead, blocks = True, len(oracle.counts)
+    if model is not None:
+        state.forget_point()
+        if not progress.losses:
+            model.write(steps.weights)
+    afresh = position.method.redraws_sweeps
+    with oracle.sweeping(progress.draws, afresh=afresh, live=model is not None):
+        for turn in range(len(progress.losses), blocks):
+            loss, gradient, count = yield from oracle.visit(turn, steps.weights, steps.count > 0)
+            if model is not None and (held := model.read(steps.weights)) is not steps.weights:
+                _follow(position, progress, held)
+            if gradient is not None:
+                if not state.scale and math.isfinite(steepness := norm(gradient)):
+                    state.scale = steepness
+                if not math.isclose(share := count * blocks / oracle.samples, 1):
+                    gradient.mul_(share)
+                taper = min((blocks - turn - 1) / min(blocks / 2, TAPER), 1)
+                loss = loss if steps.take(gradient, loss, penalty, taper=taper) else math.inf
+                del gradient
+            progress.losses.append(loss)
+            progress.counts.append(count)
+            if model is not None:
+                model.write(steps.weights)
+                state.spent += int(oracle.counts[turn])
+    _end(position, progress, steps)
+
+
+def is_judgement_due(position: Position) -> bool:
+    """Whether the last sweep calls for full passes, and the budget has room for them."""
+    schedule = _progress(position).schedule
+    tried = _may_hand_over(position) and schedule.gives_way
+    return (tried or _is_doubted(position)) and position.oracle.affords(2)
+
+
+def _judge(position: Position) -> Task[None]:
+    """Measure where the sweeps have led, undo them if that is worse, and choose what comes next."""
+    progress, doubted = _progress(position), _is_doubted(position)
+    end, rival = yield from _measure(position, progress, doubted)
+    fall = _objective(position, rival) - _objective(position, end)
+    best = rival if rival and not fall >= 0 else end
+    assert best is not None and progress.steps is not None
+    yield from position.settle_on(require_finite(best))
+    if end is not None and best is not end:
+        progress.steps.shorten()
+
+    schedule, value = progress.schedule, _objective(position, best)
+    if rival and not schedule.improved:
+        schedule = replace(schedule, start=_objective(position, rival))
+    stopped = schedule.is_at_a_standstill(fall, value)
+    schedule = schedule.after_measurement(value, undone=best is not end, doubted=doubted)
+    if not schedule.sweeping:
+        schedule = schedule.after_retrial(fall)
+    elif (stopped or schedule.gives_way) and _may_hand_over(position):
+        schedule = schedule.handed_over(position.z)
+    progress.schedule, progress.fallback, progress.ahead = schedule, None, False
+
+
+def _measure(
+    position: Position, progress: Progress, doubted: bool
+) -> Task[tuple[Evaluation | None, Evaluation | None]]:
+    """The end of the sweeps, and the best earlier point that it must beat; one of them at least."""
+    oracle, schedule, fallback = position.oracle, progress.schedule, progress.fallback
+    assert progress.steps is not None
+    end, rival = None, position.state.here
+    # With room for one pass alone, that goes to a point which is surely no worse than the start.
+    safe = fallback is None or (schedule.improved and not schedule.suspects_harm)
+    if safe or rival or oracle.affords(2):
+        end = yield from oracle.evaluate(progress.steps.weights, trial=fallback is not None)
+    if not oracle.affords(1):
+        return end, rival
+    value = _objective(position, end)
+    unsure = doubted or value == math.inf or not (rival or schedule.improved)
+    if unsure and fallback is not None and not (rival and equal(rival.z, fallback)):
+        earlier = yield from oracle.evaluate(fallback, trial=False)
+        rival = min(earlier, rival or earlier, key=partial(_objective, position))
+    elif (
+        rival and value > _objective(position, rival) and schedule.sweeping and not position.trusted
+    ):
+        rival = yield from oracle.evaluate(rival.z, trial=False)  # the loss may have changed
+    return end, rival
+
+
+def _objective(position: Position, point: Evaluation | None) -> float:
+    if point is None or not point.finite:
+        return math.inf
+    return point.loss + position.penalty.value(point.z, feasible=True)
+
+
+def _progress(position: Position) -> Progress:
+    assert position.state.sweeps is not None
+    return position.state.sweeps
+
+
+def _begin(position: Position, progress: Progress, x: Tensor) -> None:
+    if x is not position.state.weights:
+        _follow(position, progress, x)
+    if (steps := progress.steps) is None:
+        steps = progress.steps = Steps.at(x, position.oracle.slots, len(position.oracle.counts))
+    elif x is not steps.weights:
+        steps.move_to(x)
+    weights, progress.draws = steps.detach(), progress.draws + 1
+    if progress.fallback is None:
+        progress.fallback = weights
+    if not progress.schedule.sweeps and (here := position.state.here) is not None:
+        start = _objective(position, here)
+        progress.schedule = replace(progress.schedule, start=start, levels=(start,))
+
+
+def _follow(position: Position, progress: Progress, x: Tensor) -> None:
+    """Go on from weights that the user has set. Nothing may take the run back behind them."""
+    position.state.forget_point()
+    progress.fallback = x
+    if progress.steps is not None:
+        progress.steps.move_to(x)
+
+
+def _end(position: Position, progress: Progress, steps: Steps) -> None:
+    g = position.penalty.value(steps.weights, feasible=True)
+    objectives = [loss + g for loss in dots(*progress.losses)]
+    progress.rewind()
+    progress.schedule = progress.schedule.after_sweep(progress.loss + g, objectives)
+    if progress.schedule.vouches_for(objectives):
+        progress.fallback = None
+    position.state.iterations, position.state.backtracks = position.state.iterations + 1, 0
+    position.state.trouble = None
+
+
+def _may_hand_over(position: Position) -> bool:
+    """A loss with fresh random numbers has no solution that full passes could converge to."""
+    return not (position.method.redraws_sweeps and position.oracle.drew)
+
+
+def _is_doubted(position: Position) -> bool:
+    schedule = _progress(position).schedule
+    stopped = schedule.suspects_standstill and (_may_hand_over(position) or not schedule.improved)
+    return schedule.sweeping and (schedule.suspects_harm or stopped)
