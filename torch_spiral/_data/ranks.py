@@ -83,6 +83,10 @@ class Ranks:
             )
         return total, rows[:, 2 : 2 + len(scalars)]
 
+    def first(self, x: Tensor) -> Tensor:
+        """The vector of the first rank."""
+        return self.exchange(torch.zeros_like(x) if self.rank else x, [], 0)[0]
+
     def leave(self, like: Tensor, signal: Signal) -> None:
         """Tell the others that this rank will not answer their next request."""
         rows = self._reduce(torch.zeros_like(like), [signal])[1]

@@ -10,15 +10,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._algorithm.oracle import Comparison, Task
+from .._algorithm.oracle import Comparison, Task, Visit
 from .._core.point import Evaluation, Mean
 from .._core.scalars import Scalar, dot, dots
 from .._data.partition import Partition
 from .._data.randomness import Replay, Use, base_seed, seeded_torch
 from .domain import ErrorTypes
-from .layout import Layout
+from .layout import Layout, accumulate
 from .modules import Modules
 from .shard import ShardOracle
+
+NO_GRADIENT = (
+    "The loss gave no gradient to any of the optimizer's parameters. Compute it from them, outside "
+    "no_grad and without detach. In a loop over batches(), or with no data=, also call "
+    "loss.backward()."
+)
 
 
 class Request(NamedTuple):
@@ -27,8 +33,9 @@ class Request(NamedTuple):
     block: int
     x: Tensor
     gradient: bool
-    full: bool  # it is part of a full pass
+    full: bool  # it is part of a full pass or a sweep, which asks for the blocks 0, 1, ... in turn
     trial: bool  # `x` is the algorithm's choice, not the user's
+    live: bool = False  # the model holds `x` already, and keeps the step that follows
 
 
 class Answer(NamedTuple):
@@ -42,11 +49,15 @@ class Answer(NamedTuple):
 class BlockOracle(ShardOracle):
     """Yields `Request`s and is sent `Answer`s."""
 
+    can_sweep = True
+
     def __init__(
         self, partition: Partition, layout: Layout, seed: int, domain_errors: ErrorTypes
     ) -> None:
         super().__init__(partition, layout)
-        self.domain_errors = domain_errors
+        self.domain_errors, self.slots = domain_errors, layout.slots
+        self.batches = self.blocks  # those that requests refer to; a sweep has its own
+        self._draw, self._live, self._announced, self._reached = 0, False, False, False
         self.modules = Modules(distributed=self.ranks is not None)
         self.has_batches = partition.has_batches
         self._seeds = functools.partial(base_seed, seed, partition.rank, "loss")
@@ -60,17 +71,19 @@ class BlockOracle(ShardOracle):
         return self._use.drew or self.blocks.use.drew or self.others_drew
 
     def use_draw(self, draw: int) -> None:
-        self._seed = self._seeds(draw)
+        self._draw, self._seed = draw, self._seeds(draw)
         self.blocks.use_draw(draw)
 
     def stage(self, request: Request) -> AbstractContextManager[None]:
         """Load the request's weights. Evaluate within the context returned, which fixes the RNG."""
-        self.layout.write(request.x)
+        if not request.live:
+            self.layout.write(request.x)
         for p in self.layout.parameters:
             p.grad = None
         if self.replay is not None:
             return self.replay()
-        return seeded_torch(self._seed + request.block, self.layout.device, self._use)
+        seed = self._seed + self.batches.order.item(request.block)
+        return seeded_torch(seed, self.layout.device, self._use)
 
     def announce(self, order: np.ndarray) -> None:
         self.blocks.announce(order[order < len(self.blocks)].repeat(2).tolist())
@@ -80,18 +93,42 @@ class BlockOracle(ShardOracle):
         with super().engaged(), self.modules.shielded():
             yield
 
-    def accept(self, evaluation: Evaluation) -> None:
-        self.modules.keep(evaluation.memo or {})
+    @contextmanager
+    def sweeping(self, draw: int, *, afresh: bool, live: bool) -> Iterator[None]:
+        fixed, self._live = self._draw, live
+        try:
+            self.use_draw(draw if afresh else fixed)
+            self.batches = self.blocks.dealt(draw, regroup=afresh, shuffle=not live)
+            self._announced = False
+            yield
+        finally:
+            self.batches = self.blocks
+            self.use_draw(fixed)
+
+    def visit(self, turn: int, x: Tensor, trial: bool) -> Task[Visit]:
+        self.charge(int(self.counts[turn]))
+        if turn >= len(self.batches):
+            return self._summed_visit(Visit(0.0, None, 0), x)
+        if not self._announced:  # a resumed sweep begins at any turn
+            self.batches.announce(range(turn, len(self.batches)))
+            self._announced, self._reached = True, turn > 0
+        answer = yield Request(turn, x, True, True, trial, self._live)
+        reached = any(part is not None for part in answer.gradients)
+        self._reached |= reached or not math.isfinite(answer.loss)
+        if turn + 1 == len(self.batches) and not self._reached:
+            raise RuntimeError(NO_GRADIENT)
+        gradient = self.layout.flatten(answer.gradients) if reached else None
+        loss = answer.loss if reached or math.isfinite(answer.loss) else math.inf
+        return self._summed_visit(Visit(loss, gradient, self.batches.counts.item(turn)), x)
+
+    def accept(self, evaluation: Evaluation | None) -> None:
+        self.modules.keep(self.modules.read() if evaluation is None else evaluation.memo or {})
 
     def _local_pass(self, x: Tensor, gradient: bool, trial: bool) -> Task[Evaluation]:
         requests = [Request(block, x, gradient, True, trial) for block in range(len(self.blocks))]
         mean, reached = yield from self._mean(x, requests, self.samples, gradient)
         if gradient and requests and not reached and math.isfinite(mean.loss):
-            raise RuntimeError(
-                "The loss gave no gradient to any of the optimizer's parameters. Compute it from "
-                "them, outside no_grad and without detach. In a loop over batches(), or with no "
-                "data=, also call loss.backward()."
-            )
+            raise RuntimeError(NO_GRADIENT)
         mean.memo = self.modules.read()
         return mean
 
@@ -115,7 +152,7 @@ class BlockOracle(ShardOracle):
             eps = max(eps, answer.eps)
             if gradient:
                 reached = reached or any(part is not None for part in answer.gradients)
-                _accumulate(views, answer.gradients, count / samples)
+                accumulate(views, answer.gradients, count / samples)
         if self.replay is not None:
             x = self.layout.read(x)
         return Evaluation(x, Mean(losses, counts, samples), total, eps), reached
@@ -128,20 +165,10 @@ class BlockOracle(ShardOracle):
         views = self.layout.views(change)
         self.modules.rewind()
         before = yield Request(block, old, True, False, True)
-        _accumulate(views, before.gradients, -1.0)
+        accumulate(views, before.gradients, -1.0)
         slope = dot(change, old - x)
         self.modules.rewind()
         after = yield Request(block, x, True, False, True)
-        _accumulate(views, after.gradients, 1.0)
+        accumulate(views, after.gradients, 1.0)
         loss, earlier_loss = dots(after.loss, before.loss)
         return Comparison(loss, earlier_loss, slope, change)
-
-
-def _accumulate(views: list[Tensor], gradients: list[Tensor | None], weight: float) -> None:
-    given = [gradient for gradient in gradients if gradient is not None]  # a missing one is zero
-    if len(given) < len(views):
-        views = [view for view, own in zip(views, gradients, strict=True) if own is not None]
-    if given:
-        with torch.no_grad():
-            torch._foreach_add_(views, given, alpha=weight)
-    gradients.clear()  # the driver holds its answer for as long as the algorithm works on it

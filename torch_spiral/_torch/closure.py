@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Generic, TypeVar
 
 import torch
@@ -27,6 +28,12 @@ PLAIN_CONTRACT = (
 )
 
 
+def without_autocast(device_type: str) -> AbstractContextManager[object]:
+    """Autocast is meant for the loss, not for the optimizer's own arithmetic."""
+    active = torch.is_autocast_enabled(device_type)
+    return torch.autocast(device_type, enabled=False) if active else nullcontext()
+
+
 class Exchange(Generic[T]):
     """A running task, and the request at which it has paused."""
 
@@ -40,10 +47,7 @@ class Exchange(Generic[T]):
     def reply(self, answer: Answer | None) -> None:
         """Run the task up to its next request."""
         try:
-            if torch.is_autocast_enabled(self._kind):  # it is meant for the loss, not for us
-                with torch.autocast(self._kind, enabled=False):
-                    self.request = self._task.send(answer)
-            else:
+            with without_autocast(self._kind):
                 self.request = self._task.send(answer)
         except StopIteration as stop:
             self.request, self.result = None, stop.value
@@ -91,7 +95,7 @@ def responder(closure: Closure, oracle: BlockOracle) -> Responder:
             return reject(request, error)
         if not has_batches:
             return Answer(*read_loss(loss, None, contract), [p.grad for p in parameters])
-        value, eps = read_loss(loss, oracle.blocks.counts.item(request.block), contract)
+        value, eps = read_loss(loss, oracle.batches.counts.item(request.block), contract)
         if any(p.grad is not None for p in parameters):
             raise RuntimeError(f"The closure called backward. {contract}")
         if not (request.gradient and loss.requires_grad):
@@ -108,7 +112,7 @@ def responder(closure: Closure, oracle: BlockOracle) -> Responder:
         return Answer(math.nan, 0.0, [None] * len(parameters))
 
     def respond(request: Request) -> Answer:
-        batch = (oracle.blocks.load(request.block),) if has_batches else ()
+        batch = (oracle.batches.load(request.block),) if has_batches else ()
         try:
             # Even for a value alone: the loss itself may differentiate.
             with oracle.stage(request), torch.enable_grad():

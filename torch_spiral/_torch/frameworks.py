@@ -3,16 +3,30 @@
 import sys
 
 
-def refuse_scaled_gradients() -> None:
-    """Raise if Accelerate's `backward` would not give the gradient of the loss."""
+def _accelerates_settings() -> tuple[bool, bool]:
+    """Whether it accumulates gradients, and whether it scales them."""
     module = sys.modules.get("accelerate.state")
     if module is None or not vars(module.AcceleratorState)["_shared_state"]:
-        return
-    if module.GradientState().num_steps != 1:
+        return False, False
+    return (
+        module.GradientState().num_steps != 1,
+        module.AcceleratorState().mixed_precision == "fp16",
+    )
+
+
+def needs_accelerates_wrapper() -> bool:
+    """Whether it has steps to skip, or gradients to unscale."""
+    return any(_accelerates_settings())
+
+
+def refuse_scaled_gradients() -> None:
+    """Raise if Accelerate's `backward` would not give the gradient of the loss."""
+    accumulates, scales = _accelerates_settings()
+    if accumulates:
         raise ValueError(
             "Set Accelerate's gradient_accumulation_steps=1: SPIRAL sums over all batches already."
         )
-    if module.AcceleratorState().mixed_precision == "fp16":
+    if scales:
         raise ValueError(
             "Set Accelerate's mixed_precision to 'no' or 'bf16': with 'fp16' a GradScaler rescales "
             "the gradients."

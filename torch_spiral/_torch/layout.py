@@ -1,6 +1,6 @@
 """The trainable parameters as one flat vector."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any, cast
 
 import torch
@@ -9,10 +9,22 @@ from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
 
 from .._core.checks import number
 from .._core.penalty import Penalty, Piece
+from .._core.scalars import equal
 from .._core.slots import Slot
-from ..prox._adapter import Adapter
+from ..prox._adapter import Adapter, identity
 
 Groups = Sequence[dict[str, Any]]
+
+
+def accumulate(views: list[Tensor], gradients: list[Tensor | None], weight: float) -> None:
+    """Add gradients to the views of a flat vector, and empty their list. A missing one is zero."""
+    given = [gradient for gradient in gradients if gradient is not None]
+    if len(given) < len(views):
+        views = [view for view, own in zip(views, gradients, strict=True) if own is not None]
+    if given:
+        with torch.no_grad():
+            torch._foreach_add_(views, given, alpha=weight)
+    gradients.clear()  # a driver holds its answer for as long as the algorithm works on it
 
 
 def describe(groups: Groups) -> list[object]:
@@ -24,15 +36,21 @@ def describe(groups: Groups) -> list[object]:
     ]
 
 
-class Layout:
-    """The parameters that require a gradient, each with its slot."""
+def rules_of(groups: Groups) -> list[object]:
+    """Changes whenever the penalty would."""
+    given = ((group["regularizer"], group["weight_decay"]) for group in groups)
+    return [(rule, decay, identity(rule)) for rule, decay in given]
 
-    def __init__(self, groups: Groups) -> None:
+
+class Layout:
+    """The parameters that require a gradient, or else those of the `ids`, each with its slot."""
+
+    def __init__(self, groups: Groups, ids: Container[int] | None = None) -> None:
         members = {
             id(p): (p, index)
             for index, group in enumerate(groups)
             for p in group["params"]
-            if p.requires_grad and p.numel()
+            if (p.requires_grad if ids is None else id(p) in ids) and p.numel()
         }
         # A complex view needs an even offset, which those in front have.
         ordered = sorted(members.values(), key=lambda member: not member[0].is_complex())
@@ -58,6 +76,11 @@ class Layout:
         """A new flat vector."""
         return torch.zeros(self.size, dtype=self.dtype, device=self.device)
 
+    def flatten(self, gradients: list[Tensor | None]) -> Tensor:
+        """A gradient for each parameter, as a new flat vector."""
+        accumulate(self.views(flat := self.zeros()), gradients, 1.0)
+        return flat
+
     def read(self, likely: Tensor | None = None) -> Tensor:
         """A copy of the parameters: the tensor `likely` itself, if that is one."""
         with torch.no_grad():
@@ -65,7 +88,7 @@ class Layout:
             if not self._is_real:
                 parts = [torch.view_as_real(p) if p.is_complex() else p for p in parts]
             x = _flatten_dense_tensors(parts).detach()  # of one tensor it is a view
-        same = likely is not None and torch.equal(x, self._rounded(likely))
+        same = likely is not None and equal(x, self._rounded(likely))
         self._loaded = likely if same else x.clone() if len(parts) == 1 else x
         return cast(Tensor, self._loaded)
 

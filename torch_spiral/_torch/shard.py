@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._algorithm.oracle import BudgetSpentError, Comparison, Oracle, Task
+from .._algorithm.oracle import BudgetSpentError, Comparison, Oracle, Task, Visit
 from .._core.point import Evaluation
 from .._core.scalars import epsilon
 from .._data.partition import Partition
@@ -63,6 +63,17 @@ class ShardOracle(Oracle):
         loss, eps = _column_sums(rows)[0], max(float(rows[:, 1].max()), epsilon(x))
         return Evaluation(local.z, loss, total if gradient else local.gradient, eps, local.memo)
 
+    def _summed_visit(self, local: Visit, x: Tensor) -> Visit:
+        if self.ranks is None:
+            return local
+        loss, gradient, count = local if local.samples else Visit(0.0, None, 0)
+        vector = torch.zeros_like(x) if gradient is None else gradient.mul_(count)
+        scalars = [count * float(loss), count, self.drew]
+        total, rows = self.ranks.exchange(vector, scalars, x.sum().item())
+        losses, samples, drew = _column_sums(rows)
+        self.others_drew = bool(drew)
+        return Visit(losses / max(samples, 1), total.div_(max(samples, 1)), int(samples))
+
     def compare(self, block: int, x: Tensor, earlier: Tensor | Evaluation) -> Task[Comparison]:
         self.charge(self._comparison_cost(earlier) * int(self.counts[block]))
         if self.ranks is None:
@@ -78,9 +89,7 @@ class ShardOracle(Oracle):
 
     def agree_on(self, x: Tensor) -> Tensor:
         """The weights of the first rank."""
-        if self.ranks is None:
-            return x
-        return self.ranks.exchange(torch.zeros_like(x) if self.ranks.rank else x, [], 0)[0]
+        return x if self.ranks is None else self.ranks.first(x)
 
     @contextmanager
     def engaged(self) -> Iterator[None]:
