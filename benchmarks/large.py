@@ -70,12 +70,15 @@ def spiral(task: Task, size: int, passes: float, level: float = 0.0) -> Trace:
     opt = SPIRAL([{"params": weights, **penalised}, {"params": biases}], task.batches(size))
 
     def note(record: Record) -> bool:
-        trace.append((record.passes, time.perf_counter() - start, record.objective))
-        return record.objective <= level
+        if record.measured:
+            trace.append((record.passes, time.perf_counter() - start, record.objective))
+        return record.measured and record.objective <= level
 
     start = time.perf_counter()
-    opt.solve(lambda b: task.loss(model, *b), max_passes=passes, progress=False, callback=note)
-    return trace
+    result = opt.solve(
+        lambda b: task.loss(model, *b), max_passes=passes, progress=False, callback=note
+    )
+    return [*trace, (result.passes, time.perf_counter() - start, result.objective)]
 
 
 @functools.cache

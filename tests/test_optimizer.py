@@ -78,7 +78,7 @@ def test_a_step_costs_one_pass_and_returns_the_loss_at_the_models_weights():
         assert loss.item() == pytest.approx(fit.loss((fit.X, fit.y)).item(), rel=1e-14)
 
 
-def test_long_sweeps_cut_the_passes_on_many_blocks():
+def test_sweeps_cut_the_passes_on_many_blocks():
     X = torch.randn(32768, 100, dtype=torch.float64)
     for j in range(1, 100):
         X[:, j] = 0.95 * X[:, j - 1] + 0.3 * X[:, j]
@@ -93,7 +93,11 @@ def test_long_sweeps_cut_the_passes_on_many_blocks():
             progress=False,
         )
         passes.append(
-            next(r.passes for r in result.history if r.objective < 1.01 * result.objective)
+            next(
+                r.passes
+                for r in result.history
+                if r.measured and r.objective < 1.01 * result.objective
+            )
         )
     assert passes[0] < 0.8 * passes[1]
 

@@ -138,6 +138,8 @@ def test_objects_keep_out_of_each_others_private_names():
     of_other_packages = {
         "_foreach_copy_",
         "_foreach_add_",
+        "_foreach_mul_",
+        "_foreach_norm",
         "_defaults",
         "_on_before_batch_transfer",
     }

@@ -1,5 +1,6 @@
 """`SPIRAL` and `AdaSPIRAL`: the `torch.optim.Optimizer` face of a `Run`."""
 
+import functools
 import inspect
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NoReturn
@@ -22,6 +23,7 @@ from ._run.run import Run, Stepper
 from ._run.solve import Callback
 from ._torch.closure import Closure
 from ._torch.domain import as_error_types
+from ._torch.frameworks import needs_accelerates_wrapper
 from .directions import Direction
 from .kernels import Kernel
 from .prox._base import Proximable
@@ -30,22 +32,22 @@ from .prox._base import Proximable
 class SPIRAL(RunOptimizer):
     """Minimises `mean_i f_i(z) + g(z)` over all trainable parameters `z`.
 
-    Call it in one of three ways: in your own loop over `batches()`; with a closure that maps a
-    batch to its loss; or, with no `data`, with the closure of `torch.optim.LBFGS`. After each
-    iteration the model holds an accepted point, with exact zeros and all constraints met.
+    With no `data`, call a bare `step()` where you would call Adam's, or pass it the closure of
+    `torch.optim.LBFGS`. With `data`, write your loop over `batches()`, or pass a closure that maps
+    a batch to its loss. Afterwards the model has exact zeros and meets all constraints.
 
     The paper's method exactly is `lipschitz=L, direction=directions.LBFGS(5), sweep="shuffled"`.
 
     Args:
         params: Parameters or groups. A group may set `"regularizer"` and `"weight_decay"`.
-        data: A `DataLoader`, a list of batches, or a `LinearModel`. Its batches are frozen.
+        data: A `DataLoader`, a list of batches, or a `LinearModel`. Full passes freeze its batches.
         regularizer: `g`, from `prox` or your own, for each tensor of every group that sets none.
         weight_decay: Adds `weight_decay/2 ‖z‖²` to `g`.
         kernel: From `kernels`, or a list with one for each block. Euclidean by default.
         lipschitz: The constants `L_i`: a number, or one per sample. They fix the stepsizes at
             `γ_i = 0.999 N / L_i`. Without them the stepsizes adapt.
-        lr: A first guess of `γ̂`, used if there is no `lipschitz`. `group["lr"]` reports the
-            stepsize in use.
+        lr: A first guess of `γ̂`, used if there is no `lipschitz`. Sweeps ignore it.
+            `group["lr"]` reports the stepsize in use, and schedulers have no effect.
         direction: From `directions`. By default `SubspaceLBFGS()`, which for a small model gives
             way to `SelfScaledBroyden()` in a long run.
         sweep: `"auto"`, the tuned method; `"shuffled"` or `"cyclic"`, the paper's sweep in every
@@ -61,14 +63,14 @@ class SPIRAL(RunOptimizer):
             trial as a NaN does. `torch.linalg.LinAlgError` and the argument checks of
             `torch.distributions` always do.
         redraw: Whether each iteration gets new random numbers, for dropout, augmentation or
-            sampling. That costs a pass an iteration if the loss uses any. By default it is true
-            without `data`, and false with.
+            sampling. That costs a full-pass iteration one more pass if the loss uses any. By
+            default sweeps and closures without `data` get new ones, and full passes on `data` not.
+        measure: Whether a full pass follows every sweep of `batches()`, `solve` or the callback,
+            as it does in `step(closure)`. Each epoch then ends on a measured point that is no worse
+            than the last, at twice the passes.
     """
 
     _always_adapt = False
-    # Accelerate then leaves the optimizer unwrapped; its wrapper has no `batches` and no `loss=`.
-    _is_accelerate_prepared = True
-    step_was_skipped = False  # which Accelerate's schedulers ask
 
     def __init__(
         self,
@@ -90,6 +92,7 @@ class SPIRAL(RunOptimizer):
         process_group: ProcessGroup = None,
         domain_errors: type[Exception] | Sequence[type[Exception]] = (),
         redraw: bool | None = None,
+        measure: bool = False,
         **unknown: NoReturn,
     ) -> None:
         if unknown:
@@ -106,12 +109,23 @@ class SPIRAL(RunOptimizer):
             direction_bound=direction_bound,
             seed=seed,
             redraw=redraw,
+            measure=measure,
             always_adapt=self._always_adapt,
             domain_errors=as_error_types(domain_errors),
         )
         defaults = {"regularizer": regularizer, "weight_decay": weight_decay}
         super().__init__(params, {"lr": options.lr or 1.0, **defaults})
         self._adopt(Run(options, self.param_groups).attach(data, process_group))
+
+    @functools.cached_property
+    def _is_accelerate_prepared(self) -> bool:
+        """Accelerate then leaves the optimizer unwrapped; its wrapper has no more than `step`."""
+        return self._run.partition.has_batches or not needs_accelerates_wrapper()
+
+    @property
+    def step_was_skipped(self) -> bool:
+        """Whether the last bare `step()` changed nothing, since its gradient was not finite."""
+        return self._run.bare.skipped
 
     def __init_subclass__(cls, **keywords: object) -> None:
         super().__init_subclass__(**keywords)
@@ -126,17 +140,22 @@ class SPIRAL(RunOptimizer):
             cls.step = step  # type: ignore[method-assign]
 
     def batches(self) -> Iterator[Any]:
-        """Yield the batches of one iteration, some of them several times.
+        """Yield the batches of one iteration.
 
-        For each, compute the mean loss, call `backward` and then `step(loss=loss)`. Until that call
-        the model holds a trial point. Leaving the loop early undoes the iteration.
+        For each, compute the mean loss, call `backward` and then `step(loss=loss)`. In a sweep each
+        batch comes once, and each step moves the weights. In a full-pass iteration, or under
+        `measure`, batches may come several times, the model holds a trial point until `step`, and
+        leaving the loop early undoes the iteration.
         """
         return self._run.batches()
 
-    def step(self, closure: Closure | None = None, *, loss: Tensor | None = None) -> Tensor:  # type: ignore[override]
+    def step(self, closure: Closure | None = None, *, loss: Tensor | None = None) -> Any:  # type: ignore[override]
         """Do one iteration, and return the mean loss at the new weights as a tensor.
 
         Within `batches()`, pass `loss` instead: that records the batch and returns `loss`.
+
+        With no `data` and no arguments, take one step of the sweep from the gradients in `.grad`,
+        and return `None`. That form has no full pass and no test of convergence.
         """
         return self._run.step(closure) if loss is None else self._run.take(loss, closure)
 

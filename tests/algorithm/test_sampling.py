@@ -91,7 +91,7 @@ def test_zeros_are_exact_also_for_a_linear_model_with_several_outputs():
 
 @pytest.mark.parametrize("rule", [prox.Box(-0.1, 0.1), prox.GroupL1(0.01)], ids=repr)
 def test_the_loop_a_checkpoint_and_an_interruption_give_the_same_run(rule):
-    (w, opt, loss), (twin, other, twin_loss) = build(512, rule), build(512, rule)
+    (w, opt, loss), (twin, other, twin_loss) = build(512, rule), build(512, rule, measure=True)
 
     def confined(batch):
         assert rule.value(w.detach()) < np.inf

@@ -5,20 +5,23 @@ torch's `"state"` entry because loading casts all that is in there to the parame
 """
 
 import zlib
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._algorithm.state import State
+from .._algorithm.sweep.progress import Progress
 from .._core.checks import number
 from .._core.point import Evaluation
 from .._core.stepsizes import Stepsizes
-from .._torch.layout import Layout
+from .._torch.layout import Groups, Layout
 from ..directions import Direction
+from .bare import Bare
 from .engine import Engine
 
-FORMAT_VERSION = 2  # it only adds keys to 1, each of which is left out while it has its default
+FORMAT_VERSION = 3  # each only adds keys, which are left out while they have their default
 # The schema: each key under "scalars", and the field of `State` that it holds.
 SCALARS = {
     "iterations": "iterations",
@@ -32,32 +35,40 @@ SCALARS = {
     "scale": "scale",
     "volatile": "volatile",
     "repeatable": "repeatable",
-    "sweep_due": "sweep_due",
-    "sweep_wait": "sweep_wait",
-    "sweep_reach": "sweep_reach",
-    "gain": "gain",
+    "sweep_due": "round_due",
+    "sweep_wait": "round_wait",
 }
 ADDED = {"stochastic": "stochastic", "damping": "damping", "sample_share": "sample_share"}
-UNUSED = {"sensitivity": None}  # a cache, which the format has a key for
-Loaded = tuple[State, Direction]
+UNUSED = ("sensitivity", "sweep_reach", "gain")  # of older formats; a loaded one is saved again
 _REMEDY = "Build the optimizer as it was, or load the model's weights alone and start a new one."
 
 
-def save(engine: Engine) -> dict[str, Any]:
+class Loaded(NamedTuple):
+    """What a checkpoint holds."""
+
+    state: State
+    direction: Direction
+    bare: Bare
+
+
+def save(engine: Engine, bare: dict[str, Any] | None) -> dict[str, Any]:
     """The entries to add to torch's. They share no tensor with the engine."""
     state, here, steps = engine.state, engine.state.here, engine.state.steps
     values = ((key, getattr(state, field), getattr(State, field)) for key, field in ADDED.items())
     added = {key: value for key, value, default in values if value != default}
     content = {
         "problem": _problem(engine),
-        "scalars": {key: getattr(state, field) for key, field in SCALARS.items()} | UNUSED | added,
+        "scalars": {key: getattr(state, field) for key, field in SCALARS.items()}
+        | state.unused
+        | added,
         "here": here
         and {"z": here.z, "loss": here.loss, "gradient": here.gradient, "eps": here.eps},
         "steps": steps
         and {"total": steps.inverse_stepsize, "shares": torch.from_numpy(steps.shares)},
         "direction": engine.method.direction.state_dict(),
     }
-    content = _copied(content, None)
+    parts = {"sweeps": state.sweeps and state.sweeps.state_dict(), "bare": bare}
+    content = _copied(content | {key: part for key, part in parts.items() if part}, None)
     return {"format_version": FORMAT_VERSION, "spiral": content, "checksum": _checksum(content)}
 
 
@@ -90,21 +101,30 @@ def verify(engine: Engine, checkpoint: dict[str, Any], groups: int) -> None:
             )
 
 
-def read(engine: Engine, checkpoint: dict[str, Any]) -> Loaded:
+def read(engine: Engine, checkpoint: dict[str, Any], groups: Groups) -> Loaded:
     """What a checkpoint holds for `engine`, without changing that."""
     content, method = _copied(checkpoint["spiral"], engine.layout), engine.method
     scalars = content["scalars"]
     fields = SCALARS | {key: field for key, field in ADDED.items() if key in scalars}
     state = State(**{field: scalars[key] for key, field in fields.items()})
+    state.unused = {key: scalars[key] for key in UNUSED if key in scalars}
     if here := content["here"]:
         state.here = Evaluation(here["z"], here["loss"], here["gradient"], here["eps"])
         shares = content["steps"]["shares"].cpu().numpy()
         state.steps = Stepsizes.of(content["steps"]["total"], shares, method.kernels)
         if method.inverses is not None and not method.adaptive:
             state.steps = Stepsizes.from_inverses(method.inverses, method.kernels)
+    if sweeps := content.get("sweeps"):
+        state.sweeps = (
+            Progress.from_state_dict(sweeps, engine.layout.slots) if method.may_sweep else None
+        )
+    elif checkpoint["format_version"] < 3 and (first := engine.first_sweeps()):
+        # A run from before the sweep may be near its end, so sweeps must first win a trial.
+        begun = state.iterations > 0
+        state.sweeps = Progress(replace(first.schedule, sweeping=not begun, improved=begun))
     direction = method.new_direction()
     direction.load_state_dict(content["direction"])
-    return state, direction
+    return Loaded(state, direction, Bare.from_state_dict(content.get("bare"), groups))
 
 
 def _check_groups(saved: list[dict[str, Any]], count: int) -> None:

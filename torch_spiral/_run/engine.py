@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from types import FrameType
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from torch import Tensor
 
@@ -18,13 +18,15 @@ from .._algorithm.iteration import iterate
 from .._algorithm.oracle import Task
 from .._algorithm.position import Position
 from .._algorithm.state import Method, Outcome, State
+from .._algorithm.sweep import epoch
+from .._algorithm.sweep.progress import Progress
+from .._algorithm.sweep.schedule import Schedule
 from .._core.penalty import Penalty
 from .._core.stepsizes import Stepsizes
-from .._torch.layout import Groups
+from .._torch.layout import Groups, rules_of
 from .._torch.shard import ShardOracle
 from ..directions import Direction
-from ..prox._adapter import identity
-from .result import Record
+from .result import Record, unmeasured
 
 T = TypeVar("T")
 
@@ -34,16 +36,21 @@ class Engine:
 
     def __init__(self, oracle: ShardOracle, method: Method, groups: Groups) -> None:
         self.oracle, self.layout, self.method = oracle, oracle.layout, method
-        self.state = State()
+        self.state = State(sweeps=self.first_sweeps())
         self.last: Record | None = None
         self._rules: list[object] = []
         self.read_groups(groups)
 
+    def first_sweeps(self) -> Progress | None:
+        """Those of a new run, if it should begin with any."""
+        if not (self.method.may_sweep and self.oracle.can_sweep):
+            return None
+        schedule = Schedule.first(len(self.oracle.counts), self.layout.slots)
+        return Progress(schedule) if schedule else None
+
     def read_groups(self, groups: Groups) -> None:
         """Take up any regularizer that the user has replaced or edited."""
-        given = ((group["regularizer"], group["weight_decay"]) for group in groups)
-        rules: list[object] = [(rule, decay, identity(rule)) for rule, decay in given]
-        if rules != self._rules:
+        if (rules := rules_of(groups)) != self._rules:
             penalty = self.layout.penalty(groups)
             kernel = Stepsizes.of(1.0, self.oracle.weights, self.method.kernels).kernel
             kernel.check(penalty, self.layout.zeros())
@@ -61,9 +68,38 @@ class Engine:
             changed = self.oracle.has_changed(whole=whole)
         return changed and not self.oracle.ranks  # ranks must find it out together, from a pass
 
-    def iterate(self, *, trusted: bool = False) -> Task[None]:
+    def iterate(self, *, trusted: bool = False, measured: bool = True) -> Task[None]:
         """One iteration. `trusted` says that the loss cannot have changed since the last pass."""
-        yield from self._transact(iterate, trusted, self._commit_iteration, undisturbed=trusted)
+        sweeps = self.state.sweeps is not None and self.state.sweeps.schedule.is_due
+        body = partial(epoch.iterate, measured=measured) if sweeps else iterate
+        yield from self._transact(body, trusted, self._commit_iteration, undisturbed=trusted)
+
+    def train(self, *, measured: bool) -> Task[None]:
+        """One epoch of a training loop. Unless it is `measured`, a sweep keeps each step."""
+        if measured or not self.state.is_sweeping:
+            return (yield from self.iterate())
+        oracle, state = self.oracle, self.state
+        position = Position(self.method, oracle, self.penalty, state, trusted=False)
+        progress = state.sweeps
+        assert progress is not None
+        with oracle.engaged():
+            try:
+                yield from epoch.sweep(position, self._read(), self.layout)
+            finally:
+                if progress.ahead:
+                    self.last = self._record(position)
+                    self._keep_buffers(progress)
+        if epoch.is_judgement_due(position):
+            yield from self.settle()
+
+    def rewind(self) -> None:
+        """Give up the rest of a live sweep."""
+        if self.state.sweeps is not None:
+            self.state.sweeps.rewind()
+
+    def settle(self, *, trusted: bool = False) -> Task[None]:
+        """Measure the weights that sweeps have left, and undo those if they did harm."""
+        yield from self._transact(epoch.settle, trusted, self._commit_iteration)
 
     def refresh(self) -> Task[None]:
         """Evaluate the model's weights on the loss as it is now."""
@@ -76,7 +112,7 @@ class Engine:
     def needs_check(self, monitor: stopping.Monitor, tol: float | None) -> bool:
         """Whether the residual is below `tol`, or progress has all but ceased. It costs nothing."""
         assert self.last is not None
-        if self.state.stochastic:  # no point solves every draw
+        if self.state.stochastic or self.state.is_ahead:  # no point solves every draw
             return False
         close = self.last.residual <= self._tolerance(tol) and monitor.slow >= monitor.pause
         return close or monitor.is_exhausted or monitor.is_creeping
@@ -100,13 +136,14 @@ class Engine:
         """Run `body` on a copy of the state. Only `commit` may touch the direction or the model."""
         oracle, old = self.oracle, self.state
         position = Position(self.method, oracle, self.penalty, copy.copy(old), trusted=trusted)
-        spent, known = oracle.spent, old.here.z if old.here else None
+        spent, known = oracle.spent, old.weights
         home = known if known is not None and undisturbed else self.layout.read(known)
         if self.method.redraws:
             oracle.use_draw(old.iterations)
         try:
             with oracle.engaged():
-                result = yield from body(position, home if old.here else oracle.agree_on(home))
+                start = oracle.agree_on(home) if known is None else home
+                result = yield from body(position, start)
                 position.state.spent += oracle.spent - spent
                 if self.method.redraws and oracle.drew and position.state.stochastic is None:
                     position.state.stochastic = True
@@ -114,14 +151,26 @@ class Engine:
                 with _uninterrupted():
                     if commit is not None:
                         commit(position, result)
-                    self.state, self.last, home = position.state, record, position.z.z
+                    self.state, self.last = position.state, record
+                    home = cast(Tensor, self.state.weights)
                     self.layout.write(home)
         finally:
             self.layout.write(home)
         return result
 
+    def _read(self) -> Tensor:
+        x = self.layout.read(known := self.state.weights)
+        return self.oracle.agree_on(x) if known is None else x
+
+    def _keep_buffers(self, progress: Progress) -> None:
+        """Unless the sweep may have spoilt them; the pass that judges it then sets them."""
+        if progress.losses or not progress.schedule.suspects_harm:
+            self.oracle.accept(None)
+
     def _commit_iteration(self, position: Position, outcome: Outcome) -> None:
         state, direction = position.state, self.method.direction
+        if state.sweeps is not None and state.sweeps.ahead:
+            return self._keep_buffers(state.sweeps)
         if outcome.direction is not None:
             self.method = replace(self.method, direction=outcome.direction)
         elif state.forget:
@@ -141,11 +190,15 @@ class Engine:
             self.method, position.state.forget = replace(self.method, direction=direction), False
 
     def _record(self, position: Position) -> Record:
-        state, z = position.state, position.z
+        state, passes = position.state, position.state.spent / self.oracle.samples
+        if (sweeps := state.sweeps) is not None and sweeps.ahead and sweeps.steps is not None:
+            g, length = self.penalty.value(sweeps.steps.weights, feasible=True), sweeps.steps.length
+            return unmeasured(state.iterations, passes, sweeps.mean_loss(), g, length)
+        z = position.z
         g = z.g if state.started else self.penalty.value(z.z)
         return Record(
             iteration=state.iterations,
-            passes=state.spent / self.oracle.samples,
+            passes=passes,
             loss=z.loss,
             objective=z.loss + g,
             residual=stopping.relative_residual(state),

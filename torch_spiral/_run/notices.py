@@ -27,26 +27,30 @@ class Notices:
         for group in groups:
             group["lr"] = stepsize
 
-    def after_iteration(self, state: State, groups: Groups | None, *, solving: bool) -> None:
+    def after_step(self, stepsize: float, groups: Groups) -> None:
+        """Publish the stepsize, and say so if that overrules the user."""
+        scheduled = any(g["lr"] != self.stepsize or "initial_lr" in g for g in groups)
+        self.publish(stepsize, groups)
+        if scheduled:
+            self.warn(NO_SCHEDULE, UserWarning)
+
+    def after_iteration(self, state: State, *, solving: bool) -> None:
         """Report what would go unnoticed. `solve` explains its own failures."""
-        assert state.steps is not None
-        if groups is not None:
-            scheduled = any(g["lr"] != self.stepsize or "initial_lr" in g for g in groups)
-            self.publish(1 / state.steps.inverse_stepsize, groups)
-            if scheduled:
-                self.warn(NO_SCHEDULE, UserWarning)
         if state.repeatable is False and not solving:
             self.warn(NOT_REPEATABLE, ConvergenceWarning)
         elif state.trouble == "lipschitz" and not solving:
             self.warn(WRONG_LIPSCHITZ, ConvergenceWarning)
 
     def warn(self, message: str, category: type[Warning]) -> None:
-        """Unless it has been said before. It points to the first frame outside of torch and us."""
+        """Unless it has been said before."""
         if message not in self.given:
             self.given.add(message)
-            frames = (
-                frame.f_globals.get("__name__", "")
-                for frame, _ in traceback.walk_stack(inspect.currentframe())
-            )
-            inner = itertools.takewhile(lambda name: name.startswith("torch"), frames)
-            warnings.warn(message, category, stacklevel=1 + len(list(inner)))
+            warn(message, category)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, and point to the first frame outside of torch and us."""
+    stack = traceback.walk_stack(inspect.currentframe())
+    frames = (frame.f_globals.get("__name__", "") for frame, _ in stack)
+    inner = itertools.takewhile(lambda name: name.startswith("torch"), frames)
+    warnings.warn(message, category, stacklevel=1 + len(list(inner)))

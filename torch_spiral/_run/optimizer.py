@@ -73,13 +73,13 @@ class RunOptimizer(Optimizer):
         def read(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
             saved = _unpacked(saved)
             checkpoint.verify(engine, saved, len(self.param_groups))
-            loaded.append(checkpoint.read(engine, saved))
+            loaded.append(checkpoint.read(engine, saved, self.param_groups))
             return saved
 
         def install(_: Optimizer) -> None:
             for group, regularizer in zip(self.param_groups, regularizers, strict=True):
                 group["regularizer"] = regularizer
-            engine.install(*loaded[0], None)
+            self._run.install(loaded[0], None)
             self._run.notices.stepsize = self.param_groups[0]["lr"]
 
         with (

@@ -28,6 +28,7 @@ LBFGS_KEYWORDS = (
 PICKLED = (
     *("kernel", "lipschitz", "lr", "direction", "sweep", "sweep_length", "beta", "max_backtracks"),
     *("direction_bound", "seed", "always_adapt", "domain_errors", "redraw", "history"),
+    "measure",
 )
 
 
@@ -40,6 +41,7 @@ class Options(Settings):
     direction: Direction | None = None
     always_adapt: bool = False
     redraw: bool | None = None
+    measure: bool = False
     history: int | None = None  # the pairs that the default direction may keep for a large model
     domain_errors: ErrorTypes = ()
 
@@ -74,6 +76,8 @@ class Options(Settings):
             self.direction_bound = number("direction_bound", self.direction_bound, 0)
         if not isinstance(self.redraw, bool | None):
             raise TypeError(f"redraw must be True, False or None, got {self.redraw!r}.")
+        if not isinstance(self.measure, bool):
+            raise TypeError(f"measure must be True or False, got {self.measure!r}.")
         self.seed = integer("seed", self.seed, 0)
 
     def arguments(self) -> dict[str, object]:
@@ -117,6 +121,7 @@ class Options(Settings):
             inverses=inverses,
             adaptive=self.always_adapt or inverses is None,
             redraws=not partition.has_batches if self.redraw is None else self.redraw,
+            redraws_sweeps=self.redraw is not False,
             **{field.name: getattr(self, field.name) for field in fields(Settings)},
         )
 

@@ -1,6 +1,7 @@
 """What the optimizer reports."""
 
 from dataclasses import dataclass, field
+from math import inf
 from typing import Literal
 
 Status = Literal["converged", "stalled", "budget"]
@@ -24,6 +25,10 @@ class Record:
         lyapunov: The paper's `L(v, z)`.
         gap: The paper's `‖z − v‖`, which unlike `residual` shrinks with the stepsize.
         backtracks: Trials of the linesearch beyond the first.
+        measured: Whether a full pass has evaluated these weights. If not, as after most sweeps,
+            `loss` and `objective` rest on the mean of the losses seen on the way, `stepsize` is the
+            sweep's, and `residual`, `lyapunov` and `gap` are `inf`. A bare `step()` sees neither
+            losses nor data, so its `passes`, `loss` and `objective` are `nan`.
     """
 
     iteration: int
@@ -35,6 +40,12 @@ class Record:
     lyapunov: float
     gap: float
     backtracks: int
+    measured: bool = True
+
+
+def unmeasured(iteration: int, passes: float, loss: float, g: float, stepsize: float) -> Record:
+    """The record of weights that a sweep has left."""
+    return Record(iteration, passes, loss, loss + g, inf, stepsize, inf, inf, 0, measured=False)
 
 
 @dataclass(frozen=True)

@@ -28,11 +28,12 @@ from .._torch.loop import LOOP_CONTRACT, OpenLoop, Visits
 from ..directions import SubspaceLBFGS
 from ..directions._full import Automatic
 from . import checkpoint
+from .bare import Bare
 from .diagnosis import HELD_FIXED
 from .engine import Engine
 from .notices import Notices
 from .options import Options
-from .result import Result
+from .result import Record, Result
 from .solve import Callback, Solver
 
 T = TypeVar("T")
@@ -64,6 +65,7 @@ class Run:
         self.options, self.groups = options, groups
         self.notices = Notices(options.lr or 1.0)
         self.host: Host | None = None
+        self.bare = Bare()
         self._loop: OpenLoop | None = None
         self._batches: weakref.ref[Generator[Any, None, None]] | None = None
         self._solving = False
@@ -94,10 +96,13 @@ class Run:
             self.partition.blocks.release()
         return self.engine
 
-    def step(self, closure: Closure | None) -> Tensor:
-        """Do one iteration, and return the mean loss."""
+    def step(self, closure: Closure | None) -> Tensor | None:
+        """Do one iteration, and return the mean loss; or with no data and no closure, one step."""
         if self.host is not None:
             return self.host.step(closure)
+        if closure is None and not self.partition.has_batches:
+            self._step_on_gradients()
+            return None
         self.check_closure(closure)
         self.iterate(closure)
         last, layout = self.engine.last, self.engine.layout
@@ -109,7 +114,8 @@ class Run:
         engine = self.prepare()
         if self._linear and not self._trusted and engine.read_data(whole=False):
             self.complete(engine.refresh(), closure)
-        self.complete(engine.iterate(trusted=self._trusted), closure)
+        measured = self.options.measure or not self._solving
+        self.complete(engine.iterate(trusted=self._trusted, measured=measured), closure)
         self.report()
 
     def batches(self) -> Iterator[Any]:
@@ -171,9 +177,13 @@ class Run:
 
     def report(self) -> None:
         """Tell the user of the last iteration."""
-        engine, groups = self.engine, None if self._is_one_step else self.groups
-        self.notices.after_iteration(engine.state, groups, solving=self._solving)
-        if self.options.redraw is None and not engine.method.redraws and engine.oracle.drew:
+        engine = self.engine
+        assert engine.last is not None
+        if not self._is_one_step:
+            self.notices.after_step(engine.last.stepsize, self.groups)
+        self.notices.after_iteration(engine.state, solving=self._solving)
+        holds = not (engine.method.redraws or engine.state.is_sweeping)
+        if self.options.redraw is None and holds and engine.oracle.drew:
             self.notices.warn(HELD_FIXED, UserWarning)
 
     @contextmanager
@@ -193,16 +203,16 @@ class Run:
         """Our entries of the optimizer's."""
         if self._loop is None:
             self._rebuild()
-        return checkpoint.save(self.engine)
+        return checkpoint.save(self.engine, self.bare.state_dict(self.groups))
 
     def to_pickle(self) -> dict[str, Any]:
         """The constructor's arguments and the state, with no object of a private class."""
-        engine = self.prepare()
+        engine = self.prepare() if self._loop is None else self.engine
         return {
             "options": self.options.arguments(),
             "data": self._linear or self.partition.blocks.source,
             "partition": self.partition.saved(),
-            "checkpoint": checkpoint.save(engine),
+            "checkpoint": self.state_dict(),
             "last": engine.last,
             "notices": (self.notices.stepsize, self.notices.given),
         }
@@ -213,8 +223,23 @@ class Run:
         run = cls(Options(**saved["options"]), groups)
         run.notices = Notices(*saved["notices"])
         run.attach(saved["data"], None, saved["partition"])
-        run.engine.install(*checkpoint.read(run.engine, saved["checkpoint"]), saved["last"])
+        run.install(checkpoint.read(run.engine, saved["checkpoint"], groups), saved["last"])
         return run
+
+    def install(self, loaded: checkpoint.Loaded, last: Record | None) -> None:
+        """Go on from a stored run."""
+        self.engine.install(loaded.state, loaded.direction, last)
+        self.bare = loaded.bare
+
+    def _step_on_gradients(self) -> None:
+        if not self.engine.method.may_sweep:
+            raise TypeError(
+                "A bare step() finds its own steps, so it cannot obey sweep=, lipschitz= or "
+                f"kernel=. Leave those out, or pass a closure. {PLAIN_CONTRACT}"
+            )
+        if (record := self.bare.step(self.groups, self.partition.ranks)) is not None:
+            self.engine.last = record
+            self.notices.after_step(record.stepsize, self.groups)
 
     def _rebuild(self) -> None:
         """Make a new engine if parameters were added, frozen, thawed, moved or converted."""
@@ -269,9 +294,11 @@ class Run:
 
     def _open_loop(self, engine: Engine) -> Generator[Any, None, None]:
         assert isinstance(engine.oracle, BlockOracle)
-        self._loop = OpenLoop(Visits(engine.oracle))
         try:
-            yield from self._loop.batches(Exchange(engine.iterate(), engine.layout.device))
+            exchange = Exchange(engine.train(measured=self.options.measure), engine.layout.device)
+            self._loop = OpenLoop(Visits(engine.oracle), exchange)
+            yield from self._loop.batches()
         finally:
+            engine.rewind()
             self._batches = self._loop = None
         self.report()

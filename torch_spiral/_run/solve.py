@@ -17,10 +17,13 @@ from .result import ConvergenceWarning, Record, Result, Status
 
 Callback = Callable[[Record], object]
 STOPPED = "The callback stopped the run."
+AMPLE = 100  # passes; in a larger budget the two that measure the start hardly count
 
 
 def review(engine: Engine, monitor: Monitor, tol: float | None) -> Task[tuple[Status, str] | None]:
     """The status and its cause if the run is over, or else `None`."""
+    if engine.state.is_ahead:
+        return None
     if (cause := explain_breakdown(engine.state, monitor)) is not None:
         return "stalled", cause
     if not engine.needs_check(monitor, tol):
@@ -66,6 +69,9 @@ class Solver:
             )
         try:
             status, cause = self._conclude(tol, max_passes, bar, callback)
+            idle = engine.state.is_sweeping and oracle.spent == self.first_spent  # no room for one
+            if engine.state.is_ahead or idle:
+                self._measure()
             end = self._record()
             if bar is not None:
                 self._show(bar, end)
@@ -97,25 +103,31 @@ class Solver:
     ) -> tuple[Status, str]:
         outcome: tuple[Status, str]
         try:
-            outcome = self._iterate(tol, bar, callback)
+            outcome = self._iterate(tol, max_passes, bar, callback)
         except PeerStoppedError:
             return "budget", STOPPED
         except BudgetSpentError:
-            here = self.engine.state.here
-            cause = explain_budget(max_passes, self.monitor, here.eps if here else 0.0)
-            outcome = "budget", STOCHASTIC if self.engine.state.stochastic else cause
+            engine, state = self.engine, self.engine.state
+            cause = explain_budget(max_passes, self.monitor, state.here.eps if state.here else 0.0)
+            redrawn = state.is_sweeping and engine.method.redraws_sweeps and engine.oracle.drew
+            outcome = "budget", STOCHASTIC if state.stochastic or redrawn else cause
         self.engine.oracle.leave(Signal.STOPPING)
         return outcome
 
     def _iterate(
-        self, tol: float | None, bar: "tqdm[NoReturn] | None", callback: Callback | None
+        self,
+        tol: float | None,
+        max_passes: float,
+        bar: "tqdm[NoReturn] | None",
+        callback: Callback | None,
     ) -> tuple[Status, str]:
-        engine = self.engine
-        if not self.warm:
-            self.run(engine.refresh())
-        self.run(engine.calibrate())
-        self.monitor.note_start(engine.state)
-        outcome = self.run(review(engine, self.monitor, tol))
+        engine, outcome = self.engine, None
+        if max_passes > AMPLE or not engine.state.is_sweeping:
+            if engine.state.is_ahead or not self.warm:
+                self._measure()
+            self.run(engine.calibrate())
+            self.monitor.note_start(engine.state)
+            outcome = self.run(review(engine, self.monitor, tol))
         while outcome is None:
             self.step()
             self.monitor.note_iteration(engine.state)
@@ -130,6 +142,16 @@ class Solver:
             if stop and not (outcome and outcome[0] == "converged"):
                 return "budget", STOPPED
         return outcome
+
+    def _measure(self) -> None:
+        """Evaluate the model's weights."""
+        engine = self.engine
+        if not engine.state.is_ahead:
+            return self.run(engine.refresh())
+        self.run(engine.settle())
+        if self.history:
+            self.history[-1] = self._record()
+        return None
 
     def _asks_to_stop(self, callback: Callback) -> bool:
         try:

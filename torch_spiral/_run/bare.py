@@ -1,0 +1,122 @@
+"""A bare `step()`: the sweep's step from the gradients in `.grad`, with no data and no loss."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._algorithm.sweep.steps import Steps
+from .._core.penalty import Penalty
+from .._data.ranks import Ranks
+from .._torch.closure import without_autocast
+from .._torch.layout import Groups, Layout, describe, rules_of
+from .notices import warn
+from .result import Record, unmeasured
+
+# No epoch's end brings the weights back to the mean, so after these steps they draw near it slowly.
+FULL_LEAD = 500
+NOT_FINITE = (
+    "The gradient holds NaN or inf, so SPIRAL skipped this step and changed nothing; "
+    "opt.step_was_skipped tells of each such step. Check the batch for NaN, and the loss for an "
+    "overflow."
+)
+NO_GRADIENT = (
+    "No parameter has a gradient, so step() did nothing. Call loss.backward() before it, or pass "
+    "it a closure."
+)
+
+
+class Bare:
+    """The steps so far, for all parameters that have had a gradient to take.
+
+    One that is frozen later keeps its place, so that a loop may freeze and thaw them in turn.
+    """
+
+    def __init__(self, layout: Layout | None = None, steps: Steps | None = None) -> None:
+        self.skipped, self._layout, self._steps = False, layout, steps
+        self._kinds = _kinds(layout) if layout else []
+        self._described: list[object] | None = None
+        self._rules: list[object] | None = None
+        self._penalty = Penalty([])
+
+    def step(self, groups: Groups, ranks: Ranks | None) -> Record | None:
+        """Step, and return the record; or leave everything as it is."""
+        self.skipped = False
+        if ranks is None and all(p.grad is None for p in _all(groups)):
+            if self._steps is None:
+                warn(NO_GRADIENT, UserWarning)
+            return None
+        layout = self._read(groups)
+        with without_autocast(layout.device.type):
+            steps = self._take(layout, self._penalty, ranks)
+        if steps is None:
+            self.skipped = True
+            warn(NOT_FINITE, RuntimeWarning)
+            return None
+        self._steps = steps
+        return unmeasured(steps.count, math.nan, math.nan, math.nan, steps.length)
+
+    def state_dict(self, groups: Groups) -> dict[str, Any] | None:
+        """For a checkpoint."""
+        if self._layout is None or self._steps is None:
+            return None
+        ids = set(map(id, self._layout.parameters))
+        members = [index for index, p in enumerate(_all(groups)) if id(p) in ids]
+        return {"members": members, "steps": self._steps.state_dict()}
+
+    @classmethod
+    def from_state_dict(cls, state: dict[str, Any] | None, groups: Groups) -> "Bare":
+        """Undo `state_dict`."""
+        if state is None:
+            return cls()
+        members = set(state["members"])
+        layout = Layout(groups, {id(p) for i, p in enumerate(_all(groups)) if i in members})
+        if layout.size != len(state["steps"]["z"]):
+            raise ValueError(
+                "The checkpoint is for other parameters. Build the optimizer as it was, or load "
+                "the model's weights alone and start a new one."
+            )
+        return cls(layout, Steps.from_state_dict(state["steps"], layout.slots))
+
+    def _read(self, groups: Groups) -> Layout:
+        """Catch up with the groups. New, moved or converted parameters start the steps anew."""
+        layout, described = self._layout, describe(groups)
+        if layout is None or described != self._described:
+            known = map(id, layout.parameters if layout else ())
+            layout = Layout(groups, {*known, *(id(p) for p in _all(groups) if p.requires_grad)})
+        rules = rules_of(groups)
+        if layout is not self._layout or rules != self._rules:
+            self._penalty, self._rules = layout.penalty(groups), rules
+        if layout is not self._layout and (kinds := _kinds(layout)) != self._kinds:
+            self._steps, self._kinds = None, kinds
+        self._layout, self._described = layout, described
+        return layout
+
+    def _take(self, layout: Layout, penalty: Penalty, ranks: Ranks | None) -> Steps | None:
+        steps = self._steps
+        x = layout.read(steps.weights if steps else None)
+        if steps is None:
+            x = ranks.first(x) if ranks else x
+            steps = Steps.at(penalty.prox(x.clone(), torch.finfo(x.dtype).tiny), layout.slots)
+        elif x is not steps.weights:
+            steps.move_to(x)
+        pairs = zip(layout.parameters, layout.slots, strict=True)
+        idle = [s for p, s in pairs if p.grad is None and not (ranks and p.requires_grad)]
+        gradient = layout.flatten([p.grad for p in layout.parameters])
+        if ranks is not None:
+            gradient = ranks.exchange(gradient, [], x.sum().item())[0].div_(ranks.size)
+        del x
+        taper = math.sqrt(FULL_LEAD / max(steps.count, FULL_LEAD))
+        if not steps.take(gradient, 0.0, penalty, taper=taper, idle=idle):
+            return None
+        layout.write(steps.weights)
+        return steps
+
+
+def _all(groups: Groups) -> list[Tensor]:
+    return [p for group in groups for p in group["params"]]
+
+
+def _kinds(layout: Layout) -> list[object]:
+    return [layout.dtype, layout.device, *((id(p), p.shape) for p in layout.parameters)]
