@@ -22,7 +22,7 @@ from .._run.solve import review
 from ..prox._adapter import Adapter
 from ._epochs import Epochs, TrainLoader
 from ._groups import Regularizers, cover, regrouped
-from ._settings import check_trainer, validate_after_whole_epochs
+from ._settings import check_trainer
 
 if TYPE_CHECKING:
     from lightning.pytorch import LightningModule, Trainer
@@ -43,12 +43,19 @@ CUT_SHORT = (
 )
 
 
+def _is_monitored(trainer: "Trainer") -> bool:
+    """Whether another callback acts on our metrics, which must then be measured."""
+    monitors = (str(getattr(callback, "monitor", "")) for callback in trainer.callbacks)
+    return any(name.startswith("spiral/") for name in monitors)
+
+
 class SPIRALCallback(*_BASES):  # type: ignore[misc]
     """Trains an unchanged `LightningModule` with SPIRAL, one iteration an epoch.
 
     If `configure_optimizers` returns a `SPIRAL`, its groups and options are kept. Any other
     optimizer is replaced. Each epoch logs `spiral/objective`, `spiral/residual`, `spiral/stepsize`,
-    `spiral/passes` and `spiral/sparsity` (the share of weights that are zero).
+    `spiral/passes` and `spiral/sparsity` (the share of weights that are zero). They are measured by
+    a full pass in every epoch if `measure=True`, or if another callback monitors one of them.
 
     Args:
         regularizer: For all parameters; or a dict from patterns of parameter names to regularizers,
@@ -135,9 +142,12 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
     def on_train_epoch_start(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
         if self._epochs is None and trainer.current_epoch >= self._start_epoch:
             self._take_over(trainer, pl_module)
-        if self._epochs is not None and not self._epochs.attached:
+        if self._epochs is None:
+            return
+        if not self._epochs.attached:
             self._epochs.attach(trainer.train_dataloader.original, self._process_group(trainer))
-            validate_after_whole_epochs(trainer)
+        self._epochs.measures |= _is_monitored(trainer)
+        self._epochs.time_validation()
 
     def on_train_batch_end(
         self,
@@ -147,15 +157,14 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         batch: Any,
         batch_idx: int,
     ) -> None:
-        monitors = (str(getattr(callback, "monitor", "")) for callback in trainer.callbacks)
-        if self._epochs is None and any(name.startswith("spiral/") for name in monitors):
+        if self._epochs is None and _is_monitored(trainer):
             done = trainer.fit_loop.epoch_loop.batch_progress.current.ready
             if trainer.is_last_batch or not done % (trainer.val_check_batch or math.inf):
                 self._measure(trainer, pl_module)
 
     def on_train_epoch_end(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
         ends = trainer.should_stop or 0 <= trainer.max_steps <= trainer.global_step
-        if self._epochs is not None and self._epochs.is_under_way and not ends:
+        if self._epochs and self._epochs.is_under_way and not (ends or self._epochs.is_live):
             self._epochs.run.notices.warn(CUT_SHORT, UserWarning)
             self._epochs.finish()
         for name, value in self._metrics.items():
@@ -248,10 +257,11 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         self._publish(engine, trainer)
 
     def _publish(self, engine: Engine, trainer: "Trainer") -> None:
-        assert engine.state.here is not None
+        weights = engine.state.weights
+        assert weights is not None
         names, layout = ("objective", "residual", "stepsize", "passes"), engine.layout
         values = {name: getattr(engine.last, name) for name in names}
-        values["sparsity"] = 1 - int(engine.state.here.z.count_nonzero()) / layout.size
+        values["sparsity"] = 1 - int(weights.count_nonzero()) / layout.size
         self._metrics = {
             f"spiral/{name}": torch.tensor(value, dtype=layout.dtype, device=layout.device)
             for name, value in values.items()

@@ -1,7 +1,7 @@
 """One Lightning epoch is one iteration.
 
-Lightning's own loop makes the iteration's first full pass, so its hooks and logs see each sample
-once. All other evaluations are silent, and happen before the first batch or within the last step.
+Lightning's own loop makes the iteration's sweep or first full pass, so its hooks and logs see each
+sample once. All other evaluations are silent, before the first batch or within the last step.
 """
 
 import math
@@ -20,6 +20,7 @@ from .._torch.blockwise import Answer, BlockOracle, Request
 from .._torch.closure import Exchange, responder
 from .._torch.domain import rejects_trial
 from .._torch.loop import Visits
+from ._settings import validate_after_whole_epochs
 from ._silent import batch_loss, muted
 
 if TYPE_CHECKING:
@@ -34,15 +35,22 @@ class Epochs:
     def __init__(self, optimizer: SPIRAL, trainer: "Trainer", finished: Callable[[], None]) -> None:
         self.optimizer, self.trainer, self.finished = optimizer, trainer, finished
         self.attached = False
+        self.measures = self.run.options.measure  # each epoch ends on a measured point
         self.covered = {id(p) for group in optimizer.param_groups for p in group["params"]}
         self._pending: dict[str, Any] | None = None
         self._exchange: Exchange[None] | None = None
+        self._restore_validation: Callable[[], None] = lambda: None
         self.run.host = self
 
     @property
     def run(self) -> Run:
         """That of the optimizer."""
         return run_of(self.optimizer)
+
+    @property
+    def is_live(self) -> bool:
+        """Whether the weights move with each batch."""
+        return self.run.engine.state.is_sweeping and not self.measures
 
     def attach(self, loader: DataLoader[Any], group: ProcessGroup) -> None:
         """Freeze the loader into as many blocks as Lightning will ask for."""
@@ -56,31 +64,41 @@ class Epochs:
         if self._pending is not None:
             self.optimizer.load_state_dict(self._pending)
 
+    def time_validation(self) -> None:
+        """Keep the user's interval for the coming epoch, if the weights will move within it."""
+        self._restore_validation()
+        if not self.is_live:
+            self._restore_validation = validate_after_whole_epochs(self.trainer)
+
     def defers(self, state_dict: dict[str, Any]) -> bool:
         """Lightning restores optimizers before it has data, so a checkpoint may have to wait."""
         self._pending = None if self.attached else state_dict
         return not self.attached
 
     def batches(self) -> Iterator[Any]:
-        """Start an iteration, and yield the batches of its first full pass."""
+        """Start an iteration, and yield the batches of its sweep or first full pass."""
         self.abandon()
         engine = self.run.prepare()
         oracle = self._oracle()
         oracle.modules.known = [self.trainer.model]
-        if engine.state.here is None:
+        if engine.state.here is None and not engine.state.is_sweeping:
             self.complete(engine.refresh())
             self.complete(engine.calibrate())
         self._visits = Visits(oracle)
-        exchange = self._exchange = Exchange(engine.iterate(), engine.layout.device)
         first = self.trainer.fit_loop.epoch_loop.batch_progress.current.ready  # not 0 on a resume
+        if not (self.is_live and first):
+            engine.rewind()
+        task = engine.train(measured=self.measures)
+        exchange = self._exchange = Exchange(task, engine.layout.device)
         with muted(self.trainer.lightning_module):
             while (request := exchange.request) and not (request.full and request.block >= first):
                 with self._visits.lend(request):
                     answer = self._respond(request)
                 self._visits.resume()
                 exchange.reply(answer)
+        batches = oracle.batches
         for block in range(first, self.trainer.num_training_batches):
-            yield oracle.blocks.load(block)
+            yield batches.load(block)
 
     def step(self, closure: Any) -> Any:
         """Run Lightning's closure once, at the weights that the algorithm asks for."""
@@ -95,10 +113,10 @@ class Epochs:
             )
         self._visits.resume()
         exchange.reply(answer)
-        if request.block + 1 < self.trainer.num_training_batches:
+        if request.block + 1 == self.trainer.num_training_batches:
+            self.finish()
+        elif not request.live:
             self._oracle().modules.rewind()
-            return loss
-        self.finish()
         return loss
 
     @property

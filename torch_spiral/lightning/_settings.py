@@ -2,6 +2,7 @@
 
 import inspect
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -43,11 +44,17 @@ def check_trainer(trainer: "Trainer", module: "LightningModule") -> None:
         )
 
 
-def validate_after_whole_epochs(trainer: "Trainer") -> None:
-    """The weights move only at an epoch's end, and a monitor would take that for a standstill."""
+def validate_after_whole_epochs(trainer: "Trainer") -> Callable[[], None]:
+    """For weights that move only at an epoch's end, which a monitor would take for a standstill.
+
+    It returns the function that undoes this.
+    """
+    names = "val_check_batch", "val_check_interval", "_val_check_time_interval"
+    given = {name: value for name, value in vars(trainer).items() if name in names}
     every, batches = trainer.val_check_batch, trainer.num_training_batches
     if vars(trainer).get("_val_check_time_interval") is not None:
         vars(trainer)["_val_check_time_interval"], every = None, batches
         trainer.val_check_interval = 1.0
     if every is not None and every < math.inf:
         trainer.val_check_batch = batches * max(math.ceil(every / batches), 1)
+    return lambda: vars(trainer).update(given)
