@@ -17,6 +17,7 @@ from torch.utils.data import (
     DataLoader,
     DistributedSampler,
     SequentialSampler,
+    Subset,
     WeightedRandomSampler,
 )
 
@@ -24,6 +25,7 @@ from torch_spiral import SPIRAL, BlockSampler, LinearModel, directions
 
 from .. import loopback
 from ..problems import PAPER, WAYS, Fit, assert_identical, assert_same_solution, reference
+from ..sweep.networks import Net
 
 SCENARIOS = {}
 
@@ -127,6 +129,61 @@ def a_large_sum(rank, world):
         ridge(), abs=1e-5
     )
     return w.detach()
+
+
+@scenario
+def sweeps_on_unequal_shards_are_those_of_one_process(rank, world):
+    whole, net = Net(shuffle=False), Net()
+    edges = {2: [0, 9, 32], 3: [0, 20, 21, 32]}[world]
+    net.loader = [[part[edges[rank] : edges[rank + 1]] for part in b] for b in whole.loader]
+    whole.train(whole.optimizer())
+    net.train(net.optimizer(process_group=dist.group.WORLD))
+    torch.testing.assert_close(net.weights(), whole.weights(), atol=1e-3, rtol=0)
+    return net.weights()
+
+
+@scenario
+def a_ddp_network_sweeps_each_sample_once_with_a_short_shard(rank, world):
+    results = []
+    for way in WAYS[:2]:
+        net, epochs = Net(seed=rank), []
+        sampler = DistributedSampler(Subset(net.loader.dataset, range(481)))
+        net.loader = DataLoader(sampler.dataset, 16, sampler=sampler)
+        opt, net.model = net.optimizer(), DistributedDataParallel(net.model)
+        for _ in range(5):
+            net.seen, seen = [], [None] * world
+            net.train(opt, way)
+            dist.all_gather_object(seen, [row for batch in net.seen for row in batch])
+            epochs.append(sum(seen, []))  # noqa: RUF017
+            passes = 1 if way == "loop" else len(epochs[-1]) // 481
+            assert sorted(epochs[-1]) == sorted([*range(481)] * passes)
+        assert epochs[0] != epochs[1] and net.objective() < 0.3
+        results.append(net.weights())
+    return results
+
+
+@scenario
+def bare_steps_under_ddp_or_a_group(rank, world):
+    results = []
+    for wrapped in (True, False):
+        net = Net(seed=rank)
+        opt = net.optimizer("bare", process_group=None if wrapped else dist.group.WORLD)
+        net.model = DistributedDataParallel(net.model) if wrapped else net.model
+        net.train(opt, "bare", 5)
+        assert net.objective() < 0.15
+        results.append(net.weights())
+    return results
+
+
+@scenario
+def solve_on_a_network_is_stopped_by_one_rank(rank, world):
+    net = Net()
+    net.loader = list(net.batches())[rank::world]
+    stop = None if rank else lambda record: record.iteration == 3
+    opt = net.optimizer(process_group=dist.group.WORLD)
+    result = opt.solve(net.loss, max_passes=50, progress=False, callback=stop)
+    assert result.iterations == 3 and result.objective == pytest.approx(net.objective(), rel=1e-5)
+    return net.weights()
 
 
 @scenario
@@ -240,6 +297,7 @@ def lightning_ddp(rank, world):
 
     from torch_spiral.lightning import SPIRALCallback
 
+    from ..lightning import test_sweeps
     from ..lightning.test_callback import PENALTY, Module, run
 
     class Environment(LightningEnvironment):
@@ -270,7 +328,11 @@ def lightning_ddp(rank, world):
     assert trainer.current_epoch < 30
     assert_same_solution(module.fit.weights(), reference(samples=67))
     assert {total for total, _, _ in module.totals} == {67}
-    return module.fit.weights()
+    network = test_sweeps.Module()
+    network.net.loader = DataLoader(Subset(network.net.loader.dataset, range(481)), 16, True)
+    test_sweeps.fit(network, max_epochs=6, plugins=[Environment()], **settings)
+    assert network.net.objective() < 0.3
+    return module.fit.weights(), network.net.weights()
 
 
 def worker(rank, world, folder):
