@@ -32,6 +32,7 @@ OPTIONS = {
     "adaptive": {"kernel": kernels.Quartic(), **PAPER},
     "random": {"direction": directions.Broyden(3), "sweep": "random"},
 }
+NETWORKS = ("loop", "bare")  # from format 3 on
 
 
 def build(name):
@@ -51,6 +52,23 @@ def closure(name, w):
     if name.startswith("linear"):
         return None
     return lambda batch: (batch[0] @ w.flatten() - batch[1]).square() / 2
+
+
+def network(way):
+    """A network and its optimizer, which sweeps."""
+    model = torch.nn.Sequential(torch.nn.Linear(12, 8), torch.nn.Tanh(), torch.nn.Linear(8, 1))
+    torch.nn.utils.vector_to_parameters(X.flatten()[:113] / 4, model.double().parameters())
+    data = list(zip(X.split(4), Y.split(4), strict=True)) if way == "loop" else None
+    return model, SPIRAL(model.parameters(), data, regularizer=prox.L1(1e-3))
+
+
+def train(model, opt, way):
+    """One epoch, and the loss after it."""
+    for x, y in opt.batches() if way == "loop" else zip(X.split(4), Y.split(4), strict=True):
+        opt.zero_grad()
+        (loss := (model(x)[:, 0] - y).square().mean()).backward()
+        opt.step(loss=loss if way == "loop" else None)
+    return (model(X)[:, 0] - Y).square().mean().item()
 
 
 class Module(L.LightningModule):
@@ -90,6 +108,11 @@ def record():
         content[name]["pickle"] = pickled((w, opt))
         opt.step(closure(name, w))
         content[name]["next"] = w.detach().clone()
+    for way in NETWORKS:
+        model, opt = network(way)
+        content[way] = {"loss": [train(model, opt, way) for _ in range(2)][-1]}
+        content[way] |= {"model": model.state_dict(), "state": opt.state_dict()}
+        content[way]["pickle"] = pickled((model, opt))
     with tempfile.TemporaryDirectory() as folder:
         callback, path = SPIRALCallback(), Path(folder, "run.ckpt")
         fit(Module(prox.L1(STRENGTH)), 3, callback).save_checkpoint(path)

@@ -75,6 +75,19 @@ def test_a_stored_run_loads_whole_and_reaches_the_optimum(version, name, form):
     np.testing.assert_allclose(w.detach().flatten(), optimum(name), atol=1e-6)
 
 
+@pytest.mark.parametrize("version", range(3, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("way", runs.NETWORKS)
+@pytest.mark.parametrize("form", ["state_dict", "pickle"])
+def test_stored_sweeps_load_whole_and_go_on(version, way, form):
+    saved = fixture(f"runs_{version}")[way]
+    model, opt = unpickled(saved["pickle"]) if form == "pickle" else runs.network(way)
+    if form == "state_dict":
+        model.load_state_dict(saved["model"])
+        opt.load_state_dict(saved["state"])
+    assert_identical(opt.state_dict()["spiral"], saved["state"]["spiral"])
+    assert [runs.train(model, opt, way) for _ in range(3)][-1] < saved["loss"] / 2
+
+
 @versions
 def test_a_lightning_checkpoint_with_a_regularizer_as_a_hyperparameter(version, tmp_path):
     saved = fixture(f"runs_{version}")["lightning"]
