@@ -10,6 +10,7 @@ from .report import SKIPPED, MissingError, with_tables
 
 DOCS = Path(__file__).parents[1] / "docs"
 SECTIONS = (
+    "networks",
     "passes",
     "nist",
     "cutest",
