@@ -132,7 +132,9 @@ def _is_merely_slow(standard: Standard, diagonal: Diagonal) -> bool:
     if monitor.wary or monitor.is_exhausted or monitor.slow < monitor.wait:
         return False
     diagonal.steady(position.known_gradient_changes())
-    return len(diagonal.values) > SMALL and not is_uneven(diagonal.values)
+    # A probe hardly moves a weight that its decay has taken to zero, so it misses that curvature.
+    values, known = diagonal.values, position.z.joint_curvature()
+    return len(values) > SMALL and not is_uneven(values if known is None else values.maximum(known))
 
 
 def _suffices(standard: Standard, model: Model, uneven: bool) -> bool:
