@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
+from sklearn.datasets import load_digits
 from sklearn.linear_model import Lasso
 from torch import nn
 
@@ -86,6 +87,26 @@ def test_solve_keeps_its_budget_and_ends_on_a_measured_point(passes):
     assert passes < 6 or result.objective < tuned_adam(Net, 6)
 
 
+@budgeted
+def test_a_second_solve_works_on_its_own_loss():
+    net = Net()
+    opt = net.optimizer()
+    opt.solve(net.loss, max_passes=8, progress=False)
+    net.y.copy_(net.y.roll(1))
+    start = net.objective()
+    result = opt.solve(net.loss, max_passes=5, progress=False)
+    assert result.objective == pytest.approx(net.objective(), rel=1e-5) and result.objective < start
+
+
+def test_weights_that_sweeps_have_decayed_are_not_taken_for_raw_units():
+    X, y = map(torch.tensor, load_digits(return_X_y=True))  # some pixels are always zero
+    model = nn.Sequential(nn.Linear(64, 16), nn.Tanh(), nn.Linear(16, 10)).double()
+    batches = list(zip((X / 16).split(512), y.split(512), strict=True))
+    opt = SPIRAL(model.parameters(), batches, weight_decay=1e-3)
+    result = opt.solve(lambda b: F.cross_entropy(model(b[0]), b[1]), progress=False)
+    assert result.status == "converged" and result.passes < 600
+
+
 def test_a_callback_that_stops_a_sweep_gets_a_measured_result():
     net = Net()
     result = net.optimizer().solve(net.loss, progress=False, callback=lambda r: r.iteration == 3)
@@ -142,13 +163,12 @@ def test_a_sweep_that_does_harm_is_undone(way, wall):
 
 
 def test_a_loss_that_the_user_raises_is_no_harm():
-    net = Net()
+    calm, net = Net(), Net()
+    calm.train(calm.optimizer(), epochs=10)
     opt = net.train(net.optimizer(), epochs=2)
-    objectives = [net.objective()]
-    for offset in range(1, 11):
+    for offset in range(1, 9):
         net.train(opt, loss=lambda batch, offset=offset: net.loss(batch) + offset)
-        objectives.append(net.objective())
-    assert objectives == sorted(set(objectives), reverse=True) and opt.last.passes <= 12 + 3 * 2
+    assert torch.equal(net.weights(), calm.weights()) and 10 < opt.last.passes <= 10 + 3 * 2
 
 
 def test_nan_in_the_data_is_named_and_loses_nothing():

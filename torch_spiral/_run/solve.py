@@ -122,9 +122,11 @@ class Solver:
         callback: Callback | None,
     ) -> tuple[Status, str]:
         engine, outcome = self.engine, None
-        if max_passes > AMPLE or not engine.state.is_sweeping:
-            if engine.state.is_ahead or not self.warm:
-                self._measure()
+        hurried = engine.state.is_sweeping and max_passes <= AMPLE
+        outdated = not self.warm and engine.state.here is not None  # the loss may be another now
+        if outdated or not (hurried or self.warm):
+            self._measure()
+        if not hurried:
             self.run(engine.calibrate())
             self.monitor.note_start(engine.state)
             outcome = self.run(review(engine, self.monitor, tol))
