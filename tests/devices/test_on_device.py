@@ -164,6 +164,24 @@ def test_an_iteration_waits_for_the_device_a_few_times_whatever_the_batches(
     assert 0 < max(waits[1:]) <= 8  # the first iteration also sets the run up
 
 
+@pytest.mark.parametrize("regularizer", [None, prox.GroupL1(0.01)], ids=repr)
+@pytest.mark.parametrize("way", ["loop", "bare"])
+def test_sweeps_wait_twice_a_step_and_end_as_on_the_cpu(simulator, device, regularizer, way):
+    losses = []
+    for p in (Problem("cpu", batch=8), Problem(device, batch=8)):
+        inner = torch.eye(12, device="cpu").to(p.X).requires_grad_()
+        opt = SPIRAL([inner, p.w], p.batches if way == "loop" else None, regularizer=regularizer)
+        for _ in range(3):
+            before = simulator and simulator.waits
+            for x, y in opt.batches() if way == "loop" else p.batches:
+                opt.zero_grad()
+                (loss := p.loss((x @ inner, y)).mean()).backward()
+                opt.step(loss=loss if way == "loop" else None)
+        assert not (simulator and p.w.device.type == device) or simulator.waits - before <= 2.4 * 32
+        losses.append(p.loss((p.X @ inner, p.y)).mean().item())
+    assert losses[1] == pytest.approx(losses[0], rel=0.2)
+
+
 def test_collectives_get_tensors_of_the_device(device, tmp_path):
     def all_reduce(tensor, *args, **kwargs):  # for a world of one
         assert tensor.device.type == device
