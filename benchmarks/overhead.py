@@ -38,12 +38,12 @@ def own_time(opt: SPIRAL, loss: Callable, iterations: int = 10) -> tuple[float, 
 
 
 def network(samples: int, hidden: int, regularizer: object) -> tuple[SPIRAL, Callable, int]:
+    """In one batch, so that every iteration is a quasi-Newton step."""
     torch.manual_seed(0)
     X = torch.randn(samples, 784)
     y = (X @ torch.randn(784, 10) + 20 * torch.randn(samples, 10)).argmax(1)
     model = nn.Sequential(nn.Linear(784, hidden), nn.Tanh(), nn.Linear(hidden, 10))
-    batches = list(zip(X.split(1024), y.split(1024), strict=True))
-    opt = SPIRAL(model.parameters(), batches, regularizer=regularizer)
+    opt = SPIRAL(model.parameters(), [(X, y)], regularizer=regularizer)
     size = sum(p.numel() for p in model.parameters())
     return opt, lambda b: F.cross_entropy(model(b[0]), b[1]), size
 
