@@ -34,6 +34,9 @@ def iterate(position: Position, x: Tensor, *, measured: bool) -> Task[Outcome]:
     schedule = state.sweeps.schedule
     if not oracle.affords(2 if schedule.improved or not schedule.sweeps else 3):
         raise BudgetSpentError  # the rest is for the measurement
+    if state.point is not None:
+        state.point.release()
+    state.probe = None
     yield from sweep(position, x, None)
     if measured or not schedule.sweeping or is_judgement_due(position):
         yield from _judge(position)

@@ -155,10 +155,16 @@ class Steps:
 
     def _fit_prox_step(self, penalty: Penalty, scratch: Tensor) -> float:
         """The preconditioned stepsize of a typical regularized weight, times the window."""
-        sizes, rms = self.preconditioner.scale(scratch.fill_(1)), self.preconditioner.squares.sqrt()
         parts = [slice(slot.start, slot.stop) for slot, _ in penalty.regularized]
+
+        def regularized(x: Tensor) -> Tensor:
+            return torch.stack([x[part].sum() for part in parts]).sum()
+
+        sizes = regularized(self.preconditioner.scale(scratch.fill_(1)))
+        rms = torch.sqrt(self.preconditioner.squares, out=scratch)
         size, own, whole = dots(
-            *(torch.stack([x[part].sum() for part in parts]).sum() for x in (sizes, rms)),
+            sizes,
+            regularized(rms),
             rms.mean() * sum(part.stop - part.start for part in parts),
         )
         window = min(max(WINDOW_SHARE * self.count, 1), LONGEST_WINDOW)
