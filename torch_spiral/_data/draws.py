@@ -10,6 +10,7 @@ import torch
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset
 
 from .randomness import base_seed, seeded_all, shuffled
+from .ranks import is_distributed
 
 COMPARED = 1000  # indices; a shorter draw is repeated more often, since two may agree by chance
 MOST_DRAWS = 12
@@ -23,9 +24,9 @@ def outer_sampler(loader: DataLoader[Any]) -> Any:
 def is_sharded(loader: DataLoader[Any]) -> bool:
     """Whether each rank gets its own part of the loader's data."""
     outer = outer_sampler(loader)
-    return _is_accelerates(outer) or isinstance(
-        getattr(outer, "sampler", outer), DistributedSampler
-    )
+    if isinstance(sampler := getattr(outer, "sampler", outer), DistributedSampler):
+        return sampler.num_replicas > 1 or is_distributed()
+    return _is_accelerates(outer)
 
 
 def freeze(loader: DataLoader[Any], seed: int, epoch: int = 0) -> list[Any]:

@@ -41,16 +41,17 @@ class Loaded(Blocks):
         self.loader, self.keys = loader, list(frozen[0]) if frozen else freeze(loader, seed)
         self._seeds = functools.partial(base_seed, seed, rank, "data")
         self.reader, self._seed, self._order_seed = _Reader(loader), self._seeds(), seed
-        super().__init__(frozen[1] if frozen else [*map(self._count, range(len(self.keys)))])
-        self._indexed = all(np.ndim(key) == 1 for key in self.keys)
-        self._sized = self._indexed and isinstance(loader.dataset, Sized)
-        if self._sized:
-            self.population = len(self.reader.dataset)
         self._rows = _plain_rows(loader, self.keys)
         self._coming: deque[int] = deque()
         self._order: list[tuple[Any, int]] = []
         self._workers: DataLoader[Any] | None = None
         self._stream: Iterator[Any] | None = None
+        self._indexed = all(np.ndim(key) == 1 for key in self.keys)
+        self._sized = self._indexed and isinstance(loader.dataset, Sized)
+        super().__init__(np.ones(len(self.keys)))  # so that `_counts` can load the items
+        super().__init__(frozen[1] if frozen else self._counts())
+        if self._sized:
+            self.population = len(self.reader.dataset)
 
     def load(self, block: int) -> Any:
         batch = self._load(block)
@@ -59,7 +60,7 @@ class Loaded(Blocks):
         return tree_map_only(Tensor, lambda tensor: tensor.to(self._device), batch)
 
     def announce(self, order: Sequence[int]) -> None:
-        if self._sized and len(self.reader.dataset) != self.population:
+        if self._is_resized:
             raise ValueError(RESIZED)
         if self._prefetches:
             self._order[:] = [self._item(block) for block in order]
@@ -86,8 +87,14 @@ class Loaded(Blocks):
         return dealt
 
     def release(self) -> None:
+        if type(self.loader.dataset) is Subset and not self._is_resized:  # it may have new indices
+            self._rows = _plain_rows(self.loader, self.keys)
         if not self.loader.persistent_workers:
             self._workers, self._stream, self._coming = None, None, deque()
+
+    @property
+    def _is_resized(self) -> bool:
+        return self._sized and len(self.reader.dataset) != self.population
 
     @property
     def _prefetches(self) -> bool:
@@ -103,6 +110,8 @@ class Loaded(Blocks):
             if isinstance(source, Tensor):
                 return _select(source, rows)
             return [_select(tensor, rows) for tensor in source.tensors]
+        if self.loader.num_workers and not (self._coming and self._coming[0] == block):
+            self.announce([block])  # the data set may work in a worker alone
         if self._coming and self._coming[0] == block:
             self._coming.popleft()
             if self._stream is None:
@@ -142,12 +151,15 @@ class Loaded(Blocks):
     def frozen(self) -> Frozen | None:
         return self.keys, self.counts
 
-    def _count(self, block: int) -> int:
-        if np.ndim(self.keys[block]) == 1:
-            return len(self.keys[block])
+    def _counts(self) -> list[int]:
+        if self._indexed:
+            return [*map(len, self.keys)]
+        self.announce(range(len(self.keys)))
         # With batch_size=None an item is a batch if its tensors share a first dimension.
-        lengths = set(lengths_of(self.reader[self.keys[block], self._seed + block][0]))
-        return (lengths.pop() or 1) if len(lengths) == 1 else 1
+        items = (set(lengths_of(self._load(block))) for block in range(len(self.keys)))
+        counts = [(lengths.pop() or 1) if len(lengths) == 1 else 1 for lengths in items]
+        self.release()
+        return counts
 
     def _prefetcher(self) -> DataLoader[Any]:
         if self._workers is None:

@@ -34,6 +34,11 @@ class PeerStoppedError(PeerError):
     """Another rank left `solve` in good order."""
 
 
+def is_distributed() -> bool:
+    """Whether a process group is running."""
+    return dist.is_available() and dist.is_initialized()
+
+
 class Ranks:
     """The ranks that share one problem."""
 
@@ -43,7 +48,7 @@ class Ranks:
         if place is not None:  # the rank and the size, from a pickle
             self.group, (self.rank, self.size) = group, place
             return
-        if not (dist.is_available() and dist.is_initialized()):
+        if not is_distributed():
             raise RuntimeError(
                 "process_group= or a DistributedSampler asks for data parallelism, but no process "
                 "group is running. Call torch.distributed.init_process_group first."
