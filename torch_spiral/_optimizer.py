@@ -226,7 +226,8 @@ class SPIRAL(RunOptimizer):
         """Add parameters to the problem. The curvature learnt so far is dropped."""
         super().add_param_group(param_group)
         built = hasattr(self, "_own")  # torch's constructor calls this too
-        self.param_groups[-1]["lr"] = self._own.notices.stepsize if built else self.defaults["lr"]
+        if (group := self.param_groups[-1])["lr"]:  # zero freezes it
+            group["lr"] = self._own.notices.stepsize if built else self.defaults["lr"]
 
 
 _STEP = SPIRAL.step  # before torch wraps it

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from ._run.bounded import Limits, iterate_within
 from ._run.optimizer import RunOptimizer
 from ._run.options import Options
 from ._run.run import Run
+from ._torch.closure import Closure
 from ._torch.domain import as_error_types
 from .prox._base import Proximable
 
@@ -94,7 +95,7 @@ class LBFGS(RunOptimizer, torch.optim.LBFGS):
         number. Afterwards `.grad` is the loss's gradient at the new weights.
         """
         run, limits = self._run, self._limits()
-        run.check_closure(closure)
+        run.receive(cast(Closure, closure))
         engine, returned = run.prepare(), list[_Loss]()
         layout, spent = engine.layout, engine.oracle.spent
 

@@ -10,7 +10,8 @@ from .._algorithm.sweep.steps import Steps
 from .._core.penalty import Penalty
 from .._data.ranks import Ranks
 from .._torch.closure import without_autocast
-from .._torch.layout import Groups, Layout, describe, rules_of
+from .._torch.layout import Layout, rules_of
+from .._torch.parameters import Groups, describe, every, trained
 from .notices import warn
 from .result import Record, unmeasured
 
@@ -35,7 +36,7 @@ class Bare:
 
     def __init__(self, layout: Layout | None = None, steps: Steps | None = None) -> None:
         self.skipped, self._layout, self._steps = False, layout, steps
-        self._kinds = _kinds(layout) if layout else []
+        self._kinds = describe(layout.parameters) if layout else []
         self._described: list[object] | None = None
         self._rules: list[object] | None = None
         self._penalty = Penalty([])
@@ -43,13 +44,14 @@ class Bare:
     def step(self, groups: Groups, ranks: Ranks | None) -> Record | None:
         """Step, and return the record; or leave everything as it is."""
         self.skipped = False
-        if ranks is None and all(p.grad is None for p in _all(groups)):
+        if ranks is None and all(p.grad is None for p in every(groups)):
             if self._steps is None:
                 warn(NO_GRADIENT, UserWarning)
             return None
-        layout = self._read(groups)
+        moving = trained(groups)
+        layout = self._read(groups, moving)
         with without_autocast(layout.device.type):
-            steps = self._take(layout, self._penalty, ranks)
+            steps = self._take(layout, set(map(id, moving)), ranks)
         if steps is None:
             self.skipped = True
             warn(NOT_FINITE, RuntimeWarning)
@@ -62,7 +64,7 @@ class Bare:
         if self._layout is None or self._steps is None:
             return None
         ids = set(map(id, self._layout.parameters))
-        members = [index for index, p in enumerate(_all(groups)) if id(p) in ids]
+        members = [index for index, p in enumerate(every(groups)) if id(p) in ids]
         return {"members": members, "steps": self._steps.state_dict()}
 
     @classmethod
@@ -71,7 +73,7 @@ class Bare:
         if state is None:
             return cls()
         members = set(state["members"])
-        layout = Layout(groups, {id(p) for i, p in enumerate(_all(groups)) if i in members})
+        layout = Layout(groups, [p for i, p in enumerate(every(groups)) if i in members])
         if layout.size != len(state["steps"]["z"]):
             raise ValueError(
                 "The checkpoint is for other parameters. Build the optimizer as it was, or load "
@@ -79,22 +81,21 @@ class Bare:
             )
         return cls(layout, Steps.from_state_dict(state["steps"], layout.slots))
 
-    def _read(self, groups: Groups) -> Layout:
+    def _read(self, groups: Groups, moving: list[Tensor]) -> Layout:
         """Catch up with the groups. New, moved or converted parameters start the steps anew."""
-        layout, described = self._layout, describe(groups)
+        layout, described = self._layout, describe(moving)
         if layout is None or described != self._described:
-            known = map(id, layout.parameters if layout else ())
-            layout = Layout(groups, {*known, *(id(p) for p in _all(groups) if p.requires_grad)})
+            layout = Layout(groups, [*moving, *(layout.parameters if layout else ())])
         rules = rules_of(groups)
         if layout is not self._layout or rules != self._rules:
             self._penalty, self._rules = layout.penalty(groups), rules
-        if layout is not self._layout and (kinds := _kinds(layout)) != self._kinds:
+        if layout is not self._layout and (kinds := describe(layout.parameters)) != self._kinds:
             self._steps, self._kinds = None, kinds
         self._layout, self._described = layout, described
         return layout
 
-    def _take(self, layout: Layout, penalty: Penalty, ranks: Ranks | None) -> Steps | None:
-        steps = self._steps
+    def _take(self, layout: Layout, moving: set[int], ranks: Ranks | None) -> Steps | None:
+        steps, penalty = self._steps, self._penalty
         x = layout.read(steps.weights if steps else None)
         if steps is None:
             x = ranks.first(x) if ranks else x
@@ -102,7 +103,7 @@ class Bare:
         elif x is not steps.weights:
             steps.move_to(x)
         pairs = zip(layout.parameters, layout.slots, strict=True)
-        idle = [s for p, s in pairs if p.grad is None and not (ranks and p.requires_grad)]
+        idle = [s for p, s in pairs if id(p) not in moving or (p.grad is None and not ranks)]
         gradient = layout.flatten([p.grad for p in layout.parameters])
         if ranks is not None:
             gradient = ranks.exchange(gradient, [], x.sum().item())[0].div_(ranks.size)
@@ -112,11 +113,3 @@ class Bare:
             return None
         layout.write(steps.weights)
         return steps
-
-
-def _all(groups: Groups) -> list[Tensor]:
-    return [p for group in groups for p in group["params"]]
-
-
-def _kinds(layout: Layout) -> list[object]:
-    return [layout.dtype, layout.device, *((id(p), p.shape) for p in layout.parameters)]

@@ -16,7 +16,8 @@ from .._algorithm.sweep.progress import Progress
 from .._core.checks import number
 from .._core.point import Evaluation
 from .._core.stepsizes import Stepsizes
-from .._torch.layout import Groups, Layout
+from .._torch.layout import Layout
+from .._torch.parameters import Groups
 from ..directions import Direction
 from .bare import Bare
 from .engine import Engine

@@ -23,7 +23,8 @@ from .._algorithm.sweep.progress import Progress
 from .._algorithm.sweep.schedule import Schedule
 from .._core.penalty import Penalty
 from .._core.stepsizes import Stepsizes
-from .._torch.layout import Groups, rules_of
+from .._torch.layout import rules_of
+from .._torch.parameters import Groups
 from .._torch.shard import ShardOracle
 from ..directions import Direction
 from .result import Record, unmeasured

@@ -7,7 +7,7 @@ import warnings
 from dataclasses import dataclass, field
 
 from .._algorithm.state import State
-from .._torch.layout import Groups
+from .._torch.parameters import Groups, unfrozen
 from .diagnosis import NOT_REPEATABLE, WRONG_LIPSCHITZ
 from .result import ConvergenceWarning
 
@@ -22,14 +22,14 @@ class Notices:
     given: set[str] = field(default_factory=set)
 
     def publish(self, stepsize: float, groups: Groups) -> None:
-        """Write the stepsize to every group."""
+        """Write the stepsize to every group that is not frozen by a rate of zero."""
         self.stepsize = stepsize
-        for group in groups:
+        for group in unfrozen(groups):
             group["lr"] = stepsize
 
     def after_step(self, stepsize: float, groups: Groups) -> None:
         """Publish the stepsize, and say so if that overrules the user."""
-        scheduled = any(g["lr"] != self.stepsize or "initial_lr" in g for g in groups)
+        scheduled = any(g["lr"] != self.stepsize or "initial_lr" in g for g in unfrozen(groups))
         self.publish(stepsize, groups)
         if scheduled:
             self.warn(NO_SCHEDULE, UserWarning)

@@ -4,6 +4,7 @@ from typing import Any
 
 from torch.optim.optimizer import Optimizer
 
+from .._torch.parameters import unfrozen
 from . import checkpoint
 from .options import check_group_keys
 from .result import Record
@@ -80,7 +81,7 @@ class RunOptimizer(Optimizer):
             for group, regularizer in zip(self.param_groups, regularizers, strict=True):
                 group["regularizer"] = regularizer
             self._run.install(loaded[0], None)
-            self._run.notices.stepsize = self.param_groups[0]["lr"]
+            self._run.notices.stepsize = unfrozen(self.param_groups)[0]["lr"]
 
         with (
             self.register_load_state_dict_pre_hook(read),
@@ -107,7 +108,7 @@ class RunOptimizer(Optimizer):
         # Once more, for `torch.distributed.checkpoint`, which keeps `state` alone. It saves a tuple
         # whole, whatever the shapes within. The tensors are shared, so files are no larger.
         state = {index: dict(entry) for index, entry in packed["state"].items()}
-        state.setdefault(trainable[0], {})["spiral"] = (own,)
+        state.setdefault(next(iter(trainable), 0), {})["spiral"] = (own,)
         return {**packed, "state": state, **own}
 
 

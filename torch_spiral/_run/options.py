@@ -138,6 +138,8 @@ def refusal_of(keywords: Iterable[str]) -> str:
 
 def check_group_keys(group: dict[str, Any], known: Iterable[str]) -> None:
     """Refuse keys that would be ignored in silence. Others, such as a name, are the user's own."""
+    if group.get("maximize"):
+        raise ValueError("A group has maximize=True, but SPIRAL only minimises. Negate the loss.")
     for key in set(group) - set(known):
         if key in PICKLED:
             raise ValueError(f"{key!r} holds for all groups. Pass it to the optimizer itself.")

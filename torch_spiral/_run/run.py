@@ -23,8 +23,9 @@ from .._linear.oracle import LinearOracle
 from .._torch.blockwise import BlockOracle
 from .._torch.closure import BATCH_CONTRACT, PLAIN_CONTRACT, Closure, Exchange, responder
 from .._torch.frameworks import refuse_accumulation, refuse_scaled_gradients
-from .._torch.layout import Groups, Layout, describe
+from .._torch.layout import Layout
 from .._torch.loop import LOOP_CONTRACT, OpenLoop, Visits
+from .._torch.parameters import Groups, describe, has_lazy, trained
 from ..directions import SubspaceLBFGS
 from ..directions._full import Automatic
 from . import checkpoint
@@ -66,6 +67,9 @@ class Run:
         self.notices = Notices(options.lr or 1.0)
         self.host: Host | None = None
         self.bare = Bare()
+        self.by_hand: list[Tensor] = []  # trained without `requires_grad`, by a `.grad` that is set
+        self._is_first_call = True
+        self._is_dry_run = False  # the loop has a batch only so that lazy modules take shape
         self._loop: OpenLoop | None = None
         self._batches: weakref.ref[Generator[Any, None, None]] | None = None
         self._solving = False
@@ -103,7 +107,7 @@ class Run:
         if closure is None and not self.partition.has_batches:
             self._step_on_gradients()
             return None
-        self.check_closure(closure)
+        self.receive(closure)
         self.iterate(closure)
         last, layout = self.engine.last, self.engine.layout
         assert last is not None
@@ -126,7 +130,8 @@ class Run:
                 "Otherwise call step() or solve()."
             )
         refuse_scaled_gradients()
-        batches = self._open_loop(self.prepare())
+        self.prepare()
+        batches = self._open_loop()
         self._batches = weakref.ref(batches)  # weak, so that `break` closes it at once
         return batches
 
@@ -134,6 +139,8 @@ class Run:
         """Record the loss of the batch that `batches` gave last."""
         if self.host is not None:
             return self.host.step(closure)
+        if self._is_dry_run:
+            return loss
         if closure is not None or self._loop is None:
             raise RuntimeError(
                 f"step(loss=...) belongs in a loop over batches(), with no closure. {LOOP_CONTRACT}"
@@ -152,7 +159,7 @@ class Run:
         warm: bool = False,
     ) -> Result:
         """Iterate up to the `limits` tol and max_passes. If `warm`, the loss is the last one."""
-        self.check_closure(closure)
+        self.receive(closure)
         (tol, max_passes), (step, hooked) = limits, stepper
         tol = None if tol is None else number("tol", tol, 0, closed=True)
         if max_passes != math.inf:
@@ -243,9 +250,11 @@ class Run:
 
     def _rebuild(self) -> None:
         """Make a new engine if parameters were added, frozen, thawed, moved or converted."""
-        if (described := describe(self.groups)) == self._described:
+        chosen = trained(self.groups) + self.by_hand
+        described = [describe(chosen), [len(g["params"]) for g in self.groups if g["params"]]]
+        if described == self._described:
             return
-        options, layout = self.options, Layout(self.groups)
+        options, layout = self.options, Layout(self.groups, chosen)
         if self._linear is None:
             oracle = BlockOracle(self.partition, layout, options.seed, options.domain_errors)
             # A full matrix would never forget the pairs of samples.
@@ -265,8 +274,13 @@ class Run:
             engine.state.spent = self.engine.state.spent
         self.engine, self._described = engine, described
 
-    def check_closure(self, closure: object) -> None:
-        """Raise unless the data and the closure go together."""
+    def needs_dry_run(self) -> bool:
+        """Whether lazy modules must see a batch first. It is so at most once."""
+        first, self._is_first_call = self._is_first_call, False
+        return first and has_lazy(self.groups)
+
+    def receive(self, closure: Closure | None) -> None:
+        """Raise unless the data and the closure go together. Let it shape any lazy modules."""
         refuse_accumulation(closure)
         if self._linear and closure is not None:
             raise TypeError(
@@ -278,6 +292,9 @@ class Run:
                 f"SPIRAL needs a closure or loss=, got {type(closure).__name__}. "
                 f"{batched if self.partition.has_batches else PLAIN_CONTRACT}"
             )
+        if closure is not None and self.needs_dry_run():
+            with torch.enable_grad():
+                closure(*[self.partition.blocks.load(0)] * self.partition.has_batches)
 
     def complete(self, task: Task[T], closure: Closure | None) -> T:
         """Run a task of the engine to its end, and leave the parameters' gradients as they were."""
@@ -292,7 +309,15 @@ class Run:
             for p, gradient in zip(layout.parameters, gradients, strict=True):
                 p.grad = gradient
 
-    def _open_loop(self, engine: Engine) -> Generator[Any, None, None]:
+    def _open_loop(self) -> Generator[Any, None, None]:
+        if self.needs_dry_run():
+            try:
+                self._is_dry_run = True
+                yield self.partition.blocks.load(0)
+            finally:
+                self._is_dry_run = False
+            self._rebuild()
+        engine = self.engine
         assert isinstance(engine.oracle, BlockOracle)
         try:
             exchange = Exchange(engine.train(measured=self.options.measure), engine.layout.device)

@@ -1,7 +1,7 @@
 """The trainable parameters as one flat vector."""
 
-from collections.abc import Container, Sequence
-from typing import Any, cast
+from collections.abc import Iterable
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -12,8 +12,7 @@ from .._core.penalty import Penalty, Piece
 from .._core.scalars import equal
 from .._core.slots import Slot
 from ..prox._adapter import Adapter, identity
-
-Groups = Sequence[dict[str, Any]]
+from .parameters import Groups, common_type, has_lazy, trained
 
 
 def accumulate(views: list[Tensor], gradients: list[Tensor | None], weight: float) -> None:
@@ -27,15 +26,6 @@ def accumulate(views: list[Tensor], gradients: list[Tensor | None], weight: floa
     gradients.clear()  # a driver holds its answer for as long as the algorithm works on it
 
 
-def describe(groups: Groups) -> list[object]:
-    """Changes whenever the layout would."""
-    return [
-        [(id(p), p.requires_grad, p.dtype, p.device, p.shape) for p in g["params"]]
-        for g in groups
-        if g["params"]
-    ]
-
-
 def rules_of(groups: Groups) -> list[object]:
     """Changes whenever the penalty would."""
     given = ((group["regularizer"], group["weight_decay"]) for group in groups)
@@ -43,20 +33,23 @@ def rules_of(groups: Groups) -> list[object]:
 
 
 class Layout:
-    """The parameters that require a gradient, or else those of the `ids`, each with its slot."""
+    """The parameters that are trained, or else those `chosen`, each with its slot."""
 
-    def __init__(self, groups: Groups, ids: Container[int] | None = None) -> None:
+    def __init__(self, groups: Groups, chosen: Iterable[Tensor] | None = None) -> None:
+        ids = set(map(id, trained(groups) if chosen is None else chosen))
         members = {
             id(p): (p, index)
             for index, group in enumerate(groups)
             for p in group["params"]
-            if (p.requires_grad if ids is None else id(p) in ids) and p.numel()
+            if id(p) in ids and p.numel()
         }
+        if not members and has_lazy(groups):  # a stand-in, of no group, until the first forward
+            members = {0: (torch.zeros(1, dtype=torch.float32, requires_grad=True), -1)}
         # A complex view needs an even offset, which those in front have.
         ordered = sorted(members.values(), key=lambda member: not member[0].is_complex())
         self.parameters = [p for p, _ in ordered]
         self._groups = [index for _, index in ordered]
-        self.dtype, self.device = _common_type(self.parameters)
+        self.dtype, self.device = common_type(self.parameters)
         self.slots: list[Slot] = []
         self.size = 0
         for p in self.parameters:
@@ -125,29 +118,7 @@ class Layout:
         decays = [number("weight_decay", group["weight_decay"], 0, closed=True) for group in groups]
         pieces = []
         for p, slot, index in zip(self.parameters, self.slots, self._groups, strict=True):
-            if (rule := rules[index]) is not None:
+            if (rule := rules[index] if index >= 0 else None) is not None:
                 rule.structure.check(p)
             pieces.append(Piece(slot, rule, decays[index]))
         return Penalty(pieces)
-
-
-def _common_type(parameters: list[Tensor]) -> tuple[torch.dtype, torch.device]:
-    if not parameters:
-        raise ValueError("No parameter requires a gradient. Call requires_grad_() on those to fit.")
-    dtypes = sorted({p.dtype.to_real() for p in parameters}, key=str)
-    if not set(dtypes) <= {torch.float32, torch.float64}:
-        raise TypeError(
-            f"The parameters must be float32 or float64 (or their complex kinds), got "
-            f"{' and '.join(map(str, dtypes))}. Convert them with model.float() or model.double(); "
-            f"for half precision, keep float32 weights and use autocast."
-        )
-    devices = sorted({p.device for p in parameters}, key=str)
-    if len(devices) > 1:
-        raise ValueError(
-            f"The parameters are on {' and '.join(map(str, devices))}. Move them to one device."
-        )
-    if any(p.layout != torch.strided for p in parameters):
-        raise TypeError(
-            "A parameter is a sparse tensor. Make it dense; its gradient may be sparse."
-        )
-    return dtypes[-1], devices[0]
