@@ -140,6 +140,8 @@ def test_objects_keep_out_of_each_others_private_names():
         "_foreach_add_",
         "_foreach_mul_",
         "_foreach_norm",
+        "_functorch",
+        "_dynamo",
         "_defaults",
         "_on_before_batch_transfer",
     }

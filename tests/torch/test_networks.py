@@ -142,7 +142,7 @@ def test_under_autocast_every_trial_sees_the_current_weights(way, around):
 
 @ways
 @pytest.mark.parametrize("options", [{"lr": 1e4}, PAPER], ids=["default", "paper"])
-def test_batch_norm_sees_each_sample_once_at_the_accepted_weights(way, options):
+def test_batch_norm_has_the_statistics_of_the_accepted_weights(way, options):
     fit = Fit()
     model = nn.Sequential(nn.Linear(10, 6), nn.BatchNorm1d(6), nn.Tanh(), nn.Linear(6, 1)).double()
     opt = SPIRAL(model.parameters(), None if way == "plain" else fit.loader, **options)
@@ -152,6 +152,10 @@ def test_batch_norm_sees_each_sample_once_at_the_accepted_weights(way, options):
         nn.utils.vector_to_parameters(flat(model), expected.parameters())
         for x, _ in [(fit.X, None)] if way == "plain" else fit.loader:
             expected(x)
+        counted = expected[1].num_batches_tracked.clone()
+        for x, _ in [*([(fit.X, None)] if way == "plain" else fit.loader)] * 200:
+            expected(x)  # until its statistics are at rest
+        expected[1].num_batches_tracked = counted
         torch.testing.assert_close(model.state_dict(), expected.state_dict())
     before = copy.deepcopy(model.state_dict())
     with pytest.raises(ZeroDivisionError):

@@ -90,6 +90,11 @@ class Oracle(ABC):
         """Whether the loss has been seen to consume random numbers."""
         return False
 
+    @property
+    def has_running_state(self) -> bool:
+        """Whether accepting a pass changes buffers that the loss may read."""
+        return False
+
     def use_draw(self, draw: int) -> None:  # noqa: B027
         """Choose those numbers for the evaluations to come."""
 

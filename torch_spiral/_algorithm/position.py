@@ -91,7 +91,7 @@ class Position:
         """Evaluate `z` afresh, and return whether the stored evaluation was out of date."""
         state, old = self.state, self.z.evaluation
         new = yield from self._evaluate_start(old.z)
-        self.verified, changed = True, self._differ(old, new)
+        self.verified, changed, old.memo = True, self._differ(old, new), new.memo
         if redrawn := self.has_new_draw and self.oracle.drew:
             state.stochastic = changed
         if self.trusted and not redrawn:

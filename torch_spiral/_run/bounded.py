@@ -41,6 +41,9 @@ def iterate_within(run: Run, closure: Closure, limits: Limits) -> int:
                 oracle.limit = first + limits.max_eval * oracle.samples
                 if engine.state.trouble or not oracle.affords(1):
                     break
+            oracle.limit = first + limits.max_eval * oracle.samples
+            if iterations < limits.max_iter:
+                run.complete(engine.rest_buffers(), closure)
         except BudgetSpentError:
             pass
         finally:

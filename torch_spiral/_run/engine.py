@@ -1,6 +1,7 @@
 """Runs the algorithm on a model in transactions: each takes effect whole, or not at all."""
 
 import copy
+import math
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -30,6 +31,8 @@ from ..directions import Direction
 from .result import Record, unmeasured
 
 T = TypeVar("T")
+# A moving average with a momentum of 0.1 is then within a thousandth of its limit, after 65 passes.
+AT_REST, MOST_RESTING_PASSES = 1e-4, 200
 
 
 class Engine:
@@ -73,7 +76,8 @@ class Engine:
         """One iteration. `trusted` says that the loss cannot have changed since the last pass."""
         sweeps = self.state.sweeps is not None and self.state.sweeps.schedule.is_due
         body = partial(epoch.iterate, measured=measured) if sweeps else iterate
-        yield from self._transact(body, trusted, self._commit_iteration, undisturbed=trusted)
+        same_loss = trusted and not self.oracle.has_running_state
+        yield from self._transact(body, same_loss, self._commit_iteration, undisturbed=trusted)
 
     def train(self, *, measured: bool) -> Task[None]:
         """One epoch of a training loop. Unless it is `measured`, a sweep keeps each step."""
@@ -105,6 +109,19 @@ class Engine:
     def refresh(self) -> Task[None]:
         """Evaluate the model's weights on the loss as it is now."""
         return self._transact(lambda position, x: position.locate(x, verify=True), False)
+
+    def rest_buffers(self) -> Task[None]:
+        """Repeat the pass at the last measured weights until their running state is at rest."""
+        oracle, drift = self.oracle, math.inf
+        for _ in range(MOST_RESTING_PASSES):
+            with oracle.engaged():
+                oracle.accept(self.state.here)
+            if not (oracle.drift and oracle.affords(1)):
+                return
+            yield from self.refresh()
+            if not AT_REST < oracle.drift < drift:
+                return
+            drift = oracle.drift
 
     def calibrate(self) -> Task[None]:
         """Set the scale of the residual for a run that starts here."""
@@ -178,7 +195,7 @@ class Engine:
             direction.reset()
         outcome.report_to(direction)
         state.forget = False
-        if state.trouble is None:
+        if state.trouble is None or position.verified:
             self.oracle.accept(position.z.evaluation)
 
     def _commit_finding(self, position: Position, finding: Finding) -> None:

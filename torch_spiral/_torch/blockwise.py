@@ -58,7 +58,8 @@ class BlockOracle(ShardOracle):
         self.domain_errors, self.slots = domain_errors, layout.slots
         self.batches = self.blocks  # those that requests refer to; a sweep has its own
         self._draw, self._live, self._announced, self._reached = 0, False, False, False
-        self.modules = Modules(distributed=self.ranks is not None)
+        self.modules = Modules(layout.parameters, distributed=self.ranks is not None)
+        self.buffers = self.modules.state
         self.has_batches = partition.has_batches
         self._seeds = functools.partial(base_seed, seed, partition.rank, "loss")
         self._seed, self._use = self._seeds(), Use()
@@ -74,12 +75,21 @@ class BlockOracle(ShardOracle):
         self._draw, self._seed = draw, self._seeds(draw)
         self.blocks.use_draw(draw)
 
-    def stage(self, request: Request) -> AbstractContextManager[None]:
-        """Load the request's weights. Evaluate within the context returned, which fixes the RNG."""
+    @property
+    def has_running_state(self) -> bool:
+        return self.buffers.has_own_rule
+
+    @contextmanager
+    def stage(self, request: Request) -> Iterator[None]:
+        """Enclose an evaluation: load the request's weights, and fix the random numbers."""
         if not request.live:
             self.layout.write(request.x)
         for p in self.layout.parameters:
             p.grad = None
+        with self._random_numbers(request), self.modules.evaluating(request.trial):
+            yield
+
+    def _random_numbers(self, request: Request) -> AbstractContextManager[None]:
         if self.replay is not None:
             return self.replay()
         seed = self._seed + self.batches.order.item(request.block)
@@ -90,8 +100,12 @@ class BlockOracle(ShardOracle):
 
     @contextmanager
     def engaged(self) -> Iterator[None]:
-        with super().engaged(), self.modules.shielded():
-            yield
+        self.buffers.begin()
+        try:
+            with super().engaged():
+                yield
+        finally:
+            self.buffers.end()
 
     @contextmanager
     def sweeping(self, draw: int, *, afresh: bool, live: bool) -> Iterator[None]:
@@ -100,7 +114,9 @@ class BlockOracle(ShardOracle):
             self.use_draw(draw if afresh else fixed)
             self.batches = self.blocks.dealt(draw, regroup=afresh, shuffle=not live)
             self._announced = False
+            self.modules.begin_pass()
             yield
+            self.modules.end_pass()
         finally:
             self.batches = self.blocks
             self.use_draw(fixed)
@@ -122,14 +138,16 @@ class BlockOracle(ShardOracle):
         return self._summed_visit(Visit(loss, gradient, self.batches.counts.item(turn)), x)
 
     def accept(self, evaluation: Evaluation | None) -> None:
-        self.modules.keep(self.modules.read() if evaluation is None else evaluation.memo or {})
+        self.buffers.keep(self.buffers.read() if evaluation is None else evaluation.memo or {})
 
     def _local_pass(self, x: Tensor, gradient: bool, trial: bool) -> Task[Evaluation]:
         requests = [Request(block, x, gradient, True, trial) for block in range(len(self.blocks))]
+        self.modules.begin_pass()
         mean, reached = yield from self._mean(x, requests, self.samples, gradient)
+        self.modules.end_pass()
         if gradient and requests and not reached and math.isfinite(mean.loss):
             raise RuntimeError(NO_GRADIENT)
-        mean.memo = self.modules.read()
+        mean.memo, self.drift = self.buffers.after_pass(len(requests))
         return mean
 
     def _local_part(self, x: Tensor, blocks: list[int], samples: int) -> Task[Evaluation]:
@@ -140,7 +158,7 @@ class BlockOracle(ShardOracle):
         self, x: Tensor, requests: list[Request], samples: int, gradient: bool
     ) -> Task[tuple[Evaluation, bool]]:
         """The answers' sum over `samples`, and whether any had a gradient. It does not wait."""
-        self.modules.rewind()
+        self.buffers.rewind()
         self.blocks.announce([request.block for request in requests])
         total = torch.zeros_like(x) if gradient else x.new_empty(0)
         views = self.layout.views(total) if gradient else []
@@ -163,11 +181,11 @@ class BlockOracle(ShardOracle):
         old = earlier if isinstance(earlier, Tensor) else earlier.z
         change = torch.zeros_like(x)
         views = self.layout.views(change)
-        self.modules.rewind()
+        self.buffers.rewind()
         before = yield Request(block, old, True, False, True)
         accumulate(views, before.gradients, -1.0)
         slope = dot(change, old - x)
-        self.modules.rewind()
+        self.buffers.rewind()
         after = yield Request(block, x, True, False, True)
         accumulate(views, after.gradients, 1.0)
         loss, earlier_loss = dots(after.loss, before.loss)

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from .blockwise import Answer, BlockOracle, Request
 from .closure import Exchange, read_loss
-from .modules import Buffers
 
 LOOP_CONTRACT = (
     "For every batch of opt.batches(), compute the mean loss, call loss.backward(), and then "
@@ -26,7 +25,6 @@ class Visits:
     def __init__(self, oracle: BlockOracle) -> None:
         self.oracle = oracle
         self._home: Tensor | None = None
-        self._running: Buffers = {}  # the buffers so far of the pass under way
 
     @contextmanager
     def lend(self, request: Request) -> Iterator[None]:
@@ -37,19 +35,17 @@ class Visits:
             return
         if self._home is None:
             self._home = self.oracle.layout.read()
-        if request.full and request.block:
-            self.resume()
+        self.resume()
         try:
             with self.oracle.stage(request):
                 yield
         finally:
-            self._running = self.oracle.modules.read()
-            self.oracle.modules.rewind()
+            self.oracle.buffers.suspend()
             self.oracle.layout.write(self._home)
 
     def resume(self) -> None:
         """Put back the buffers of the pass under way, for the algorithm to go on."""
-        self.oracle.modules.write(self._running)
+        self.oracle.buffers.resume()
 
     def answer(self, request: Request, loss: object, contract: str) -> Answer:
         """Read the loss, and the gradients that its backward pass left."""

@@ -1,95 +1,151 @@
-"""Shields modules from the side effects of trial evaluations.
+"""Finds the modules that the loss runs, and which of their buffers are running state.
 
-An optimizer is given parameters, not modules. So a global forward hook, in place for the first
-iteration only, finds the modules that the loss runs.
+An optimizer is given parameters, not modules. So during the first pass, while the loss is being
+evaluated, a forward hook notes the modules that this thread calls. That pass may set buffers up,
+and keeps what it writes. What a later evaluation writes again is running state.
 """
 
+import gc
+import threading
 import warnings
+import weakref
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
+from torch.nn.parameter import is_lazy
+from torch.utils.weak import WeakIdKeyDictionary
 
-Buffers = dict[tuple[nn.Module, str], Tensor]
+from .buffers import Buffer, RunningState, Statistics, Value
 
 
 class Modules:
-    """Rewinds buffers such as BatchNorm's, and keeps DDP from averaging gradients by itself."""
+    """Tells `state` what to track, and keeps DDP from averaging gradients by itself."""
 
-    def __init__(self, distributed: bool) -> None:
+    def __init__(self, parameters: list[Tensor], distributed: bool) -> None:
+        self.state = RunningState()
         self.known: list[nn.Module] = []  # those that a framework runs without calling them
         self._distributed = distributed
-        self._searching = True
-        self._seen: set[nn.Module] = set()
+        self._unowned = {id(p) for p in parameters if isinstance(p, nn.Parameter)}
+        self._seen: weakref.WeakSet[nn.Module] = weakref.WeakSet()
+        self._norms: weakref.WeakSet[nn.Module] = weakref.WeakSet()
+        # Each module with buffers: whether it has been seen to train, and the tracked names.
+        self._holders: weakref.WeakKeyDictionary[nn.Module, tuple[bool, set[str]]]
+        self._holders = weakref.WeakKeyDictionary()
+        self._means = WeakIdKeyDictionary()  # the running means that are tracked
         self._wrappers: list[DistributedDataParallel] = []
-        self._start: Buffers = {}
-        self._live: set[tuple[nn.Module, str]] = set()  # buffers that forward may write to
-        self._stack = ExitStack()
+        self._searching, self._setting_up, self._unsorted = True, True, True
+        self._before: list[tuple[set[str] | None, str, Buffer, Value]] = []
+        self._stack, self._thread = ExitStack(), 0
+
+    def begin_pass(self) -> None:
+        """Catch up with `train()`, after which a forward pass may write more."""
+        for module, (has_trained, names) in list(self._holders.items()):
+            if module.training and not has_trained:
+                self._holders[module] = True, names
+                self._searching = self._setting_up = self._unsorted = True
+        for norm in self._norms:
+            self._track_statistics(norm)
+
+    def end_pass(self) -> None:
+        """The loss has seen every batch."""
+        self._searching = self._setting_up = False
+
+    def evaluating(self, trial: bool) -> AbstractContextManager[None]:
+        """Enclose one evaluation of the loss, with its backward pass."""
+        busy = self._searching or self._unsorted or self._wrappers
+        return self._watched(trial) if busy else nullcontext()
 
     @contextmanager
-    def shielded(self) -> Iterator[None]:
-        """Within, buffers may change; afterwards they are those last passed to `keep`."""
-        self._start = self.read()
-        with self._stack:
-            self._stack.callback(self.rewind)
+    def _watched(self, trial: bool) -> Iterator[None]:
+        self._thread, sorts = threading.get_ident(), self._unsorted and not self._setting_up
+        with ExitStack() as self._stack:
             for wrapper in self._wrappers:
                 self._stack.enter_context(wrapper.no_sync())
+            for module in list(self._holders) if sorts else ():
+                self._copy_buffers(module, again=True)
             if self._searching:
                 warnings.filterwarnings(
                     "ignore", "Using `torch.compile.module.` when there are global"
                 )
-                self._stack.enter_context(register_module_forward_pre_hook(self._notice))
+                self._stack.enter_context(register_module_forward_pre_hook(self._on_call))
                 for module in self.known:
-                    self._notice(module, ())
-            yield
+                    self._adopt(module)
+            try:
+                yield
+                if self._searching and _has_compiled():
+                    self._adopt_compiled()
+            finally:
+                self._sort()
+        self._unsorted &= not sorts
+        self._setting_up &= not trial  # as after a resume: a trial may not keep a whole pass
 
-    def read(self) -> Buffers:
-        """A copy of the buffers."""
-        values = {key: getattr(*key).detach().clone() for key in self._start}
-        if self._searching:
-            self._live.update(
-                key for key in values if not torch.equal(values[key], self._start[key])
-            )
-        return values
+    def _sort(self) -> None:
+        """Track the buffers that have been written again. Of a first write only a NaN is undone."""
+        before, self._before = self._before, []
+        for tracked, name, buffer, value in before:
+            if tracked is not None and buffer.narrow(value):
+                tracked.add(name)
+                self.state.add(buffer, value)
+            elif tracked is None and buffer.is_spoilt(value) and buffer.narrow(value):
+                buffer.write(value)
 
-    def write(self, values: Buffers) -> None:
-        """Set the buffers."""
-        for key, value in values.items():
-            if getattr(*key).shape == value.shape:
-                getattr(*key).data.copy_(value)
-            else:
-                setattr(*key, value.clone())
-
-    def rewind(self) -> None:
-        """Undo what evaluations did to the buffers."""
-        self.write(self._start)
-
-    def keep(self, values: Buffers) -> None:
-        """Settle on the buffers that an accepted pass left. Constant ones are copied no more."""
-        self._start = {
-            key: value for key, value in {**self._start, **values}.items() if key in self._live
-        }
-        self._searching = False
-
-    def _notice(self, root: nn.Module, inputs: object) -> None:
-        if torch.compiler.is_compiling() or root in self._seen:
+    def _on_call(self, module: nn.Module, inputs: object) -> None:
+        if torch.compiler.is_compiling() or threading.get_ident() != self._thread:
             return
-        if type(torch.empty(0, device="cpu")) is not Tensor:  # torch 2.4 traces without saying so
-            return
-        for module in root.modules():
+        # Under `torch.func` a buffer may be a temporary; and torch 2.4 traces without saying so.
+        transformed = torch._C._functorch.peek_interpreter_stack() is not None
+        if not transformed and type(torch.empty(0, device="cpu")) is Tensor:
+            self._adopt(module)
+            self._track_statistics(module)
+
+    def _adopt(self, root: nn.Module) -> None:
+        for module in () if root in self._seen else root.modules():
             if module in self._seen:
                 continue
             if isinstance(module, DistributedDataParallel):
                 self._silence(module)
             self._seen.add(module)
-            for name, buffer in module.named_buffers(recurse=False):
-                if buffer.layout == torch.strided:
-                    self._start[module, name] = buffer.detach().clone()
-                    if getattr(module, "track_running_stats", False):  # even if in eval mode now
-                        self._live.add((module, name))
+            own = self._unowned.intersection(map(id, module.parameters(recurse=False)))
+            self._unowned -= own
+            if _is_norm(module):
+                if own:  # it may be called later; others, such as a copy's, count once they are
+                    self._track_statistics(module)
+            elif len(_buffers_of(module)):
+                self._holders[module] = module.training, set()
+                self._copy_buffers(module, again=False)
+
+    def _adopt_compiled(self) -> None:
+        """Hooks do not run in compiled code, so look among all objects for the missing modules."""
+        if missing := set(self._unowned):
+            alive = [item for item in gc.get_objects() if issubclass(type(item), nn.Module)]
+            for module in alive:
+                built = "_modules" in vars(module)
+                if built and not missing.isdisjoint(map(id, module.parameters())):
+                    self._adopt(module)
+            self._unowned.clear()
+        for module in list(self._seen):
+            self._track_statistics(module)
+
+    def _copy_buffers(self, module: nn.Module, *, again: bool) -> None:
+        holder, tracked = _buffers_of(module), self._holders[module][1]
+        for name, tensor in holder.items():
+            if name not in tracked and not is_lazy(tensor):
+                buffer = Buffer(holder, name)
+                self._before.append((tracked if again else None, name, buffer, buffer.read()))
+
+    def _track_statistics(self, module: Any) -> None:
+        if not _is_norm(module):
+            return
+        self._norms.add(module)
+        mean = getattr(module, "running_mean", None)
+        if module.training and not (mean is None or is_lazy(mean) or mean in self._means):
+            statistics = self._means[mean] = Statistics(module)
+            self.state.add(statistics, statistics.read())
 
     def _silence(self, wrapper: DistributedDataParallel) -> None:
         if not self._distributed and wrapper.process_group.size() > 1:
@@ -102,3 +158,17 @@ class Modules:
         wrapper.require_forward_param_sync = False  # a broadcast, which a short shard would miss
         self._wrappers.append(wrapper)
         self._stack.enter_context(wrapper.no_sync())
+
+
+def _is_norm(module: nn.Module) -> bool:
+    return getattr(module, "track_running_stats", None) is True and "running_var" in _buffers_of(
+        module
+    )
+
+
+def _buffers_of(module: nn.Module) -> Any:
+    return vars(module)["_buffers"]
+
+
+def _has_compiled() -> bool:
+    return bool(torch._dynamo.convert_frame.input_codes.seen)

@@ -23,6 +23,7 @@ class ShardOracle(Oracle):
         super().__init__(partition.counts)
         self.layout, self.blocks, self.ranks = layout, partition.blocks, partition.ranks
         self.others_drew = False  # the loss of some rank has consumed random numbers
+        self.drift = 0.0  # the greatest share by which the last full pass moved a running state
 
     @abstractmethod
     def _local_pass(self, x: Tensor, gradient: bool, trial: bool) -> Task[Evaluation]:
@@ -57,9 +58,9 @@ class ShardOracle(Oracle):
         gradient = len(local.gradient) > 0
         vector = local.gradient if gradient else torch.zeros_like(x)
         total, rows = self.ranks.exchange(
-            vector, [local.loss, local.eps, self.drew], x.sum().item()
+            vector, [local.loss, local.eps, self.drew, self.drift], x.sum().item()
         )
-        self.others_drew = bool(rows[:, 2].any())
+        self.others_drew, self.drift = bool(rows[:, 2].any()), float(rows[:, 3].max())
         loss, eps = _column_sums(rows)[0], max(float(rows[:, 1].max()), epsilon(x))
         return Evaluation(local.z, loss, total if gradient else local.gradient, eps, local.memo)
 

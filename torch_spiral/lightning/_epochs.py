@@ -96,6 +96,8 @@ class Epochs:
                     answer = self._respond(request)
                 self._visits.resume()
                 exchange.reply(answer)
+        if not self.is_live:
+            oracle.buffers.suspend()
         batches = oracle.batches
         for block in range(first, self.trainer.num_training_batches):
             yield batches.load(block)
@@ -116,7 +118,7 @@ class Epochs:
         if request.block + 1 == self.trainer.num_training_batches:
             self.finish()
         elif not request.live:
-            self._oracle().modules.rewind()
+            self._oracle().buffers.suspend()
         return loss
 
     @property
@@ -127,8 +129,7 @@ class Epochs:
     def finish(self) -> None:
         """Do the rest of the iteration in silence."""
         assert self._exchange is not None
-        if (request := self._exchange.request) is not None and request.full and request.block:
-            self._visits.resume()
+        self._visits.resume()
         with muted(self.trainer.lightning_module):
             self._exchange.finish(self._respond)
         self.run.report()
