@@ -132,10 +132,8 @@ class SPIRAL(RunOptimizer):
         if cls.__bases__[0].__name__ == "_FabricOptimizer":  # whose `step` takes a closure alone
             wrapped = cls.step
 
-            def step(self: Any, closure: Any = None, *, loss: Tensor | None = None) -> Tensor:
-                if loss is None:
-                    return wrapped(self, closure)
-                return self.optimizer.step(closure, loss=loss)
+            def step(self: Any, closure: Any = None, **batch: Any) -> Tensor:
+                return self.optimizer.step(closure, **batch) if batch else wrapped(self, closure)
 
             cls.step = step  # type: ignore[method-assign]
 
@@ -149,15 +147,30 @@ class SPIRAL(RunOptimizer):
         """
         return self._run.batches()
 
-    def step(self, closure: Closure | None = None, *, loss: Tensor | None = None) -> Any:  # type: ignore[override]
+    def step(
+        self,
+        closure: Closure | None = None,
+        *,
+        loss: Tensor | None = None,
+        weight: float | Tensor | None = None,
+    ) -> Any:
         """Do one iteration, and return the mean loss at the new weights as a tensor.
 
         Within `batches()`, pass `loss` instead: that records the batch and returns `loss`.
 
         With no `data` and no arguments, take one step of the sweep from the gradients in `.grad`,
         and return `None`. That form has no full pass and no test of convergence.
+
+        Args:
+            closure: With `data`, it maps a batch to its loss, or to the pair `(loss, weight)`.
+                Without, it takes nothing and calls `backward`.
+            loss: The mean loss of the batch that `batches()` gave last.
+            weight: What that mean was divided by, such as the batch's tokens. By default it is read
+                from a cross-entropy, or else is the number of samples. Zero skips the batch.
         """
-        return self._run.step(closure) if loss is None else self._run.take(loss, closure)
+        if loss is None:
+            return self._run.step(closure, weight)
+        return self._run.take(loss, weight, closure)
 
     def solve(
         self,

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,8 +14,8 @@ from ._run.bounded import Limits, iterate_within
 from ._run.optimizer import RunOptimizer
 from ._run.options import Options
 from ._run.run import Run
-from ._torch.closure import Closure
 from ._torch.domain import as_error_types
+from ._torch.parameters import every
 from .prox._base import Proximable
 
 __all__ = ["LBFGS"]
@@ -86,7 +86,10 @@ class LBFGS(RunOptimizer, torch.optim.LBFGS):
             history=history, redraw=False, domain_errors=as_error_types(domain_errors)
         )
         self._limits()
-        self._adopt(Run(options, self.param_groups).attach(None, process_group))
+        run, parameters = Run(options, self.param_groups), every(self.param_groups)
+        if not any(p.requires_grad for p in parameters):
+            run.by_hand = parameters
+        self._adopt(run.attach(None, process_group))
 
     def step(self, closure: Callable[[], _Loss]) -> _Loss:  # type: ignore[override]
         """Iterate within the limits, and return what the closure returned first.
@@ -95,12 +98,12 @@ class LBFGS(RunOptimizer, torch.optim.LBFGS):
         number. Afterwards `.grad` is the loss's gradient at the new weights.
         """
         run, limits = self._run, self._limits()
-        run.receive(cast(Closure, closure))
+        run.receive(closure)
         engine, returned = run.prepare(), list[_Loss]()
-        layout, spent = engine.layout, engine.oracle.spent
+        first, allocated = engine.state.spent, {id(p): p.grad for p in every(self.param_groups)}
 
         def evaluate() -> Any:
-            loss = closure()
+            loss, layout = closure(), run.engine.layout
             if not returned:
                 returned.append(loss)
             if not isinstance(loss, Tensor):
@@ -109,11 +112,14 @@ class LBFGS(RunOptimizer, torch.optim.LBFGS):
             return loss
 
         iterations = iterate_within(run, evaluate, limits)
-        assert engine.state.here is not None
-        gradients = layout.views(engine.state.here.gradient)
-        for p, gradient in zip(layout.parameters, gradients, strict=True):
-            p.grad = torch.empty_like(p).copy_(gradient)
-        self._count(iterations, (engine.oracle.spent - spent) // engine.oracle.samples)
+        layout, here = run.engine.layout, run.engine.state.here
+        assert here is not None
+        for p, gradient in zip(layout.parameters, layout.views(here.gradient), strict=True):
+            own = p.grad  # the script may hold on to one that it has allocated
+            if own is None or own.is_sparse or own is not allocated[id(p)]:
+                own = p.grad = torch.empty_like(p)
+            own.detach().copy_(gradient)
+        self._count(iterations, (run.engine.state.spent - first) // engine.oracle.samples)
         return returned[0]
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:

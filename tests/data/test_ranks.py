@@ -50,6 +50,20 @@ def solved(fit, opt, loss, atol=1e-6):
 
 
 @scenario
+def ranks_whose_samples_weigh_unlike(rank, world):
+    values = torch.arange(6.0 * world).double().view(world, 3, 2)
+    weights = 1 + values[:, :, 0] ** 2
+    expected, found = ((weights * values.mean(2)).sum() / weights.sum()).item(), []
+    for options in ({}, PAPER):
+        w = torch.zeros(1, dtype=torch.float64, requires_grad=True)
+        opt = SPIRAL([w], [*values[rank]], process_group=dist.group.WORLD, **options)
+        opt.solve(lambda x, w=w: ((w - x).square().mean(), 1 + x[0] ** 2), progress=False)
+        assert w.item() == pytest.approx(expected)
+        found.append(w.detach())
+    return found
+
+
+@scenario
 def unequal_shards(rank, world):
     results = []
     for options, dtype, size in (
@@ -307,7 +321,8 @@ def lightning_ddp(rank, world):
     dataset, settings = module.fit.loader.dataset, {"strategy": "ddp", "devices": world}
     weighted = DataLoader(dataset, 11, sampler=WeightedRandomSampler(torch.ones(67), 67))
     with pytest.raises(ValueError, match="other samples in each epoch"):
-        run(Module(), SPIRALCallback(), loader=weighted, plugins=[Environment()], **settings)
+        measured = SPIRALCallback(measure=True)
+        run(Module(), measured, loader=weighted, plugins=[Environment()], **settings)
 
     class Batches(BatchSampler):
         pass

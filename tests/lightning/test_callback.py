@@ -72,7 +72,9 @@ def run(module, *callbacks, package=L, loader=None, validation=None, ckpt_path=N
         enable_checkpointing=checkpoints,
         **{**quiet, "max_epochs": 60, **settings},
     )
-    trainer.fit(module, loader or module.fit.loader, validation, ckpt_path=ckpt_path)
+    trainer.fit(
+        module, module.fit.loader if loader is None else loader, validation, ckpt_path=ckpt_path
+    )
     return trainer
 
 
@@ -244,29 +246,13 @@ def test_a_stall_ends_the_fit_with_its_cause():
         assert run(Module(), SPIRALCallback(lipschitz=1e-3)).current_epoch == 2
 
 
-@pytest.mark.parametrize(
-    "setting",
-    [
-        {"accumulate_grad_batches": 2},
-        {"gradient_clip_val": 1.0},
-        {"reload_dataloaders_every_n_epochs": 1},
-    ],
-    ids=str,
-)
-def test_settings_that_cannot_work_are_refused_before_training(setting):
-    module = Module()
-    with pytest.raises(ValueError, match=next(iter(setting))):
-        run(module, SPIRALCallback(), **setting)
-    assert module.fit.seen == 0
-
-
 def test_modules_and_loaders_that_cannot_work_are_refused():
     manual, module = Module(), Module()
     manual.automatic_optimization = False
     with pytest.raises(ValueError, match="automatic_optimization"):
         run(manual, SPIRALCallback())
-    with pytest.raises(TypeError, match="one training DataLoader"):
-        run(module, SPIRALCallback(), loader={"a": module.fit.loader, "b": module.fit.loader})
+    with pytest.raises(ValueError, match=r"accumulate_grad_batches.*measure="):
+        run(module, SPIRALCallback(measure=True), accumulate_grad_batches=2)
     with pytest.raises(ValueError, match="matches none"):
         run(module, SPIRALCallback({"wieght": prox.L1(1)}))
     with pytest.raises(TypeError, match="momentum"):

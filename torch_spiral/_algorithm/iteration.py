@@ -44,5 +44,7 @@ def iterate(position: Position, x: Tensor) -> Task[Outcome]:
         fall = objective - position.z.loss - position.z.g
         passes = (position.oracle.spent - spent) / position.oracle.samples
         schedule = sweeps.schedule.after_iteration(position.z, fall, passes)
+        if state.repeatable is False:  # as with noise from NumPy; sweeps do not mind
+            schedule = replace(sweeps.schedule, sweeping=True)
         state.sweeps = replace(sweeps, schedule=schedule) if schedule else None
     return outcome

@@ -40,6 +40,9 @@ class Visit(NamedTuple):
     loss: Scalar
     gradient: Tensor | None  # `None` if the loss has none
     samples: int
+    weight: float  # what the mean was divided by; zero if the batch was skipped
+    moved: Tensor | None = None  # the weights, if the user's code has set others
+    edited: bool = False  # it has done that, or edited the gradient or other weights of the loss
 
 
 class Oracle(ABC):
@@ -93,6 +96,11 @@ class Oracle(ABC):
     @property
     def has_running_state(self) -> bool:
         """Whether accepting a pass changes buffers that the loss may read."""
+        return False
+
+    @property
+    def has_foreign_weights(self) -> bool:
+        """Whether the loss uses parameters that somebody else may be training."""
         return False
 
     def use_draw(self, draw: int) -> None:  # noqa: B027

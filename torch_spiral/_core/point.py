@@ -19,7 +19,7 @@ class Mean(NamedTuple):
     """`Σ count · value / samples`, for values that may still be on the device."""
 
     values: Sequence[Scalar]
-    counts: Sequence[int]
+    counts: Sequence[float]
     samples: int
 
     def of(self, values: Sequence[float]) -> float:

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ class Blocks:
     """Blocks that are runs of consecutive samples, and have no batch to load."""
 
     source: "Data" = None  # what the user gave
+    is_sized = True  # `counts` are surely the batches' sizes, or in proportion to them
 
     def __init__(self, counts: Sequence[int] | np.ndarray) -> None:
         self.counts = np.asarray(counts, dtype=np.int64)
@@ -75,6 +76,7 @@ class Listed(Blocks):
             )
         super().__init__([_size(batch) for batch in batches])
         self.source = self.batches = batches
+        self.is_sized = sizes_agree([lengths_of(batch) for batch in batches])
         self._seed = seed
 
     def load(self, block: int) -> Any:
@@ -92,6 +94,12 @@ class Listed(Blocks):
 
 
 Data = DataLoader[Any] | Sequence[Any] | Blocks | None
+
+
+def sizes_agree(batches: Iterable[Iterable[int | None]]) -> bool:
+    """Whether the batches compare alike by each of their lengths, so that any may be the size."""
+    found = ([length for length in lengths if length] or [1] for lengths in batches)
+    return len({frozenset(length / own[0] for length in own) for own in found}) <= 1
 
 
 def _size(batch: Any) -> int:

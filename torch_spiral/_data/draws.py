@@ -14,6 +14,15 @@ from .ranks import is_distributed
 
 COMPARED = 1000  # indices; a shorter draw is repeated more often, since two may agree by chance
 MOST_DRAWS = 12
+BARE = "Or build the optimizer without data, and call a bare step()."
+
+
+class UnfixedError(TypeError, ValueError):
+    """A loader whose batches cannot be frozen."""
+
+    def __init__(self, cause: str, remedy: str = "") -> None:
+        super().__init__(f"SPIRAL cannot freeze the batches of {cause}. {remedy} {BARE}")
+        self.cause = cause
 
 
 def outer_sampler(loader: DataLoader[Any]) -> Any:
@@ -32,9 +41,9 @@ def is_sharded(loader: DataLoader[Any]) -> bool:
 def freeze(loader: DataLoader[Any], seed: int, epoch: int = 0) -> list[Any]:
     """The keys of an epoch: an index list for each batch, unless `batch_size=None`."""
     if isinstance(loader.dataset, IterableDataset):
-        raise TypeError(
-            "An IterableDataset cannot be cut into fixed blocks. Use a map-style data set, or pass "
-            "list(loader) if it fits in memory."
+        raise UnfixedError(
+            "an IterableDataset",
+            "Use a map-style data set, or pass list(loader) if it fits in memory.",
         )
     outer = outer_sampler(loader)
     if not _is_accelerates(outer):
@@ -115,9 +124,9 @@ def _tally(keys: list[Any]) -> Counter[object]:
     return tally
 
 
-def _varies(sampler: object, fault: str) -> ValueError:
-    return ValueError(
-        f"{type(sampler).__name__} {fault}, and fixed blocks would keep one draw for ever. Use a "
-        "sampler that visits every sample, and put any sample weights into the loss; or pass "
-        "list(loader) to fit that one draw."
+def _varies(sampler: object, fault: str) -> UnfixedError:
+    return UnfixedError(
+        f"a {type(sampler).__name__}, which {fault}",
+        "They would keep one draw for ever. Use a sampler that visits every sample, and put any "
+        "sample weights into the loss; or pass list(loader) to fit that one draw.",
     )

@@ -20,7 +20,7 @@ from torch.utils.data import (
 )
 
 from .blocks import RESIZED, Blocks, Frozen, lengths_of
-from .draws import freeze
+from .draws import UnfixedError, freeze
 from .randomness import Use, base_seed, seeded_all, shuffled
 
 COMPARED = 8  # batches; a loader that repeats so many does not shuffle
@@ -34,9 +34,9 @@ class Loaded(Blocks):
     ) -> None:
         self.source, (loader, self._device) = loader, _unwrapped(loader)
         if type(loader).__iter__ is not DataLoader.__iter__:
-            raise TypeError(
-                f"{type(loader).__name__} overrides __iter__, which fixed blocks would bypass. "
-                "Move that code into collate_fn or the closure, or pass list(loader)."
+            raise UnfixedError(
+                f"a {type(loader).__name__}, which overrides __iter__",
+                "Move that code into collate_fn or the closure, or pass list(loader).",
             )
         self.loader, self.keys = loader, list(frozen[0]) if frozen else freeze(loader, seed)
         self._seeds = functools.partial(base_seed, seed, rank, "data")
@@ -156,10 +156,12 @@ class Loaded(Blocks):
             return [*map(len, self.keys)]
         self.announce(range(len(self.keys)))
         # With batch_size=None an item is a batch if its tensors share a first dimension.
-        items = (set(lengths_of(self._load(block))) for block in range(len(self.keys)))
-        counts = [(lengths.pop() or 1) if len(lengths) == 1 else 1 for lengths in items]
+        items = [set(lengths_of(self._load(block))) for block in range(len(self.keys))]
+        self.is_sized = all(len(own) == 1 for own in items) or all(
+            own == items[0] or None in own for own in items
+        )
         self.release()
-        return counts
+        return [(lengths.pop() or 1) if len(lengths) == 1 else 1 for lengths in items]
 
     def _prefetcher(self) -> DataLoader[Any]:
         if self._workers is None:

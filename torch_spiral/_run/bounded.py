@@ -3,10 +3,14 @@
 import math
 from typing import NamedTuple
 
+import torch
+from torch import Tensor
+
 from .._algorithm.oracle import BudgetSpentError
 from .._core.point import Iterate
 from .._core.scalars import dots
 from .._torch.closure import Closure
+from .._torch.parameters import every
 from .run import Run
 
 CALM = 2  # iterations in a row that must change little, since a single one may do so by chance
@@ -25,10 +29,19 @@ def iterate_within(run: Run, closure: Closure, limits: Limits) -> int:
     """Evaluate the weights, iterate from there, and return how often."""
     engine, iterations, calm = run.prepare(), 0, 0
     oracle, first = engine.oracle, engine.oracle.spent
+    own = set(map(id, engine.layout.parameters))
+    others = [
+        (p, p.grad if p.grad is None else p.grad.clone())
+        for p in every(run.groups)
+        if id(p) not in own and not p.requires_grad
+    ]
     with run.as_one_step():
         run.complete(engine.refresh(), closure)
+        # Torch's class reads any `.grad`, so a closure may set one without `requires_grad`.
+        if by_hand := [p for p, old in others if _has_new_gradient(p, old)]:
+            run.by_hand += by_hand
         try:
-            while iterations < limits.max_iter and calm < CALM:
+            while not by_hand and iterations < limits.max_iter and calm < CALM:
                 old = _point(run)
                 if old.gradient_map.abs().max() <= limits.tolerance_grad:
                     break
@@ -48,7 +61,12 @@ def iterate_within(run: Run, closure: Closure, limits: Limits) -> int:
             pass
         finally:
             oracle.limit = math.inf
-    return iterations
+    return iterate_within(run, closure, limits) if by_hand else iterations
+
+
+def _has_new_gradient(p: Tensor, old: Tensor | None) -> bool:
+    new = p.grad
+    return new is not None and bool(new.any()) and (old is None or not torch.equal(new, old))
 
 
 def _point(run: Run) -> Iterate:

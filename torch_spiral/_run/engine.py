@@ -45,12 +45,12 @@ class Engine:
         self._rules: list[object] = []
         self.read_groups(groups)
 
-    def first_sweeps(self) -> Progress | None:
-        """Those of a new run, if it should begin with any."""
+    def first_sweeps(self, *, needed: bool = False) -> Progress | None:
+        """Those of a new run, if it should begin with any, or if nothing else will do."""
         if not (self.method.may_sweep and self.oracle.can_sweep):
             return None
         schedule = Schedule.first(len(self.oracle.counts), self.layout.slots)
-        return Progress(schedule) if schedule else None
+        return Progress(schedule or Schedule(math.inf)) if schedule or needed else None
 
     def read_groups(self, groups: Groups) -> None:
         """Take up any regularizer that the user has replaced or edited."""
@@ -82,7 +82,10 @@ class Engine:
     def train(self, *, measured: bool) -> Task[None]:
         """One epoch of a training loop. Unless it is `measured`, a sweep keeps each step."""
         if measured or not self.state.is_sweeping:
-            return (yield from self.iterate())
+            yield from self.iterate()
+            if self.state.repeatable is False and self.state.sweeps is None:
+                self.state.sweeps = self.first_sweeps(needed=self.oracle.has_foreign_weights)
+            return
         oracle, state = self.oracle, self.state
         position = Position(self.method, oracle, self.penalty, state, trusted=False)
         progress = state.sweeps
@@ -182,7 +185,7 @@ class Engine:
 
     def _keep_buffers(self, progress: Progress) -> None:
         """Unless the sweep may have spoilt them; the pass that judges it then sets them."""
-        if progress.losses or not progress.schedule.suspects_harm:
+        if progress.losses or progress.steered or not progress.schedule.suspects_harm:
             self.oracle.accept(None)
 
     def _commit_iteration(self, position: Position, outcome: Outcome) -> None:

@@ -36,7 +36,7 @@ class Notices:
 
     def after_iteration(self, state: State, *, solving: bool) -> None:
         """Report what would go unnoticed. `solve` explains its own failures."""
-        if state.repeatable is False and not solving:
+        if state.repeatable is False and not (solving or state.is_sweeping):
             self.warn(NOT_REPEATABLE, ConvergenceWarning)
         elif state.trouble == "lipschitz" and not solving:
             self.warn(WRONG_LIPSCHITZ, ConvergenceWarning)

@@ -24,8 +24,10 @@ from .._torch.blockwise import BlockOracle
 from .._torch.closure import BATCH_CONTRACT, PLAIN_CONTRACT, Closure, Exchange, responder
 from .._torch.frameworks import refuse_accumulation, refuse_scaled_gradients
 from .._torch.layout import Layout
-from .._torch.loop import LOOP_CONTRACT, OpenLoop, Visits
+from .._torch.loop import OpenLoop, Visits
 from .._torch.parameters import Groups, describe, has_lazy, trained
+from .._torch.remarks import GRADIENT_MASKED, LOOP_CONTRACT, NEVER_FINISHED
+from .._torch.stage import read_weight
 from ..directions import SubspaceLBFGS
 from ..directions._full import Automatic
 from . import checkpoint
@@ -69,6 +71,7 @@ class Run:
         self.bare = Bare()
         self.by_hand: list[Tensor] = []  # trained without `requires_grad`, by a `.grad` that is set
         self._is_first_call = True
+        self._undone_at = 0  # the iterations so far, when a loop was last left
         self._is_dry_run = False  # the loop has a batch only so that lazy modules take shape
         self._loop: OpenLoop | None = None
         self._batches: weakref.ref[Generator[Any, None, None]] | None = None
@@ -100,13 +103,18 @@ class Run:
             self.partition.blocks.release()
         return self.engine
 
-    def step(self, closure: Closure | None) -> Tensor | None:
+    def step(self, closure: Closure | None, weight: object = None) -> Tensor | None:
         """Do one iteration, and return the mean loss; or with no data and no closure, one step."""
         if self.host is not None:
             return self.host.step(closure)
         if closure is None and not self.partition.has_batches:
-            self._step_on_gradients()
+            self.step_on_gradients(read_weight(weight))
             return None
+        if weight is not None:
+            raise TypeError(
+                "weight= goes with loss=, or with a bare step(). A closure returns the pair "
+                "(loss, weight)."
+            )
         self.receive(closure)
         self.iterate(closure)
         last, layout = self.engine.last, self.engine.layout
@@ -135,7 +143,7 @@ class Run:
         self._batches = weakref.ref(batches)  # weak, so that `break` closes it at once
         return batches
 
-    def take(self, loss: Tensor, closure: Closure | None) -> Tensor:
+    def take(self, loss: Tensor, weight: object, closure: Closure | None) -> Tensor:
         """Record the loss of the batch that `batches` gave last."""
         if self.host is not None:
             return self.host.step(closure)
@@ -145,7 +153,7 @@ class Run:
             raise RuntimeError(
                 f"step(loss=...) belongs in a loop over batches(), with no closure. {LOOP_CONTRACT}"
             )
-        self._loop.take(loss)
+        self._loop.take(loss, weight)
         return loss
 
     def solve(
@@ -178,7 +186,9 @@ class Run:
                 lambda: (step or self.iterate)(closure),
                 warm=warm,
             )
-            return solver.solve(tol, max_passes, progress, callback)
+            result = solver.solve(tol, max_passes, progress, callback)
+            self._remark()
+            return result
         finally:
             self._solving = self._trusted = False
 
@@ -192,6 +202,16 @@ class Run:
         holds = not (engine.method.redraws or engine.state.is_sweeping)
         if self.options.redraw is None and holds and engine.oracle.drew:
             self.notices.warn(HELD_FIXED, UserWarning)
+        self._remark()
+
+    def _remark(self) -> None:
+        """Say what full passes could not follow. Those that only judge sweeps are no matter."""
+        oracle, checks = self.engine.oracle, self._solving or self.host is not None
+        if checks and isinstance(oracle, BlockOracle) and oracle.stage.users.is_masked:
+            oracle.remarks.add(GRADIENT_MASKED)
+        if self.options.measure or not self.engine.state.is_sweeping:
+            for remark in sorted(oracle.remarks):
+                self.notices.warn(remark, UserWarning)
 
     @contextmanager
     def as_one_step(self) -> Iterator[None]:
@@ -221,6 +241,7 @@ class Run:
             "partition": self.partition.saved(),
             "checkpoint": self.state_dict(),
             "last": engine.last,
+            "by_hand": self.by_hand,
             "notices": (self.notices.stepsize, self.notices.given),
         }
 
@@ -228,7 +249,7 @@ class Run:
     def from_pickle(cls, saved: dict[str, Any], groups: Groups) -> "Run":
         """Undo `to_pickle`. It talks to no other rank."""
         run = cls(Options(**saved["options"]), groups)
-        run.notices = Notices(*saved["notices"])
+        run.notices, run.by_hand = Notices(*saved["notices"]), list(saved.get("by_hand", ()))
         run.attach(saved["data"], None, saved["partition"])
         run.install(checkpoint.read(run.engine, saved["checkpoint"], groups), saved["last"])
         return run
@@ -238,13 +259,14 @@ class Run:
         self.engine.install(loaded.state, loaded.direction, last)
         self.bare = loaded.bare
 
-    def _step_on_gradients(self) -> None:
+    def step_on_gradients(self, weight: float | None = None) -> None:
+        """Take one step of the sweep from `.grad`."""
         if not self.engine.method.may_sweep:
             raise TypeError(
                 "A bare step() finds its own steps, so it cannot obey sweep=, lipschitz= or "
                 f"kernel=. Leave those out, or pass a closure. {PLAIN_CONTRACT}"
             )
-        if (record := self.bare.step(self.groups, self.partition.ranks)) is not None:
+        if (record := self.bare.step(self.groups, self.partition.ranks, weight)) is not None:
             self.engine.last = record
             self.notices.after_step(record.stepsize, self.groups)
 
@@ -302,6 +324,8 @@ class Run:
         exchange = Exchange(task, layout.device)
         if closure is None or not isinstance(oracle, BlockOracle):
             return exchange.result
+        if self._is_one_step:  # `.grad` is the closure's
+            return exchange.finish(responder(closure, oracle))
         gradients = [p.grad for p in layout.parameters]
         try:
             return exchange.finish(responder(closure, oracle))
@@ -320,10 +344,23 @@ class Run:
         engine = self.engine
         assert isinstance(engine.oracle, BlockOracle)
         try:
-            exchange = Exchange(engine.train(measured=self.options.measure), engine.layout.device)
-            self._loop = OpenLoop(Visits(engine.oracle), exchange)
-            yield from self._loop.batches()
+            for first in (True, False):  # again, if the loop sets other weights within it
+                task = engine.train(measured=self.options.measure)
+                loop = OpenLoop(Visits(engine.oracle, Exchange(task, engine.layout.device)))
+                self._loop = loop
+                if (yield from loop.batches(yields_to_edits=first)):
+                    break
+        except GeneratorExit:
+            if loop.was_left and not loop.has_stepped:
+                self._note_undone()
+            raise
         finally:
             engine.rewind()
             self._batches = self._loop = None
         self.report()
+
+    def _note_undone(self) -> None:
+        """Warn if no iteration has been finished, at all or since the last that was undone."""
+        if (iterations := self.engine.state.iterations) == self._undone_at:
+            self.notices.warn(NEVER_FINISHED, UserWarning)
+        self._undone_at = iterations

@@ -2,9 +2,8 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,38 +11,16 @@ from torch import Tensor
 
 from .._algorithm.oracle import Comparison, Task, Visit
 from .._core.point import Evaluation, Mean
-from .._core.scalars import Scalar, dot, dots
+from .._core.scalars import dot, dots
 from .._data.partition import Partition
 from .._data.randomness import Replay, Use, base_seed, seeded_torch
+from . import remarks
+from .denominators import disagree, weight_of
 from .domain import ErrorTypes
 from .layout import Layout, accumulate
 from .modules import Modules
 from .shard import ShardOracle
-
-NO_GRADIENT = (
-    "The loss gave no gradient to any of the optimizer's parameters. Compute it from them, outside "
-    "no_grad and without detach. In a loop over batches(), or with no data=, also call "
-    "loss.backward()."
-)
-
-
-class Request(NamedTuple):
-    """Asks a driver for the mean loss of one block at `x`."""
-
-    block: int
-    x: Tensor
-    gradient: bool
-    full: bool  # it is part of a full pass or a sweep, which asks for the blocks 0, 1, ... in turn
-    trial: bool  # `x` is the algorithm's choice, not the user's
-    live: bool = False  # the model holds `x` already, and keeps the step that follows
-
-
-class Answer(NamedTuple):
-    """A driver's reply."""
-
-    loss: Scalar
-    eps: float
-    gradients: list[Tensor | None]  # empty unless asked for
+from .stage import Answer, Request, Stage
 
 
 class BlockOracle(ShardOracle):
@@ -59,10 +36,15 @@ class BlockOracle(ShardOracle):
         self.batches = self.blocks  # those that requests refer to; a sweep has its own
         self._draw, self._live, self._announced, self._reached = 0, False, False, False
         self.modules = Modules(layout.parameters, distributed=self.ranks is not None)
-        self.buffers = self.modules.state
-        self.has_batches = partition.has_batches
+        self.buffers, self.has_batches = self.modules.state, partition.has_batches
+        weighs = self.has_batches and (len(self.counts) > 1 or self.ranks is not None)
+        self.stage = Stage(layout, self.modules, weighs=weighs)
         self._seeds = functools.partial(base_seed, seed, partition.rank, "loss")
         self._seed, self._use = self._seeds(), Use()
+        self._passes = 0  # begun, with sweeps
+        self._moves_weights = False  # the loss has been seen to
+        self._foreign: dict[int, float] | None = None  # at the start of the sweep
+        self._weighty: set[int] = set()  # the blocks that had a weight at the user's own point
         # While it is set, the closure is treated as `torch.optim.LBFGS` would: it draws from the
         # user's streams, and may move the weights.
         self.replay: Replay | None = None
@@ -71,29 +53,31 @@ class BlockOracle(ShardOracle):
     def drew(self) -> bool:
         return self._use.drew or self.blocks.use.drew or self.others_drew
 
-    def use_draw(self, draw: int) -> None:
-        self._draw, self._seed = draw, self._seeds(draw)
-        self.blocks.use_draw(draw)
-
     @property
     def has_running_state(self) -> bool:
         return self.buffers.has_own_rule
 
-    @contextmanager
-    def stage(self, request: Request) -> Iterator[None]:
-        """Enclose an evaluation: load the request's weights, and fix the random numbers."""
-        if not request.live:
-            self.layout.write(request.x)
-        for p in self.layout.parameters:
-            p.grad = None
-        with self._random_numbers(request), self.modules.evaluating(request.trial):
-            yield
+    @property
+    def has_foreign_weights(self) -> bool:
+        return bool(self.modules.foreign_weights())
 
-    def _random_numbers(self, request: Request) -> AbstractContextManager[None]:
+    def use_draw(self, draw: int) -> None:
+        self._draw, self._seed = draw, self._seeds(draw)
+        self.blocks.use_draw(draw)
+
+    def holding(self, request: Request) -> AbstractContextManager[None]:
+        """Enclose an evaluation: load the request's weights, and fix the random numbers."""
         if self.replay is not None:
-            return self.replay()
+            return self.stage.holding(request, self.replay(), as_torch=True)
         seed = self._seed + self.batches.order.item(request.block)
-        return seeded_torch(seed, self.layout.device, self._use)
+        randomness = seeded_torch(seed, self.layout.device, self._use)
+        return self.stage.holding(request, randomness, as_torch=False)
+
+    def size_of(self, request: Request, loss: object) -> int | None:
+        """The length that a loss for each sample must have."""
+        if self.batches.is_sized:
+            return self.batches.counts.item(request.block) if self.has_batches else None
+        return len(loss) if isinstance(loss, Tensor) and loss.ndim else None
 
     def announce(self, order: np.ndarray) -> None:
         self.blocks.announce(order[order < len(self.blocks)].repeat(2).tolist())
@@ -113,7 +97,8 @@ class BlockOracle(ShardOracle):
         try:
             self.use_draw(draw if afresh else fixed)
             self.batches = self.blocks.dealt(draw, regroup=afresh, shuffle=not live)
-            self._announced = False
+            self._announced, self._passes = False, self._passes + 1
+            self._foreign = None
             self.modules.begin_pass()
             yield
             self.modules.end_pass()
@@ -124,69 +109,147 @@ class BlockOracle(ShardOracle):
     def visit(self, turn: int, x: Tensor, trial: bool) -> Task[Visit]:
         self.charge(int(self.counts[turn]))
         if turn >= len(self.batches):
-            return self._summed_visit(Visit(0.0, None, 0), x)
+            return self._summed_visit(Visit(0.0, None, 0, 0.0), x)
         if not self._announced:  # a resumed sweep begins at any turn
             self.batches.announce(range(turn, len(self.batches)))
             self._announced, self._reached = True, turn > 0
-        answer = yield Request(turn, x, True, True, trial, self._live)
+        last, count = turn + 1 == len(self.batches), self.batches.counts.item(turn)
+        watched = last or not turn
+        looks = self._live or watched or self._moves_weights, watched, self._inspects(turn)
+        answer = yield Request(turn, x, True, True, trial, self._live, True, *looks)
+        moved = self.stage.moved if self._live else self._follow()
+        if not (weight := self._weight(answer, count)):
+            answer = self.stage.skipped()
         reached = any(part is not None for part in answer.gradients)
         self._reached |= reached or not math.isfinite(answer.loss)
-        if turn + 1 == len(self.batches) and not self._reached:
-            raise RuntimeError(NO_GRADIENT)
+        if last and not self._reached and (weight or self.ranks is None):
+            raise RuntimeError(remarks.NO_GRADIENT if weight else remarks.ALL_SKIPPED)
         gradient = self.layout.flatten(answer.gradients) if reached else None
         loss = answer.loss if reached or math.isfinite(answer.loss) else math.inf
-        return self._summed_visit(Visit(loss, gradient, self.batches.counts.item(turn)), x)
+        edited = answer.edited or self.stage.moved is not None
+        if self._live and (last or self._foreign is None):  # as by a second optimizer, or an EMA
+            before, self._foreign = self._foreign or {}, self.modules.foreign_weights()
+            edited |= any(self._foreign.get(key, norm) != norm for key, norm in before.items())
+        return self._summed_visit(Visit(loss, gradient, count, weight, moved, edited), x)
 
     def accept(self, evaluation: Evaluation | None) -> None:
         self.buffers.keep(self.buffers.read() if evaluation is None else evaluation.memo or {})
 
     def _local_pass(self, x: Tensor, gradient: bool, trial: bool) -> Task[Evaluation]:
-        requests = [Request(block, x, gradient, True, trial) for block in range(len(self.blocks))]
+        self._passes += 1
         self.modules.begin_pass()
-        mean, reached = yield from self._mean(x, requests, self.samples, gradient)
+        blocks = range(len(self.blocks))
+        mean = yield from self._mean(x, blocks, self.samples, gradient, full=True, trial=trial)
         self.modules.end_pass()
-        if gradient and requests and not reached and math.isfinite(mean.loss):
-            raise RuntimeError(NO_GRADIENT)
-        mean.memo, self.drift = self.buffers.after_pass(len(requests))
+        mean.memo, self.drift = self.buffers.after_pass(len(blocks))
         return mean
 
     def _local_part(self, x: Tensor, blocks: list[int], samples: int) -> Task[Evaluation]:
-        requests = [Request(block, x, True, False, True) for block in blocks]
-        return (yield from self._mean(x, requests, samples, True))[0]
+        return (yield from self._mean(x, blocks, samples, True, full=False, trial=True))
 
     def _mean(
-        self, x: Tensor, requests: list[Request], samples: int, gradient: bool
-    ) -> Task[tuple[Evaluation, bool]]:
-        """The answers' sum over `samples`, and whether any had a gradient. It does not wait."""
+        self,
+        x: Tensor,
+        blocks: Sequence[int],
+        samples: int,
+        gradient: bool,
+        *,
+        full: bool,
+        trial: bool,
+    ) -> Task[Evaluation]:
+        """The answers' mean, times these blocks' share of so many `samples`. It does not wait."""
         self.buffers.rewind()
-        self.blocks.announce([request.block for request in requests])
+        self.blocks.announce(blocks)
         total = torch.zeros_like(x) if gradient else x.new_empty(0)
         views = self.layout.views(total) if gradient else []
-        counts = [self.blocks.counts.item(request.block) for request in requests]
-        losses, eps, reached = [], self.layout.eps, False
-        for request, count in zip(requests, counts, strict=True):
-            answer = yield request
-            losses.append(answer.loss)
-            eps = max(eps, answer.eps)
-            if gradient:
+        counts = [self.blocks.counts.item(block) for block in blocks]
+        answers: list[Answer] = []
+        weights, unit, reached = [], 0.0, False
+        for block, count in zip(blocks, counts, strict=True):
+            looks = self._looks(block) if full else ()
+            answer = yield Request(block, x, gradient, full, trial, False, False, *looks)
+            x = x if (moved := self._follow(trial)) is None else moved
+            if weight := self._weight(answer, count):
+                # In samples, so that weights in proportion to the sizes change no rounding.
+                unit = unit or weight / count
                 reached = reached or any(part is not None for part in answer.gradients)
-                accumulate(views, answer.gradients, count / samples)
-        if self.replay is not None:
-            x = self.layout.read(x)
-        return Evaluation(x, Mean(losses, counts, samples), total, eps), reached
+                if gradient:
+                    accumulate(views, answer.gradients, weight / unit / samples)
+            elif trial and block in self._weighty:  # as when the loop skips a loss of NaN
+                answer, weight, unit = self.stage.rejected(), count * (unit or 1), unit or 1
+            answers.append(answer if weight else self.stage.skipped())
+            weights.append(weight)
+        shares, scale = [weight / (unit or 1) for weight in weights], 1.0
+        if unit and sum(shares) != sum(counts):
+            total.mul_(scale := sum(counts) / sum(shares))
+        self.density = unit / scale if any(counts) else None
+        mean = Mean([answer.loss for answer in answers], [scale * s for s in shares], samples)
+        eps = max([self.layout.eps, *(answer.eps for answer in answers)])
+        evaluation = Evaluation(x, mean, total, eps)
+        if full:
+            self._review(answers, weights, trial)
+            if unit and gradient and not reached and math.isfinite(evaluation.loss):
+                raise RuntimeError(remarks.NO_GRADIENT)
+        return evaluation
 
     def _local_comparison(
         self, block: int, x: Tensor, earlier: Tensor | Evaluation
     ) -> Task[Comparison]:
         old = earlier if isinstance(earlier, Tensor) else earlier.z
-        change = torch.zeros_like(x)
+        change, count = torch.zeros_like(x), self.blocks.counts.item(block)
         views = self.layout.views(change)
         self.buffers.rewind()
         before = yield Request(block, old, True, False, True)
-        accumulate(views, before.gradients, -1.0)
+        weight = self._weight(before, count)
+        # The algorithm weighs a block by its samples, so this is what its loss counts beyond that.
+        factor = weight / (count * self.mean_density) if count and self.mean_density else 1.0
+        accumulate(views, before.gradients if weight else [None] * len(views), -factor)
         slope = dot(change, old - x)
         self.buffers.rewind()
         after = yield Request(block, x, True, False, True)
-        accumulate(views, after.gradients, 1.0)
-        loss, earlier_loss = dots(after.loss, before.loss)
-        return Comparison(loss, earlier_loss, slope, change)
+        accumulate(views, after.gradients if weight else [None] * len(views), factor)
+        loss, earlier_loss = dots(after.loss, before.loss) if weight else (0.0, 0.0)
+        return Comparison(factor * loss, factor * earlier_loss, slope, change)
+
+    def _weight(self, answer: Answer, count: int) -> float:
+        """What the user gave, or what the loss shows, or else the batch's size."""
+        weight = answer.weight
+        if weight is None and answer.terms:
+            weight = weight_of(answer.terms, is_sized=self.blocks.is_sized)
+        return count if weight is None or not count else weight
+
+    def _is_rare(self) -> bool:
+        """Whether this pass is the first, second, fourth, eighth and so on."""
+        return not self._passes & (self._passes - 1)
+
+    def _looks(self, block: int) -> tuple[bool, bool, bool]:
+        """A look costs little beside a loader's pass, but is a wait on an accelerator."""
+        at_an_end, on_host = block in (0, len(self.blocks) - 1), self.layout.device.type == "cpu"
+        watched = at_an_end and (self._is_rare() or (on_host and self.has_batches))
+        reread = watched or (at_an_end and (on_host or self._moves_weights))
+        return reread, watched, self._inspects(block)
+
+    def _inspects(self, block: int) -> bool:
+        return self._passes == 1 or (not block and self._is_rare())
+
+    def _follow(self, remark: bool = False) -> Tensor | None:
+        """The weights that the loss has set, if any. Ranks could not agree on them."""
+        if (moved := self.stage.moved) is None or self.replay is not None:
+            return moved
+        self._moves_weights = True
+        if remark:
+            self.remarks.add(remarks.LOSS_EDITS_WEIGHTS)
+        return moved if self.ranks is None else None
+
+    def _review(self, answers: list[Answer], weights: list[float], trial: bool) -> None:
+        """Note what a full pass has shown of the user's code."""
+        if not trial:
+            self._weighty = {block for block, weight in enumerate(weights) if weight}
+        if any(answer.edited for answer in answers):
+            self.remarks.add(remarks.GRADIENT_EDITED)
+        if self._is_rare() and len(answers) > 1:
+            pairs = zip(weights, answers, strict=True)
+            guessed = [(w, answer.terms) for w, answer in pairs if w and answer.weight is None]
+            rejected = any(not answer.eps for answer in answers if answer.weight is None)
+            if guessed and not rejected and disagree(guessed, is_sized=self.blocks.is_sized):
+                self.remarks.add(remarks.WEIGHT_NEEDED)

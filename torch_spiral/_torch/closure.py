@@ -1,26 +1,25 @@
 """Answers requests by calling a closure, and holds the closure to its contract."""
 
 import inspect
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from .._algorithm.oracle import Task
-from .._core.scalars import widest
-from .blockwise import Answer, BlockOracle, Request
+from .blockwise import BlockOracle
 from .domain import rejects_trial
+from .stage import Answer, Request, read_loss, read_weight
 
 T = TypeVar("T")
-Closure = Callable[..., Tensor]
+Closure = Callable[..., Any]
 Responder = Callable[[Request], Answer]
 
 BATCH_CONTRACT = (
     "With data=, the closure takes a batch, runs the forward pass, and returns the mean loss or "
-    "one loss per sample as a tensor. It does not call backward."
+    "one loss per sample as a tensor, or the pair (mean loss, weight). It does not call backward."
 )
 PLAIN_CONTRACT = (
     "Without data=, the closure takes no argument, runs the forward pass, calls loss.backward() "
@@ -66,56 +65,51 @@ class Exchange(Generic[T]):
         self._task.close()
 
 
-def read_loss(loss: object, samples: int | None, contract: str) -> tuple[Tensor, float]:
-    """The mean of a loss and the epsilon of its dtype. `samples` is the length it may have."""
-    if not isinstance(loss, Tensor) or not loss.is_floating_point():
-        got = loss.dtype if isinstance(loss, Tensor) else type(loss).__name__
-        raise TypeError(f"The loss must be a real floating-point tensor, got {got}. {contract}")
-    eps = torch.finfo(loss.dtype).eps
-    if loss.numel() == 1:
-        return loss.detach().sum(), eps  # a copy, since the caller may write to its own
-    if loss.shape not in ((samples,), (samples, 1)):
-        batch = f" for a batch of {samples}" if samples else ""
-        raise ValueError(
-            f"The loss has shape {tuple(loss.shape)}{batch}. Take its mean, and check that "
-            f"predictions and targets have one shape. {contract}"
-        )
-    return loss.detach().mean(dtype=widest(loss)), eps
+def split(output: object) -> tuple[object, float | None]:
+    """The loss and the weight, of a closure or a `training_step` that may return both."""
+    if isinstance(output, Mapping) and "loss" in output:
+        return output["loss"], read_weight(output.get("weight"))
+    if isinstance(output, tuple) and len(output) == 2:
+        return output[0], read_weight(output[1])
+    return output, None
 
 
-def responder(closure: Closure, oracle: BlockOracle) -> Responder:
-    """Wrap either kind of closure."""
-    parameters, has_batches = oracle.layout.parameters, oracle.has_batches
+def responder(closure: Closure, oracle: BlockOracle, *, calls_backward: bool = False) -> Responder:
+    """Wrap either kind of closure. One that takes no batch always `calls_backward`."""
+    stage, has_batches = oracle.stage, oracle.has_batches
+    calls_backward |= not has_batches
     contract = BATCH_CONTRACT if has_batches else PLAIN_CONTRACT
 
     def evaluate(request: Request, *batch: object) -> Answer:
         try:
-            loss = closure(*batch)
+            with stage.following(request) if calls_backward else nullcontext():
+                output = closure(*batch)
         except Exception as error:
             return reject(request, error)
-        if not has_batches:
-            return Answer(*read_loss(loss, None, contract), [p.grad for p in parameters])
-        value, eps = read_loss(loss, oracle.batches.counts.item(request.block), contract)
-        if any(p.grad is not None for p in parameters):
+        loss, weight = split(output)
+        if weight == 0:
+            return stage.skipped()
+        value = read_loss(loss, oracle.size_of(request, loss), contract)
+        if calls_backward:
+            return stage.read(request, value, weight)
+        if any(p.grad is not None for p in oracle.layout.parameters):
             raise RuntimeError(f"The closure called backward. {contract}")
-        if not (request.gradient and loss.requires_grad):
-            return Answer(value, eps, [None] * len(parameters))
-        mean = loss.mean() if loss.ndim else loss
         try:
-            return Answer(value, eps, [*torch.autograd.grad(mean, parameters, allow_unused=True)])
+            gradients, terms = stage.differentiate(request, cast(Tensor, loss))
         except Exception as error:
             return reject(request, error)
+        return Answer(*value, gradients, weight, terms)
 
     def reject(request: Request, error: Exception) -> Answer:
         if not (request.trial and rejects_trial(error, oracle.domain_errors)):
             raise error
-        return Answer(math.nan, 0.0, [None] * len(parameters))
+        return stage.rejected()
 
     def respond(request: Request) -> Answer:
         batch = (oracle.batches.load(request.block),) if has_batches else ()
         try:
             # Even for a value alone: the loss itself may differentiate.
-            with oracle.stage(request), torch.enable_grad():
+            with oracle.holding(request), torch.enable_grad():
                 return evaluate(request, *batch)
         except TypeError as error:
             if not _accepts(closure, batch):

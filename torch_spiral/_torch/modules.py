@@ -32,6 +32,8 @@ class Modules:
         self._distributed = distributed
         self._unowned = {id(p) for p in parameters if isinstance(p, nn.Parameter)}
         self._seen: weakref.WeakSet[nn.Module] = weakref.WeakSet()
+        self._own = set(map(id, parameters))
+        self._called: weakref.WeakSet[nn.Module] = weakref.WeakSet()
         self._norms: weakref.WeakSet[nn.Module] = weakref.WeakSet()
         # Each module with buffers: whether it has been seen to train, and the tracked names.
         self._holders: weakref.WeakKeyDictionary[nn.Module, tuple[bool, set[str]]]
@@ -54,6 +56,13 @@ class Modules:
     def end_pass(self) -> None:
         """The loss has seen every batch."""
         self._searching = self._setting_up = False
+
+    def foreign_weights(self) -> dict[int, float]:
+        """The norm of each parameter that the loss uses and the optimizer does not train."""
+        used = (p for module in self._called for p in module.parameters(recurse=False))
+        others = {id(p): p for p in used if id(p) not in self._own and not is_lazy(p)}
+        floating = {key: p for key, p in others.items() if p.is_floating_point()}
+        return {key: float(p.detach().norm()) for key, p in floating.items()}
 
     def evaluating(self, trial: bool) -> AbstractContextManager[None]:
         """Enclose one evaluation of the loss, with its backward pass."""
@@ -100,6 +109,7 @@ class Modules:
         # Under `torch.func` a buffer may be a temporary; and torch 2.4 traces without saying so.
         transformed = torch._C._functorch.peek_interpreter_stack() is not None
         if not transformed and type(torch.empty(0, device="cpu")) is Tensor:
+            self._called.add(module)
             self._adopt(module)
             self._track_statistics(module)
 

@@ -14,6 +14,7 @@ from .._core.scalars import epsilon
 from .._data.partition import Partition
 from .._data.ranks import PeerError, Signal
 from .layout import Layout
+from .remarks import ALL_SKIPPED
 
 
 class ShardOracle(Oracle):
@@ -24,6 +25,10 @@ class ShardOracle(Oracle):
         self.layout, self.blocks, self.ranks = layout, partition.blocks, partition.ranks
         self.others_drew = False  # the loss of some rank has consumed random numbers
         self.drift = 0.0  # the greatest share by which the last full pass moved a running state
+        # The weight of a sample: in the last local mean, if that had any, and in a whole pass.
+        self.density: float | None = 1.0
+        self.mean_density = 0.0
+        self.remarks: set[str] = set()  # warnings that the user's code has earned
 
     @abstractmethod
     def _local_pass(self, x: Tensor, gradient: bool, trial: bool) -> Task[Evaluation]:
@@ -45,35 +50,48 @@ class ShardOracle(Oracle):
 
     def evaluate(self, x: Tensor, *, gradient: bool = True, trial: bool = True) -> Task[Evaluation]:
         self.charge(self.samples)
-        return self._summed((yield from self._local_pass(x, gradient, trial)), x)
+        local = yield from self._local_pass(x, gradient, trial)
+        mean, density = self._summed(local, x, float(self.blocks.counts.sum()) / self.samples)
+        if not density:
+            raise RuntimeError(ALL_SKIPPED)
+        if density != self.mean_density and (not self.mean_density or mean.finite):
+            self.mean_density = density
+        return mean
 
     def evaluate_some(self, x: Tensor, blocks: np.ndarray) -> Task[Evaluation]:
         self.charge(samples := int(self.counts[blocks].sum()))
         own = blocks[blocks < len(self.blocks)].tolist()
-        return self._summed((yield from self._local_part(x, own, samples)), x)
+        local = yield from self._local_part(x, own, samples)
+        return self._summed(local, x, float(self.blocks.counts[own].sum()) / samples)[0]
 
-    def _summed(self, local: Evaluation, x: Tensor) -> Evaluation:
+    def _summed(self, local: Evaluation, x: Tensor, share: float) -> tuple[Evaluation, float]:
+        """The mean over all ranks, and its density. This rank has a `share` of the samples."""
+        own = self.density or 0.0
         if self.ranks is None:
-            return local
-        gradient = len(local.gradient) > 0
+            return local, own
+        gradient, tag = len(local.gradient) > 0, x.sum().item()
         vector = local.gradient if gradient else torch.zeros_like(x)
-        total, rows = self.ranks.exchange(
-            vector, [local.loss, local.eps, self.drew, self.drift], x.sum().item()
-        )
+        scalars = [local.loss, local.eps, self.drew, self.drift, own if share else -1]
+        total, rows = self.ranks.exchange(vector, scalars, tag)
         self.others_drew, self.drift = bool(rows[:, 2].any()), float(rows[:, 3].max())
         loss, eps = _column_sums(rows)[0], max(float(rows[:, 1].max()), epsilon(x))
-        return Evaluation(local.z, loss, total if gradient else local.gradient, eps, local.memo)
+        if len(densities := set(rows[:, 4].tolist()) - {-1}) > 1:  # the ranks' samples weigh unlike
+            total, rows = self.ranks.exchange(vector * own, [local.loss * own, share * own], tag)
+            loss, density = _column_sums(rows)
+            loss, total, densities = loss / density, total.div_(density), {density}
+        total = total if gradient else local.gradient
+        return Evaluation(local.z, loss, total, eps, local.memo), densities.pop()
 
     def _summed_visit(self, local: Visit, x: Tensor) -> Visit:
         if self.ranks is None:
             return local
-        loss, gradient, count = local if local.samples else Visit(0.0, None, 0)
-        vector = torch.zeros_like(x) if gradient is None else gradient.mul_(count)
-        scalars = [count * float(loss), count, self.drew]
+        loss, gradient, samples, weight, moved, edited = local
+        vector = torch.zeros_like(x) if gradient is None else gradient.mul_(weight)
+        scalars = [weight * float(loss), samples, weight, self.drew, edited]
         total, rows = self.ranks.exchange(vector, scalars, x.sum().item())
-        losses, samples, drew = _column_sums(rows)
-        self.others_drew = bool(drew)
-        return Visit(losses / max(samples, 1), total.div_(max(samples, 1)), int(samples))
+        losses, count, weight, drew, edits = _column_sums(rows)
+        self.others_drew, mean = bool(drew), total.div_(weight) if weight else None
+        return Visit(losses / (weight or 1), mean, int(count), weight, moved, bool(edits))
 
     def compare(self, block: int, x: Tensor, earlier: Tensor | Evaluation) -> Task[Comparison]:
         self.charge(self._comparison_cost(earlier) * int(self.counts[block]))

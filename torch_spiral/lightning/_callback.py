@@ -5,24 +5,29 @@ import importlib.util
 import inspect
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
+from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
 from .._algorithm.stopping import Monitor
 from .._core.checks import integer, number
-from .._data.ranks import ProcessGroup
-from .._optimizer import SPIRAL
-from .._run.engine import Engine
+from .._data.draws import UnfixedError
+from .._optimizer import SPIRAL, run_of
 from .._run.options import refusal_of
 from .._run.result import ConvergenceWarning
 from .._run.solve import review
+from .._torch.remarks import WEIGHTS_EDITED
 from ..prox._adapter import Adapter
-from ._epochs import Epochs, TrainLoader
-from ._groups import Regularizers, cover, regrouped
-from ._settings import check_trainer
+from ._driver import Driver
+from ._ending import Ending, has_plans
+from ._epochs import Epochs, TrainLoader, blocks_of, only_averages
+from ._groups import Regularizers, cover
+from ._settings import check_trainer, inform, obstacle
+from ._stream import Stream
+from ._takeover import replacement, take_over
 
 if TYPE_CHECKING:
     from lightning.pytorch import LightningModule, Trainer
@@ -37,6 +42,7 @@ if not _BASES:
     raise ImportError(
         "SPIRALCallback needs Lightning: pip install lightning, or the extra 'lightning'."
     )
+METRICS = "objective", "residual", "stepsize", "passes", "sparsity"
 CUT_SHORT = (
     "A hook has ended the epoch early. SPIRAL's objective is the mean over all batches, so it "
     "evaluates the others in silence. To train on fewer, set limit_train_batches."
@@ -53,7 +59,10 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
     """Trains an unchanged `LightningModule` with SPIRAL, one iteration an epoch.
 
     If `configure_optimizers` returns a `SPIRAL`, its groups and options are kept. Any other
-    optimizer is replaced. Each epoch logs `spiral/objective`, `spiral/residual`, `spiral/stepsize`,
+    optimizer is replaced. Under gradient accumulation, a `GradScaler` or streamed data it steps
+    from the gradients alone, with no test of convergence.
+
+    Each epoch logs `spiral/objective`, `spiral/residual`, `spiral/stepsize`,
     `spiral/passes` and `spiral/sparsity` (the share of weights that are zero). They are measured by
     a full pass in every epoch if `measure=True`, or if another callback monitors one of them.
 
@@ -62,9 +71,17 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
             such as `{"*weight": prox.L1(1e-3)}`.
         start_epoch: The epoch at which to take over from the module's own optimizer.
         tol: As for `SPIRAL.solve`.
-        stop_early: Whether to end the fit once it has converged or stalled.
+        stop_early: Whether to end the fit once it has converged or stalled. By default it does,
+            unless another callback may have plans for later epochs.
         **optimizer_options: Passed to `SPIRAL`.
     """
+
+    _driver: Driver | None = None
+    _ending: Ending | None = None
+    _problem: tuple[object, object] | None = None  # the engine and its penalty, in the last epoch
+    _merged = False  # the fit was begun by a release that kept no options of the groups
+    _status: str | None = None
+    _edits = 0  # epochs in a row after which a hook has set the weights
 
     def __init__(
         self,
@@ -72,7 +89,7 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         *,
         start_epoch: int = 0,
         tol: float | None = None,
-        stop_early: bool = True,
+        stop_early: bool | None = None,
         **optimizer_options: Any,
     ) -> None:
         for rule in regularizer.values() if isinstance(regularizer, Mapping) else [regularizer]:
@@ -86,27 +103,24 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         self._start_epoch = integer("start_epoch", start_epoch, 0)
         self._tol = None if tol is None else number("tol", tol, 0, closed=True)
         self._stop_early = stop_early
-        self._epochs: Epochs | None = None
         self._checkpoint: dict[str, Any] | None = None
         self._monitor = Monitor()
-        self._metrics: dict[str, torch.Tensor] = {}
+        self._metrics: dict[str, Tensor] = {}
 
     def setup(self, trainer: "Trainer", pl_module: "LightningModule", stage: str) -> None:
         if stage != "fit":
             return
         check_trainer(trainer, pl_module)
         self._checkpoint, self._monitor, strategy = None, Monitor(), trainer.strategy
+        self._merged, self._edits = False, 0
 
         def process_dataloader(loader: Any) -> Any:
             loader = type(strategy).process_dataloader(strategy, loader)
-            if not trainer.training or isinstance(loader, TrainLoader):
-                return loader
-            if not isinstance(loader, DataLoader) or isinstance(loader.dataset, IterableDataset):
-                raise TypeError(
-                    f"SPIRALCallback needs one DataLoader over a map-style data set, not an "
-                    f"IterableDataset or another iterable; got {type(loader).__name__}."
-                )
-            return TrainLoader(loader, self._batches)
+            mapped = isinstance(loader, DataLoader) and not isinstance(
+                loader.dataset, IterableDataset
+            )
+            wraps = trainer.training and mapped and not obstacle(trainer)
+            return TrainLoader(loader, self._batches) if wraps else loader
 
         strategy.process_dataloader = process_dataloader
 
@@ -127,27 +141,33 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
             due = not self._start_epoch
         else:
             due = any("spiral" in state for state in checkpoint.get("optimizer_states", ()))
+            self._merged = due and self._merged
             if trainer.precision == "64-true":  # Lightning loaded them while the module was float32
                 pl_module.load_state_dict(checkpoint["state_dict"], strict=False)
         if own or due:
-            self._take_over(trainer, pl_module)
+            self._take_over(trainer)
 
     def on_train_start(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
-        if not isinstance(trainer.train_dataloader, TrainLoader):
-            raise TypeError(
-                "SPIRALCallback needs one training DataLoader. Join the data sets into one."
-            )
         self.on_train_epoch_start(trainer, pl_module)  # which a resume in mid-epoch skips
 
     def on_train_epoch_start(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
-        if self._epochs is None and trainer.current_epoch >= self._start_epoch:
-            self._take_over(trainer, pl_module)
-        if self._epochs is None:
-            return
-        if not self._epochs.attached:
-            self._epochs.attach(trainer.train_dataloader.original, self._process_group(trainer))
-        self._epochs.measures |= _is_monitored(trainer)
-        self._epochs.time_validation()
+        if self._driver is None and trainer.current_epoch >= self._start_epoch:
+            self._take_over(trainer)
+        if (waiting := self._driver) is not None and type(waiting) is Driver:
+            self._driver = self._drive(waiting.optimizer, trainer, self._after_iteration)
+            if waiting.pending is not None:
+                waiting.optimizer.load_state_dict(waiting.pending)
+        if isinstance(driver := self._driver, Epochs):
+            driver.measures |= _is_monitored(trainer)
+            driver.time_validation()
+        elif isinstance(driver, Stream):
+            driver.begin_epoch()
+
+    def on_train_batch_start(
+        self, trainer: "Trainer", pl_module: "LightningModule", batch: Any, batch_idx: int
+    ) -> None:
+        if isinstance(self._driver, Stream):
+            self._cover(self._driver)
 
     def on_train_batch_end(
         self,
@@ -157,127 +177,164 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         batch: Any,
         batch_idx: int,
     ) -> None:
-        if self._epochs is None and _is_monitored(trainer):
+        if self._driver is None and _is_monitored(trainer):
             done = trainer.fit_loop.epoch_loop.batch_progress.current.ready
             if trainer.is_last_batch or not done % (trainer.val_check_batch or math.inf):
-                self._measure(trainer, pl_module)
+                self._measure(trainer)
 
     def on_train_epoch_end(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
-        ends = trainer.should_stop or 0 <= trainer.max_steps <= trainer.global_step
-        if self._epochs and self._epochs.is_under_way and not (ends or self._epochs.is_live):
-            self._epochs.run.notices.warn(CUT_SHORT, UserWarning)
-            self._epochs.finish()
+        if isinstance(driver := self._driver, Epochs):
+            self._end_epoch(driver)
+        elif isinstance(driver, Stream) and (position := driver.run.bare.position()):
+            passes = trainer.current_epoch + 1 - self._start_epoch
+            stepsize = driver.run.notices.stepsize
+            figures = driver.mean_loss() + position[1], math.inf, stepsize, passes
+            self._publish(trainer, position[0], figures)
         for name, value in self._metrics.items():
             shown = name in ("spiral/objective", "spiral/residual")
             pl_module.log(name, value, prog_bar=shown, sync_dist=True, reduce_fx="max")
         self._metrics = {}
 
     def on_train_end(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
-        vars(trainer.strategy).pop("process_dataloader", None)
-        if self._epochs is not None:
-            self._epochs.release()
-            self._epochs = None
+        ending = self._ending
+        self._release(trainer)
+        if ending is not None:
+            ending.complete()
 
     def on_exception(
         self, trainer: "Trainer", pl_module: "LightningModule", exception: BaseException
     ) -> None:
-        self.on_train_end(trainer, pl_module)
+        self._release(trainer)
 
     def on_fit_end(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
-        self.on_train_end(trainer, pl_module)  # a fit with no epochs left skips that hook
+        self._release(trainer)  # a fit with no epochs left skips `on_train_end`
 
     def state_dict(self) -> dict[str, Any]:
-        return {"patience": self._monitor.state_dict()}
+        return {"patience": self._monitor.state_dict(), "merged": self._merged}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._monitor = Monitor.from_state_dict(state_dict["patience"])
+        self._merged = state_dict.get("merged", True)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {**vars(self), "_patience": self._monitor.state_dict(), "_epochs": None}
-        del state["_monitor"]
-        return state
+        running = "_monitor", "_driver", "_ending", "_problem"
+        state = {name: value for name, value in vars(self).items() if name not in running}
+        return {**state, "_patience": self._monitor.state_dict()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
         self._monitor = Monitor.from_state_dict(self.__dict__.pop("_patience"))
 
-    def _batches(self) -> Iterator[Any] | None:
-        if self._epochs is None:
-            return None
-        optimizer, module = self._epochs.optimizer, self._epochs.trainer.lightning_module
-        cover(optimizer.param_groups, self._epochs.covered, module, self._covering)
-        return self._epochs.batches()
+    def _take_over(self, trainer: "Trainer") -> None:
+        optimizer, self._covering = take_over(
+            trainer, self._regularizer, self._options, merged=self._merged
+        )
+        self._covered = {id(p) for group in optimizer.param_groups for p in group["params"]}
+        self._driver = Driver(optimizer, trainer)
 
-    def _take_over(self, trainer: "Trainer", module: "LightningModule") -> None:
-        old = trainer.optimizers[0] if trainer.optimizers else None
-        self._covering = self._regularizer  # for the groups that are added later
-        dropped = [type(config.scheduler).__name__ for config in trainer.lr_scheduler_configs]
-        if isinstance(old, SPIRAL):
-            optimizer, groups = old, old.param_groups
-            dropped += [f"the callback's {name}" for name in self._options]
-            regularized = any(group["regularizer"] is not None for group in groups)
-            if regularized or isinstance(self._regularizer, Mapping):
-                dropped += ["the callback's regularizer"] * (self._regularizer is not None)
-                self._covering = None
+    def _drive(self, optimizer: SPIRAL, trainer: "Trainer", finished: Callable[[], None]) -> Driver:
+        """On fixed blocks if the settings and the data allow, or else from the gradients alone."""
+        run, cause = run_of(optimizer), obstacle(trainer)
+        if cause is None and not isinstance(trainer.train_dataloader, TrainLoader):
+            cause = "data that is not one DataLoader over a map-style data set"
+        if cause is None:
+            try:
+                blocks = blocks_of(trainer, run.options.seed)
+            except UnfixedError as error:
+                cause = error.cause
             else:
-                for group in groups:
-                    group["regularizer"] = self._regularizer
-        else:
-            groups = getattr(old, "param_groups", None) or [{"params": list(module.parameters())}]
-            optimizer = self._optimizer_for(groups, module)
-            settings = [
-                key for key in ("lr", "momentum", "weight_decay") if any(g.get(key) for g in groups)
-            ]
-            dropped[:0] = [f"{type(old).__name__} with its {', '.join(settings)}"] * bool(settings)
-        if dropped and trainer.is_global_zero:
-            warnings.warn(
-                f"SPIRALCallback trains with SPIRAL, and drops {' and '.join(dropped)}.",
-                stacklevel=2,
+                world = torch.distributed.group.WORLD if trainer.world_size > 1 else None
+                return Epochs(optimizer, trainer, (blocks, self._group or world), finished)
+        if run.options.measure or _is_monitored(trainer) or not run.engine.method.may_sweep:
+            raise ValueError(
+                f"With {cause}, SPIRAL makes no full pass. So it cannot obey measure=, sweep=, "
+                "lipschitz= or kernel=, nor measure a spiral/ metric for a monitor. Leave out one "
+                "or the other."
             )
-        trainer.strategy.optimizers, trainer.strategy.lr_scheduler_configs = [optimizer], []
-        self._epochs = Epochs(optimizer, trainer, self._after_iteration)
+        inform(
+            trainer,
+            f"With {cause}, SPIRAL steps from the gradients alone, and does not test for "
+            "convergence.",
+        )
+        return Stream(optimizer, trainer)
 
-    def _optimizer_for(self, groups: list[dict[str, Any]], module: "LightningModule") -> SPIRAL:
-        groups = regrouped(groups, module, self._regularizer)
-        return SPIRAL(groups, None, regularizer=None, **self._options)
+    def _cover(self, driver: Driver) -> None:
+        groups = driver.optimizer.param_groups
+        if sum(len(group["params"]) for group in groups) != len(self._covered):
+            cover(groups, self._covered, driver.trainer.lightning_module, self._covering)
+
+    def _batches(self) -> Iterator[Any] | None:
+        if not isinstance(epochs := self._driver, Epochs) or only_averages(epochs.trainer):
+            return None
+        self._cover(epochs)
+        epochs.prepare()
+        problem = epochs.run.engine, epochs.run.engine.penalty
+        changed = any(a is not b for a, b in zip(problem, self._problem or problem, strict=True))
+        if changed or (self._monitor.concluded and epochs.is_edited):
+            self._monitor = Monitor()
+        self._problem = problem
+        return epochs.batches(rests=self._monitor.concluded)
 
     def _after_iteration(self) -> None:
-        assert self._epochs is not None
-        trainer, engine = self._epochs.trainer, self._epochs.run.engine
+        epochs = self._driver
+        assert isinstance(epochs, Epochs)
+        trainer, engine = epochs.trainer, epochs.run.engine
         if engine.state.volatile:  # records on another loss say nothing
             self._monitor = Monitor()
-        self._monitor.note_iteration(engine.state)
         if not self._monitor.concluded:
-            outcome = self._epochs.complete(review(engine, self._monitor, self._tol))
-            self._monitor.concluded = outcome is not None
-            if outcome is not None and outcome[0] == "stalled" and self._stop_early:
+            self._monitor.note_iteration(engine.state)
+            outcome = epochs.complete(review(engine, self._monitor, self._tol))
+            self._monitor.concluded, self._status = outcome is not None, outcome and outcome[0]
+            if outcome is not None and outcome[0] == "stalled" and self._stop_early is not False:
                 warnings.warn(f"SPIRAL stalled. {outcome[1]}", ConvergenceWarning, stacklevel=2)
-        if self._stop_early and self._monitor.concluded:
-            trainer.should_stop = True
-        self._publish(engine, trainer)
+        stops = not has_plans(trainer) if self._stop_early is None else self._stop_early
+        if stops and self._monitor.concluded and Ending.is_allowed(trainer) and not self._ending:
+            self._ending = Ending(trainer, self._status or "converged")
+        self._publish_record(epochs)
 
-    def _publish(self, engine: Engine, trainer: "Trainer") -> None:
-        weights = engine.state.weights
-        assert weights is not None
-        names, layout = ("objective", "residual", "stepsize", "passes"), engine.layout
-        values = {name: getattr(engine.last, name) for name in names}
-        values["sparsity"] = 1 - int(weights.count_nonzero()) / layout.size
-        self._metrics = {
-            f"spiral/{name}": torch.tensor(value, dtype=layout.dtype, device=layout.device)
-            for name, value in values.items()
-        }
+    def _end_epoch(self, epochs: Epochs) -> None:
+        trainer = epochs.trainer
+        if epochs.is_under_way and not epochs.is_live:
+            ends = trainer.should_stop or 0 <= trainer.max_steps <= trainer.global_step
+            if not ends:
+                epochs.run.notices.warn(CUT_SHORT, UserWarning)
+            if not (ends and epochs.has_finished):
+                epochs.finish()
+        edited = (
+            not (epochs.is_under_way or epochs.run.engine.state.is_sweeping) and epochs.is_edited
+        )
+        self._edits = self._edits + 1 if edited else 0
+        if self._edits > 1:
+            epochs.run.notices.warn(WEIGHTS_EDITED, UserWarning)
+        if edited and self._ending is not None:  # these weights are not those that converged
+            self._ending.cancel()
+            self._ending = None
+
+    def _release(self, trainer: "Trainer") -> None:
+        vars(trainer.strategy).pop("process_dataloader", None)
+        if self._driver is not None:
+            self._driver.release()
+        self._driver = self._ending = self._problem = None
+
+    def _publish_record(self, epochs: Epochs) -> None:
+        last, weights = epochs.run.engine.last, epochs.run.engine.state.weights
+        assert last is not None and weights is not None
+        figures = last.objective, last.residual, last.stepsize, last.passes
+        self._publish(epochs.trainer, weights, figures)
+
+    def _publish(self, trainer: "Trainer", weights: Tensor, figures: Sequence[float]) -> None:
+        sparsity = 1 - int(weights.count_nonzero()) / len(weights)
+        values = zip(METRICS, (*figures, sparsity), strict=True)
+        self._metrics = {f"spiral/{name}": weights.new_tensor(value) for name, value in values}
         trainer.callback_metrics.update(self._metrics)  # for monitors that look after validation
 
-    def _measure(self, trainer: "Trainer", module: "LightningModule") -> None:
+    def _measure(self, trainer: "Trainer") -> None:
         """Publish the metrics of weights that another optimizer has made. It costs a pass."""
-        optimizer = self._optimizer_for(trainer.optimizers[0].param_groups, module)
-        epochs = Epochs(optimizer, trainer, lambda: None)
-        epochs.attach(trainer.train_dataloader.original, self._process_group(trainer))
+        optimizer = replacement(trainer, self._regularizer, self._options)
+        epochs = self._drive(optimizer, trainer, lambda: None)
+        assert isinstance(epochs, Epochs)
         layout = epochs.run.engine.layout
         weights = layout.read()
         epochs.complete(epochs.run.engine.refresh())
         layout.write(weights)  # they may have been projected
-        self._publish(epochs.run.engine, trainer)
-
-    def _process_group(self, trainer: "Trainer") -> ProcessGroup:
-        return self._group or (torch.distributed.group.WORLD if trainer.world_size > 1 else None)
+        self._publish_record(epochs)

@@ -6,7 +6,6 @@ sample once. All other evaluations are silent, before the first batch or within 
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from torch.utils.data import DataLoader
@@ -14,55 +13,57 @@ from torch.utils.data import DataLoader
 from .._algorithm.oracle import Task
 from .._data.loaded import Loaded
 from .._data.ranks import ProcessGroup
-from .._optimizer import SPIRAL, run_of
-from .._run.run import Run
-from .._torch.blockwise import Answer, BlockOracle, Request
+from .._optimizer import SPIRAL
+from .._torch.blockwise import BlockOracle
 from .._torch.closure import Exchange, responder
 from .._torch.domain import rejects_trial
 from .._torch.loop import Visits
+from .._torch.remarks import WEIGHTS_EDITED
+from .._torch.stage import Answer, Request
+from ._driver import Driver, around_training_step, loss_and_weight
 from ._settings import validate_after_whole_epochs
-from ._silent import batch_loss, muted
+from ._silent import evaluate, muted
 
 if TYPE_CHECKING:
     from lightning.pytorch import Trainer
 
 T = TypeVar("T")
+CONTRACT = "training_step must return the batch's mean loss."
 
 
-class Epochs:
-    """Drives an optimizer from a `Trainer`. `finished` is called after each iteration."""
+class Epochs(Driver):
+    """Drives an optimizer on fixed blocks. `finished` is called after each iteration."""
 
-    def __init__(self, optimizer: SPIRAL, trainer: "Trainer", finished: Callable[[], None]) -> None:
-        self.optimizer, self.trainer, self.finished = optimizer, trainer, finished
-        self.attached = False
+    def __init__(
+        self,
+        optimizer: SPIRAL,
+        trainer: "Trainer",
+        data: tuple[Loaded, ProcessGroup],
+        finished: Callable[[], None],
+    ) -> None:
+        super().__init__(optimizer, trainer)
+        self.finished = finished
         self.measures = self.run.options.measure  # each epoch ends on a measured point
-        self.covered = {id(p) for group in optimizer.param_groups for p in group["params"]}
-        self._pending: dict[str, Any] | None = None
-        self._exchange: Exchange[None] | None = None
+        self.has_finished = False  # any iteration, in this fit
+        self._visits: Visits | None = None
         self._restore_validation: Callable[[], None] = lambda: None
-        self.run.host = self
-
-    @property
-    def run(self) -> Run:
-        """That of the optimizer."""
-        return run_of(self.optimizer)
+        self.run.attach(*data)
 
     @property
     def is_live(self) -> bool:
         """Whether the weights move with each batch."""
         return self.run.engine.state.is_sweeping and not self.measures
 
-    def attach(self, loader: DataLoader[Any], group: ProcessGroup) -> None:
-        """Freeze the loader into as many blocks as Lightning will ask for."""
-        blocks = Loaded(loader, self.run.options.seed, self.trainer.global_rank)
-        batches = self.trainer.num_training_batches
-        # Without its padding a rank may be a batch short, yet must keep step with Lightning's loop.
-        if batches < len(loader) or len(blocks) < batches:
-            blocks.resize(batches)
-        self.run.attach(blocks, group)
-        self.attached = True
-        if self._pending is not None:
-            self.optimizer.load_state_dict(self._pending)
+    @property
+    def is_under_way(self) -> bool:
+        """Whether an iteration waits for more batches."""
+        return self._visits is not None and self._visits.exchange.request is not None
+
+    @property
+    def is_edited(self) -> bool:
+        """Whether the model holds other weights than the optimizer left."""
+        engine = self.run.engine
+        return (own := engine.state.weights) is not None and engine.layout.read(own) is not own
 
     def time_validation(self) -> None:
         """Keep the user's interval for the coming epoch, if the weights will move within it."""
@@ -70,108 +71,115 @@ class Epochs:
         if not self.is_live:
             self._restore_validation = validate_after_whole_epochs(self.trainer)
 
-    def defers(self, state_dict: dict[str, Any]) -> bool:
-        """Lightning restores optimizers before it has data, so a checkpoint may have to wait."""
-        self._pending = None if self.attached else state_dict
-        return not self.attached
-
-    def batches(self) -> Iterator[Any]:
-        """Start an iteration, and yield the batches of its sweep or first full pass."""
+    def prepare(self) -> None:
+        """Catch up with whatever the hooks have done since the last epoch."""
         self.abandon()
-        engine = self.run.prepare()
-        oracle = self._oracle()
+        if self.run.needs_dry_run():
+            with muted(self.trainer):
+                evaluate(self.trainer, self.run.partition.blocks.load(0), 0, steps=False)
+        self.run.prepare()
+
+    def batches(self, *, rests: bool) -> Iterator[Any]:
+        """Start an iteration, and yield the batches of its sweep or first full pass.
+
+        An epoch that `rests` only evaluates the weights, which shows if the loss has changed.
+        """
+        engine, oracle = self.run.engine, self._oracle()
         oracle.modules.known = [self.trainer.model]
         if engine.state.here is None and not engine.state.is_sweeping:
             self.complete(engine.refresh())
             self.complete(engine.calibrate())
-        self._visits = Visits(oracle)
         first = self.trainer.fit_loop.epoch_loop.batch_progress.current.ready  # not 0 on a resume
         if not (self.is_live and first):
             engine.rewind()
-        task = engine.train(measured=self.measures)
-        exchange = self._exchange = Exchange(task, engine.layout.device)
-        with muted(self.trainer.lightning_module):
-            while (request := exchange.request) and not (request.full and request.block >= first):
-                with self._visits.lend(request):
-                    answer = self._respond(request)
-                self._visits.resume()
-                exchange.reply(answer)
-        if not self.is_live:
-            oracle.buffers.suspend()
+        task = engine.refresh() if rests else engine.train(measured=self.measures)
+        visits = self._visits = Visits(oracle, Exchange(task, engine.layout.device))
+        if (request := visits.exchange.request) and not (request.full and request.block >= first):
+            with muted(self.trainer):
+                while request and not (request.full and request.block >= first):
+                    with visits.lend(request):
+                        answer = self._respond(request)
+                    visits.reply(answer)
+                    request = visits.exchange.request
         batches = oracle.batches
         for block in range(first, self.trainer.num_training_batches):
             yield batches.load(block)
 
     def step(self, closure: Any) -> Any:
         """Run Lightning's closure once, at the weights that the algorithm asks for."""
-        exchange = self._exchange
-        if exchange is None or exchange.request is None:
-            raise RuntimeError("Under SPIRALCallback only the Trainer may call optimizer.step.")
-        request = exchange.request
-        with self._visits.lend(request), self._rejecting(request):
+        trainer, visits, oracle = self.trainer, self._visits, self._oracle()
+        if only_averages(trainer):
+            return closure()
+        if visits is None or visits.exchange.request is None or closure is None:
+            return super().step(closure)
+        index = trainer.fit_loop.epoch_loop.batch_idx
+        while (request := visits.exchange.request) and request.block < index:  # batches of `None`
+            visits.reply(oracle.stage.skipped())
+        assert request is not None
+        if not request.live and request.x.is_cpu and visits.edited() is not None:
+            oracle.remarks.add(WEIGHTS_EDITED)
+        outputs: list[Any] = []
+        with (
+            visits.lend(request),
+            oracle.stage.following(request),
+            around_training_step(trainer, lambda call: self._guarded(call, request, outputs)),
+        ):
             loss = closure()
-            answer = self._visits.answer(
-                request, loss, "training_step must return the batch's mean loss."
+            weight = loss_and_weight(outputs[-1])[1]
+            skips = weight == 0
+            answer = (
+                oracle.stage.skipped() if skips else visits.answer(request, loss, weight, CONTRACT)
             )
-        self._visits.resume()
-        exchange.reply(answer)
-        if request.block + 1 == self.trainer.num_training_batches:
+        visits.reply(answer)
+        # A fit that ends within its first iteration would otherwise not train at all.
+        ends = trainer.global_step + 1 == trainer.max_steps and not (
+            self.has_finished or request.live
+        )
+        if ends or index + 1 == trainer.num_training_batches:
             self.finish()
-        elif not request.live:
-            self._oracle().buffers.suspend()
         return loss
-
-    @property
-    def is_under_way(self) -> bool:
-        """Whether an iteration waits for more batches."""
-        return self._exchange is not None and self._exchange.request is not None
 
     def finish(self) -> None:
         """Do the rest of the iteration in silence."""
-        assert self._exchange is not None
-        self._visits.resume()
-        with muted(self.trainer.lightning_module):
-            self._exchange.finish(self._respond)
+        assert self._visits is not None
+        if self.is_under_way:
+            self._oracle().buffers.resume()
+            with muted(self.trainer):
+                self._visits.exchange.finish(self._respond)
+        self.has_finished = True
         self.run.report()
         self.finished()
 
     def complete(self, task: Task[T]) -> T:
         """Complete a task of the engine in silence."""
-        with muted(self.trainer.lightning_module):
-            return Exchange(task, self._oracle().layout.device).finish(self._respond)
+        exchange = Exchange(task, self._oracle().layout.device)
+        if exchange.request is None:
+            return exchange.result
+        with muted(self.trainer):
+            return exchange.finish(self._respond)
 
     def abandon(self) -> None:
         """Undo an iteration whose epoch was cut short."""
-        if self._exchange is not None:
-            self._exchange.abandon()
-            self._exchange = None
+        if self._visits is not None:
+            self._visits.abandon()
+            self._visits = None
 
     def release(self) -> None:
-        """Hand the optimizer back to the user."""
         self.abandon()
-        self.run.host = None
+        super().release()
 
-    @contextmanager
-    def _rejecting(self, request: Request) -> Iterator[None]:
+    def _guarded(
+        self, training_step: Callable[[], Any], request: Request, outputs: list[Any]
+    ) -> Any:
         """Have `training_step` return NaN outside its domain, since Lightning needs some loss."""
-        strategy, oracle = self.trainer.strategy, self._oracle()
-        own, training_step = vars(strategy).get("training_step"), strategy.training_step
-
-        def guarded(*args: Any, **kwargs: Any) -> Any:
-            try:
-                return training_step(*args, **kwargs)
-            except Exception as error:
-                if not (request.trial and rejects_trial(error, oracle.domain_errors)):
-                    raise
-            return oracle.layout.zeros().new_full((), math.nan).requires_grad_()
-
-        strategy.training_step = guarded
+        oracle = self._oracle()
         try:
-            yield
-        finally:
-            del strategy.training_step
-            if own is not None:
-                strategy.training_step = own
+            outputs.append(training_step())
+        except Exception as error:
+            if not (request.trial and rejects_trial(error, oracle.domain_errors)):
+                raise
+            outputs.append(oracle.layout.zeros().new_full((), math.nan).requires_grad_())
+        return outputs[-1]
 
     def _oracle(self) -> BlockOracle:
         oracle = self.run.engine.oracle
@@ -179,8 +187,28 @@ class Epochs:
         return oracle
 
     def _respond(self, request: Request) -> Answer:
-        loss = batch_loss(self.trainer, self.trainer.lightning_module)
-        return responder(lambda batch: loss(batch, request.block), self._oracle())(request)
+        oracle = self._oracle()
+        steps = oracle.stage.users.is_touched
+
+        def closure(batch: Any) -> object:
+            return evaluate(self.trainer, batch, request.block, steps=steps)
+
+        return responder(closure, oracle, calls_backward=True)(request)
+
+
+def blocks_of(trainer: "Trainer", seed: int) -> Loaded:
+    """Freeze the loader into as many blocks as Lightning will ask for."""
+    loader, batches = trainer.train_dataloader.original, trainer.num_training_batches
+    blocks = Loaded(loader, seed, trainer.global_rank)
+    # Without its padding a rank may be a batch short, yet must keep step with Lightning's loop.
+    if batches < len(loader) or len(blocks) < batches:
+        blocks.resize(batches)
+    return blocks
+
+
+def only_averages(trainer: "Trainer") -> bool:
+    """Whether this is the last epoch of weight averaging, which only renews BatchNorm."""
+    return bool(trainer.fit_loop._skip_backward)
 
 
 class TrainLoader:

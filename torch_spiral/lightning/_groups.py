@@ -1,35 +1,71 @@
-"""Gives each parameter the callback's regularizer for it."""
+"""Gives each parameter the callback's regularizer, and the replaced optimizer's settings."""
 
 import fnmatch
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
+import torch
 from torch import nn
 
+from ..compat import LBFGS
 from ..prox._base import Proximable, Regularizer
 
 # `Regularizer` is named beside the protocol for LightningCLI, which builds its subclasses.
 Regularizers = Regularizer | Proximable | Mapping[str, Regularizer | Proximable | None] | None
 Group = dict[str, Any]
+# Their `weight_decay` is a term of the objective, as ours is. That of others shrinks the weights.
+COUPLED = ("SGD", "ASGD", "Adam", "Adamax", "NAdam", "RAdam", "Adagrad", "Adadelta", "RMSprop")
+
+
+def groups_of(old: Any, *, keeps_decay: bool) -> list[Group]:
+    """The groups of another optimizer, with those of its options that define the problem."""
+    if any(group.get("maximize") for group in old.param_groups):
+        raise ValueError(
+            f"The module's {type(old).__name__} has maximize=True, but SPIRAL only minimises. "
+            "Return the negated loss from training_step, and leave that option out."
+        )
+    found = []
+    for group in old.param_groups:
+        own = {"params": group["params"], "regularizer": group.get("regularizer")}
+        if group.get("initial_lr", group.get("lr")) == 0:  # and not only during a warm-up
+            own["lr"] = 0
+        if keeps_decay and group.get("weight_decay") and is_coupled(old, group):
+            own["weight_decay"] = group["weight_decay"]
+        found.append(own)
+    if all("lr" in group for group in found):
+        raise ValueError(
+            f"The module's {type(old).__name__} has lr=0 in every group, which freezes them all. "
+            "Give those that should train any other rate."
+        )
+    return found
+
+
+def is_coupled(optimizer: object, group: Group) -> bool:
+    """Whether the group's weight decay has the meaning of ours."""
+    kinds = (LBFGS, *(getattr(torch.optim, name) for name in COUPLED))
+    return isinstance(optimizer, kinds) and not group.get("decoupled_weight_decay")
 
 
 def regrouped(groups: list[Group], module: nn.Module, given: Regularizers) -> list[Group]:
-    """Groups of the same parameters, one for each regularizer. A group's own comes first."""
+    """Groups of the same parameters, one for each set of options. A group's regularizer wins."""
     patterns = given if isinstance(given, Mapping) else {"*": given}
-    names = {id(p): name for name, p in module.named_parameters()}
+    names: dict[int, list[str]] = defaultdict(list)  # a tied weight has several
+    for name, p in module.named_parameters(remove_duplicate=False):
+        names[id(p)].append(name)
+    every = [name for own in names.values() for name in own]
     for pattern in patterns:
-        if not fnmatch.filter(names.values(), pattern):
-            raise ValueError(
-                f"The pattern {pattern!r} matches none of the parameters {list(names.values())}."
-            )
-    found: dict[int, Group] = {}
+        if not fnmatch.filter(every, pattern):
+            raise ValueError(f"The pattern {pattern!r} matches none of the parameters {every}.")
+    found: dict[object, Group] = {}
     for group in groups:
+        options: Group = {key: group[key] for key in ("lr", "weight_decay") if key in group}
         for p in group["params"]:
-            name = names.get(id(p), "")
-            matches = (rule for key, rule in patterns.items() if fnmatch.fnmatch(name, key))
-            rule = group.get("regularizer", next(matches, None))
-            own = found.setdefault(id(rule), {"params": [], "regularizer": rule})
-            own["params"].append(p)
+            own = names.get(id(p), [""])
+            matches = (rule for key, rule in patterns.items() if fnmatch.filter(own, key))
+            rule = next(matches, None) if group.get("regularizer") is None else group["regularizer"]
+            blank: Group = {"params": [], "regularizer": rule, **options}
+            found.setdefault((id(rule), *options.items()), blank)["params"].append(p)
     return list(found.values())
 
 

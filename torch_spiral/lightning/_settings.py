@@ -1,6 +1,7 @@
-"""The settings of a `Trainer` that cannot work as they are."""
+"""The settings of a `Trainer` that cannot work, or that allow no full pass."""
 
 import inspect
+import logging
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -12,22 +13,8 @@ if TYPE_CHECKING:
 def check_trainer(trainer: "Trainer", module: "LightningModule") -> None:
     """Raise with every setting that must change."""
     strategies = {kind.__name__ for kind in type(trainer.strategy).__mro__}
-    callbacks = {kind.__name__ for callback in trainer.callbacks for kind in type(callback).__mro__}
     faults = {
-        "set accumulate_grad_batches=1: SPIRAL sums over all batches already": (
-            trainer.accumulate_grad_batches != 1 or "GradientAccumulationScheduler" in callbacks
-        ),
-        "remove gradient_clip_val: the linesearch needs true gradients": trainer.gradient_clip_val,
-        "use precision='32-true', '64-true' or 'bf16-mixed': a GradScaler rescales the gradients": (
-            getattr(trainer.precision_plugin, "scaler", None) is not None
-        ),
         "set automatic_optimization=True": not module.automatic_optimization,
-        "set reload_dataloaders_every_n_epochs=0: the batches must stay fixed": (
-            trainer.reload_dataloaders_every_n_epochs
-        ),
-        "turn off DDP's static_graph": getattr(trainer.strategy, "_ddp_kwargs", {}).get(
-            "static_graph"
-        ),
         "use one device or strategy='ddp': each rank needs all the weights": (
             not strategies & {"SingleDeviceStrategy", "DDPStrategy"}
             or "DeepSpeedStrategy" in strategies
@@ -42,6 +29,27 @@ def check_trainer(trainer: "Trainer", module: "LightningModule") -> None:
             + "; and ".join(remedies)
             + "."
         )
+
+
+def obstacle(trainer: "Trainer") -> str | None:
+    """A setting under which a batch's loss and gradient cannot be evaluated again."""
+    callbacks = {kind.__name__ for callback in trainer.callbacks for kind in type(callback).__mro__}
+    found = {
+        "accumulate_grad_batches": (
+            trainer.accumulate_grad_batches != 1 or "GradientAccumulationScheduler" in callbacks
+        ),
+        "a GradScaler": getattr(trainer.precision_plugin, "scaler", None) is not None,
+        "reload_dataloaders_every_n_epochs": trainer.reload_dataloaders_every_n_epochs,
+        "DDP's static_graph": getattr(trainer.strategy, "_ddp_kwargs", {}).get("static_graph"),
+    }
+    return next((name for name, present in found.items() if present), None)
+
+
+def inform(trainer: "Trainer", message: str) -> None:
+    """Log beside the trainer's own messages."""
+    if trainer.is_global_zero:
+        home = next(kind for kind in reversed(type(trainer).__mro__) if kind is not object)
+        logging.getLogger(home.__module__).info(message)
 
 
 def validate_after_whole_epochs(trainer: "Trainer") -> Callable[[], None]:

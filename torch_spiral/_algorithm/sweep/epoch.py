@@ -20,9 +20,7 @@ TAPER = 16
 
 
 class Model(Protocol):
-    """The parameters, in a live sweep: they keep each step, and the user may edit them."""
-
-    def read(self, likely: Tensor | None = None) -> Tensor: ...
+    """The parameters, which in a live sweep keep each step."""
 
     def write(self, x: Tensor) -> None: ...
 
@@ -71,19 +69,22 @@ def sweep(position: Position, x: Tensor, model: Model | None) -> Task[None]:
     afresh = position.method.redraws_sweeps
     with oracle.sweeping(progress.draws, afresh=afresh, live=model is not None):
         for turn in range(len(progress.losses), blocks):
-            loss, gradient, count = yield from oracle.visit(turn, steps.weights, steps.count > 0)
-            if model is not None and (held := model.read(steps.weights)) is not steps.weights:
-                _follow(position, progress, held)
+            visit = oracle.visit(turn, steps.weights, steps.count > 0)
+            loss, gradient, samples, weight, moved, edited = yield from visit
+            if moved is not None:
+                _follow(position, progress, moved)
+            share = progress.samples_worth(weight, samples) * blocks / oracle.samples
             if gradient is not None:
                 if not state.scale and math.isfinite(steepness := norm(gradient)):
                     state.scale = steepness
-                if not math.isclose(share := count * blocks / oracle.samples, 1):
+                if not math.isclose(share, 1):
                     gradient.mul_(share)
                 taper = min((blocks - turn - 1) / min(blocks / 2, TAPER), 1)
                 loss = loss if steps.take(gradient, loss, penalty, taper=taper) else math.inf
                 del gradient
             progress.losses.append(loss)
-            progress.counts.append(count)
+            progress.counts.append(weight)
+            progress.steered |= edited
             if model is not None:
                 model.write(steps.weights)
                 state.spent += int(oracle.counts[turn])
@@ -164,6 +165,11 @@ def _begin(position: Position, progress: Progress, x: Tensor) -> None:
     elif x is not steps.weights:
         steps.move_to(x)
     weights, progress.draws = steps.detach(), progress.draws + 1
+    progress.steered, progress.weight, progress.samples = (
+        False,
+        progress.weight / 2,
+        progress.samples / 2,
+    )
     if progress.fallback is None:
         progress.fallback = weights
     if not progress.schedule.sweeps and (here := position.state.here) is not None:
@@ -181,7 +187,10 @@ def _follow(position: Position, progress: Progress, x: Tensor) -> None:
 
 def _end(position: Position, progress: Progress, steps: Steps) -> None:
     g = position.penalty.value(steps.weights, feasible=True)
-    objectives = [loss + g for loss in dots(*progress.losses)]
+    pairs = zip(dots(*progress.losses), progress.counts, strict=True)
+    objectives = [loss + g for loss, weight in pairs if weight] or [math.inf]
+    if progress.steered:
+        steps.expect_a_moving_loss()
     progress.rewind()
     progress.schedule = progress.schedule.after_sweep(progress.loss + g, objectives)
     if progress.schedule.vouches_for(objectives):
@@ -191,11 +200,17 @@ def _end(position: Position, progress: Progress, steps: Steps) -> None:
 
 
 def _may_hand_over(position: Position) -> bool:
-    """A loss with fresh random numbers has no solution that full passes could converge to."""
-    return not (position.method.redraws_sweeps and position.oracle.drew)
+    """Full passes need one fixed loss and its own gradient, or they have nothing to converge to."""
+    redrawn = position.method.redraws_sweeps and position.oracle.drew
+    return not (redrawn or _progress(position).steered or position.state.repeatable is False)
 
 
 def _is_doubted(position: Position) -> bool:
-    schedule = _progress(position).schedule
-    stopped = schedule.suspects_standstill and (_may_hand_over(position) or not schedule.improved)
-    return schedule.sweeping and (schedule.suspects_harm or stopped)
+    """Where the user steers, the loss is not all that they ask for, so it cannot tell of harm."""
+    progress = _progress(position)
+    schedule, steps = progress.schedule, progress.steps
+    fruitless = (
+        not schedule.improved and steps is not None and steps.count >= steps.distance.warm_up
+    )
+    stopped = schedule.suspects_standstill and (_may_hand_over(position) or fruitless)
+    return schedule.sweeping and not progress.steered and (schedule.suspects_harm or stopped)

@@ -12,7 +12,7 @@ from ..._core.slots import Slot
 from .schedule import Schedule
 from .steps import Steps
 
-PLAIN = ("fallback", "ahead", "draws", "loss", "counts")
+PLAIN = ("fallback", "ahead", "draws", "loss", "counts", "steered", "weight", "samples")
 
 
 @dataclass
@@ -26,13 +26,22 @@ class Progress:
     ahead: bool = False  # the model holds the weights of `steps`, which no full pass has measured
     draws: int = 0  # sweeps begun; each has its own order and random numbers
     loss: float = math.inf  # the mean of those that the last sweep saw
-    # Of each batch so far of the sweep under way:
+    steered: bool = False  # in that sweep the user's code edited weights or gradients
+    # Fading sums over the batches so far, whose ratio is the weight of a typical sample:
+    weight: float = 0.0
+    samples: float = 0.0
+    # The loss and the weight of each batch so far of the sweep under way:
     losses: list[Scalar] = field(default_factory=list)
-    counts: list[int] = field(default_factory=list)
+    counts: list[float] = field(default_factory=list)
 
     def clone(self) -> "Progress":
         """A copy to sweep with, from the first batch."""
         return replace(self, steps=self.steps and self.steps.clone(), losses=[], counts=[])
+
+    def samples_worth(self, weight: float, samples: int) -> float:
+        """Take in a batch, and return how many typical samples it weighs."""
+        self.weight, self.samples = self.weight + weight, self.samples + samples
+        return weight / (self.weight / self.samples) if weight else 0.0
 
     def mean_loss(self) -> float:
         """Of the batches so far, or else of the last sweep."""

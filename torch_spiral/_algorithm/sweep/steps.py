@@ -25,6 +25,7 @@ from ..._core.penalty import Penalty
 from ..._core.scalars import Scalar, dots
 from ..._core.slots import Slot
 from .distance import Distance
+from .overshoot import Overshoot
 from .preconditioner import Preconditioner, is_update_due
 
 LEAD = 0.1  # a longer one is faster, but brings more of the noise of `z` into `y`
@@ -33,6 +34,7 @@ LEAD = 0.1  # a longer one is faster, but brings more of the noise of `z` into `
 WINDOW_SHARE, LONGEST_WINDOW = 0.05, 20
 LEAST_RMS = 0.1  # of that of all tensors; behind a layer of zeros there is no gradient at first
 SHRINKAGE = 3.0  # of the steps, after some that did harm
+SHORT_MEAN = 3  # steps, over which it averages after a restart, and always if the loss moves
 SCALARS = ("count", "lead", "total", "prox_step")
 
 
@@ -49,6 +51,7 @@ class Steps:
     lead: float = 0.0
     total: float = 0.0  # of the weights in the mean
     prox_step: float = 0.0  # `λ`, or 0 while `p = y`
+    overshoot: Overshoot | None = None  # where no full pass can tell of harm
 
     @classmethod
     def at(cls, x: Tensor, slots: Sequence[Slot], blocks: float = math.inf) -> "Steps":
@@ -88,6 +91,8 @@ class Steps:
         if (distance := self.distance.updated(self.weights, gradient, loss, self.count)) is None:
             return False
         self.distance, self.count, length = distance, self.count + 1, distance.length
+        if self.overshoot is not None:
+            length = self._heed(self.overshoot, gradient)
         step = self.preconditioner.apply(gradient, self.count)
         self.total += (weight := (length * self.count) ** 2)
         lead = taper * LEAD
@@ -102,6 +107,10 @@ class Steps:
         for part, y, weights in held:
             self.y[part], self.weights[part] = y, weights
         return True
+
+    def expect_a_moving_loss(self) -> None:
+        """From now on, watch for overshoots."""
+        self.overshoot = self.overshoot or Overshoot.like(self.distance.start)
 
     def move_to(self, x: Tensor) -> None:
         """Go on from other weights. Those that differ lose their momentum."""
@@ -131,6 +140,7 @@ class Steps:
             "weights": self.weights if self.prox_step else None,
             "preconditioner": self.preconditioner.state_dict(),
             "distance": self.distance.state_dict(),
+            "overshoot": self.overshoot and self.overshoot.state_dict(),
         }
 
     @classmethod
@@ -140,8 +150,22 @@ class Steps:
             state["y"] if state["weights"] is None else state["weights"],
             preconditioner=Preconditioner.from_state_dict(state["preconditioner"], slots),
             distance=Distance(**state["distance"]),
+            overshoot=state["overshoot"] and Overshoot(**state["overshoot"]),
             **{key: state[key] for key in (*SCALARS, "y", "z")},
         )
+
+    def _heed(self, old: Overshoot, gradient: Tensor) -> float:
+        """Restart after an overshoot, and return the length of the steps."""
+        restarts, stride = False, self.distance.stride
+        if not old.persists:
+            sampled = gradient[::stride], self.y[::stride], self.z[::stride]
+            self.overshoot, restarts = old.updated(*sampled, self.count)
+        if restarts:
+            self.z.copy_(self.y)
+            self.distance = self.distance.capped(self.length / SHRINKAGE)
+        if restarts or old.persists:
+            self.total = (SHORT_MEAN - 1) * (self.length * self.count) ** 2
+        return self.length
 
     def _prox(self, penalty: Penalty, scratch: Tensor) -> None:
         """Set the weights. `λ` then follows the steps, and `y` moves so that its prox stays."""

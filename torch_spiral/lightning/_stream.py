@@ -1,0 +1,59 @@
+"""Steps from the gradients alone, for settings under which a batch cannot be evaluated again."""
+
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from .._optimizer import SPIRAL
+from ._driver import Driver, around_training_step, loss_and_weight
+
+if TYPE_CHECKING:
+    from lightning.pytorch import Trainer
+
+
+class Stream(Driver):
+    """Lightning accumulates, scales, clips and averages the gradients, as it would for Adam."""
+
+    def __init__(self, optimizer: SPIRAL, trainer: "Trainer") -> None:
+        super().__init__(optimizer, trainer)
+        self._sums: tuple[Tensor | float, float] = 0.0, 0.0  # of the epoch's losses, and weights
+        self._wrapped = ExitStack()
+        self._wrapped.enter_context(around_training_step(trainer, self._weighed))
+
+    def begin_epoch(self) -> None:
+        """Forget the losses of the last one."""
+        self._sums = 0.0, 0.0
+
+    def step(self, closure: Any) -> Any:
+        with torch.enable_grad():
+            loss = closure() if closure else None  # a `GradScaler` has run it already
+        if any(p.grad is not None for g in self.optimizer.param_groups for p in g["params"]):
+            self.run.step_on_gradients()
+        return loss
+
+    def mean_loss(self) -> float:
+        """Of this epoch's batches so far."""
+        total, weight = self._sums
+        return float(total) / weight if weight else math.nan
+
+    def release(self) -> None:
+        self._wrapped.close()
+        super().release()
+
+    def _weighed(self, training_step: Callable[[], Any]) -> Any:
+        loss, weight = loss_and_weight(output := training_step())
+        if not isinstance(loss, Tensor):
+            return output
+        if weight is not None and loss.requires_grad:
+            share = self.run.bare.share(weight)
+            loss.register_hook(lambda gradient: gradient * share)
+        if (weight := 1.0 if weight is None else weight) > 0:
+            self._sums = (
+                self._sums[0] + weight * loss.detach().float().mean(),
+                self._sums[1] + weight,
+            )
+        return output
