@@ -5,8 +5,10 @@ import torch
 
 # They need the packages that `./run clients` installs.
 collect_ignore = [] if importlib.util.find_spec("deepxde") else ["clients"]
-# They start processes or trainers of their own, on the CPU, or test no optimizer.
+# They start processes or trainers of their own, on the CPU, or test no optimizer. The habits need
+# parts of torch, such as lazy tensors, that the simulated device lacks.
 ON_THE_CPU = {"clients", "lightning", "stored", "test_examples", "test_package", "test_ranks"}
+ON_THE_CPU.add("habits")
 
 
 def pytest_ignore_collect(collection_path, config):

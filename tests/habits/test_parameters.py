@@ -21,7 +21,6 @@ def test_parameters_that_share_memory_are_refused(view):
         SPIRAL([weight, nn.Parameter(view(weight.detach()))], regularizer=prox.NonNegative())
 
 
-@pytest.mark.cpu("its views are not views of the same memory")
 def test_the_columns_of_one_matrix_are_parameters_of_their_own():
     matrix = torch.zeros(3, 2)
     a, b = map(nn.Parameter, matrix.t())

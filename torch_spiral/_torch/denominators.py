@@ -63,7 +63,7 @@ class Denominators:
             return Term(_averaged(node), False)
         if _divides(node):
             other = node._saved_other
-            return Term(abs(float(other)), not _is_number(other))
+            return Term(abs(_value(other)), not _is_number(other))
         if getattr(node, "_saved_reduction", None) != MEAN:
             return Term(UNKNOWN, False)
         if not name.startswith("NllLoss"):
@@ -134,8 +134,13 @@ def _may_average(division: Any, numerator: Any) -> bool:
     """As `sum(losses) / len(losses)` does. Lightning divides any loss by 1."""
     if not numerator.name().startswith("AddBackward"):
         return False
-    is_one = _is_number(divisor := division._saved_other) and divisor == 1
+    is_one = _is_number(divisor := division._saved_other) and _value(divisor) == 1
     return not (is_one and all(child for child, _ in numerator.next_functions))
+
+
+def _value(scalar: Any) -> float:
+    """`item` fails on a saved Python number while any dispatch mode is on."""
+    return scalar.tolist() if isinstance(scalar, Tensor) else scalar
 
 
 def _is_number(value: object) -> bool:
