@@ -166,7 +166,7 @@ class BlockOracle(ShardOracle):
         answers: list[Answer] = []
         weights, unit, reached = [], 0.0, False
         for block, count in zip(blocks, counts, strict=True):
-            looks = self._looks(block) if full else ()
+            looks = self._looks(block, trial) if full else ()
             answer = yield Request(block, x, gradient, full, trial, False, False, *looks)
             x = x if (moved := self._follow(trial)) is None else moved
             if weight := self._weight(answer, count):
@@ -222,10 +222,14 @@ class BlockOracle(ShardOracle):
         """Whether this pass is the first, second, fourth, eighth and so on."""
         return not self._passes & (self._passes - 1)
 
-    def _looks(self, block: int) -> tuple[bool, bool, bool]:
-        """A look costs little beside a loader's pass, but is a wait on an accelerator."""
+    def _looks(self, block: int, trial: bool) -> tuple[bool, bool, bool]:
+        """A look costs little beside a loader's pass, but is a wait on an accelerator.
+
+        There it is made at the user's own weights, to which a run comes back when it is stuck.
+        """
         at_an_end, on_host = block in (0, len(self.blocks) - 1), self.layout.device.type == "cpu"
-        watched = at_an_end and (self._is_rare() or (on_host and self.has_batches))
+        often = on_host and (self.has_batches or self._is_rare())
+        watched = at_an_end and (often or not trial or self._passes == 1)
         reread = watched or (at_an_end and (on_host or self._moves_weights))
         return reread, watched, self._inspects(block)
 

@@ -14,7 +14,7 @@ from ..._core.scalars import dots
 
 FADE = 0.8  # of the recent gradients, in a step
 COHERENT = 0.5  # the share of their mean square that their mean must have; for noise it is 0.11
-PERIOD = 2  # steps between two tests
+PERIOD = 4  # steps between two tests
 SHRUNK = 0.05  # of the peak of the mean square
 MOST_REPEATS = 2  # a single one may come from a change of the task
 
