@@ -20,7 +20,7 @@ KERNELS = {
     ),
 }
 REFUSED = {"quartic": (prox.Lp, prox.MCP, prox.SCAD), "diagonal": (prox.Rank,)}
-REFUSED["sum"] = (*REFUSED["quartic"], prox.Rank, prox.L0, prox.TopK)
+REFUSED["sum"] = (*REFUSED["quartic"], prox.Rank, prox.L0, prox.TopK, prox.TopGroups)
 
 
 @pytest.mark.parametrize("name", KERNELS)

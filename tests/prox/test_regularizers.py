@@ -69,6 +69,8 @@ CASES = [
     (prox.TotalVariation(0.3), lambda x: 0.3 * total(abs(np.diff(x)))),
     (prox.L0(0.3), lambda x: 0.3 * total(x != 0)),
     (prox.TopK(2), lambda x: within(total(x != 0) <= 2)),
+    (prox.TopGroups(2, dim=0), lambda x: within((x != 0).any(-2).sum(-1) <= 2)),
+    (prox.TopGroups(1), lambda x: within((x != 0).any(-1).sum(-1) <= 1)),
     (prox.Lp(0.4, 1 / 2), lambda x: 0.4 * total(abs(x) ** (1 / 2))),
     (prox.Lp(0.4, 2 / 3), lambda x: 0.4 * total(abs(x) ** (2 / 3))),
     (prox.MCP(0.4, 2.0), lambda x: total(np.where(abs(x) <= 0.8, 0.4 * abs(x) - x**2 / 4, 0.16))),

@@ -51,6 +51,7 @@ class Penalty:
         self.joins_loss = (
             any(rule.structure.joins_loss for rule in rules) if rules else bool(self.decayed)
         )
+        self.limits_a_size = any(rule.structure.eased for rule in rules)
         self.edits_show = all(rule.identity for rule in rules)  # in the regularizers' settings
         self.affordable_proxes = min(
             (rule.structure.affordable for rule in rules), default=sys.maxsize
@@ -101,6 +102,19 @@ class Penalty:
         starts = [WarmStart() for _ in self._iterative]
         pairs = zip(self._iterative, starts, strict=True)
         return starts, {slot: partial(own.warm_prox, start=start) for (slot, own), start in pairs}
+
+    def exceeds_a_size(self, x: Tensor) -> bool:
+        """Whether `x` breaks a constraint that can be `eased`."""
+        sized = ((slot, rule) for slot, rule in self.regularized if rule.structure.eased)
+        return any(rule.value(slot.view(x)) == math.inf for slot, rule in sized)
+
+    def eased(self, slack: float) -> StandIns:
+        """For each limit on a tensor's size, the prox of a wider one."""
+        return {
+            slot: lambda x, step, eased=eased: eased(x, step, slack)  # type: ignore[misc]
+            for slot, rule in self.regularized
+            if (eased := rule.structure.eased)
+        }
 
     def local_proxes(self, v: Tensor) -> StandIns:
         """For each prox that iterates, one that is cheap and holds near the prox output `v`."""

@@ -7,7 +7,7 @@ from .._core.public import publish as _publish
 from ._base import Regularizer
 from ._elementwise import L1, Box, ElasticNet, NonNegative, SquaredL2
 from ._groups import GroupL1, SparseGroupL1
-from ._nonconvex import L0, MCP, SCAD, Lp, TopK
+from ._nonconvex import L0, MCP, SCAD, Lp, TopGroups, TopK
 from ._sets import L1Ball, L2Ball, NonNegativeBall, Simplex
 from ._spectral import Nuclear, Rank
 from ._variation import TotalVariation
@@ -31,6 +31,7 @@ __all__ = [
     "Simplex",
     "SparseGroupL1",
     "SquaredL2",
+    "TopGroups",
     "TopK",
     "TotalVariation",
 ]

@@ -14,6 +14,8 @@ from .._core.scalars import Scalar, widest
 Coefficient = float | Tensor
 Deferred = Callable[[], Tensor]
 Prox = Callable[[Tensor, Coefficient], Tensor]
+# That of a wider constraint: at a `slack` of 1 it holds everywhere, and at 0 it is the true one.
+EasedProx = Callable[[Tensor, Coefficient, float], Tensor]
 Dims = int | Sequence[int] | None
 
 
@@ -80,6 +82,7 @@ class Structure(NamedTuple):
     stacking: Callable[[torch.Size], "Stacking | None"] = lambda shape: None
     affordable: int = 1000  # the most calls of `prox` that a direction should make
     iterative: Iterative | None = None
+    eased: EasedProx | None = None
 
 
 class Regularizer(ABC):
@@ -145,10 +148,14 @@ class Regularizer(ABC):
     def _structure(self) -> Structure:
         methods = self._project, self._check, self._terms, self._price, self._value, self._stacking
         costs = self._affordable, self._iterative()
-        return Structure(self._joins_loss, lambda: self._confines, *methods, *costs)
+        return Structure(self._joins_loss, lambda: self._confines, *methods, *costs, self._easing())
 
     def _iterative(self) -> Iterative | None:
         """Return the cheaper forms of a prox that iterates."""
+        return None
+
+    def _easing(self) -> EasedProx | None:
+        """Return the wider forms of a limit on size, which a sweep tightens step by step."""
         return None
 
     def _value(self, x: Tensor, feasible: bool) -> Scalar:

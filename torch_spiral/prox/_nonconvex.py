@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,12 +12,15 @@ from .._core.scalars import widest
 from ._base import (
     Coefficient,
     Deferred,
+    Dims,
+    EasedProx,
     FaceHessian,
     Regularizer,
     Stacking,
     accurate_sum,
     keep_signs,
     long_sum,
+    spanned,
 )
 
 
@@ -52,25 +56,76 @@ class L0(_Support):
         return self.strength
 
 
-class TopK(_Support):
-    """The constraint that a tensor has at most `k ≥ 0` nonzeros."""
+class _Budget(_Support):
+    """At most `k` groups are nonzero."""
 
     homogeneous = True
+    k: int
 
-    def __init__(self, k: int) -> None:
-        self.k = integer("k", k, 0)
+    @abstractmethod
+    def _per_group(self, sizes: Tensor) -> Tensor:
+        """The norm of each group, in a shape that broadcasts."""
 
     def value(self, x: Tensor) -> float:
-        return 0.0 if int(x.count_nonzero()) <= self.k else math.inf
+        return 0.0 if int(self._per_group(x.abs()).count_nonzero()) <= self.k else math.inf
 
     def _value(self, x: Tensor, feasible: bool) -> float:
         return 0.0 if feasible else self.value(x)
 
     def prox(self, x: Tensor, step: Coefficient) -> Tensor:
-        merit = x.abs() / step.sqrt() if isinstance(step, Tensor) else x.abs()
-        kept = merit.reshape(-1).topk(min(self.k, x.numel()), sorted=False).indices
-        flat = x.reshape(-1)
-        return torch.zeros_like(flat).index_copy_(0, kept, flat[kept]).view(x.shape)
+        return self._eased(x, step, 0.0)
+
+    def _easing(self) -> EasedProx:
+        return self._eased
+
+    def _eased(self, x: Tensor, step: Coefficient, slack: float) -> Tensor:
+        merit = self._per_group(x.abs() / step.sqrt() if isinstance(step, Tensor) else x.abs())
+        k = min(self.k + round(slack * max(merit.numel() - self.k, 0)), merit.numel())
+        return x.where(_largest(merit.reshape(-1), k).view(merit.shape), 0)
+
+
+class TopK(_Budget):
+    """The constraint that a tensor has at most `k ≥ 0` nonzeros."""
+
+    def __init__(self, k: int) -> None:
+        self.k = integer("k", k, 0)
+
+    def _per_group(self, sizes: Tensor) -> Tensor:
+        return sizes
+
+
+class TopGroups(_Budget):
+    """The constraint that at most `k ≥ 0` groups of a tensor are nonzero.
+
+    A group runs along `dim`, as in `GroupL1`: for a `Linear` weight, `dim=1` keeps `k` rows (output
+    units) and `dim=0` keeps `k` columns (inputs).
+    """
+
+    def __init__(self, k: int, dim: Dims = -1) -> None:
+        self.k, self.dim = integer("k", k, 0), dim
+
+    def face_gradient(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
+        return self._per_group(x.abs()).bool().expand_as(x), torch.zeros_like(x)
+
+    def _per_group(self, sizes: Tensor) -> Tensor:
+        dims = spanned(self.dim, sizes, self)
+        largest = sizes.amax(dims, keepdim=True)  # so that no square leaves the range
+        unit = largest.where(largest > 0, 1)
+        return (sizes / unit).square_().sum(dims, keepdim=True).sqrt_().mul_(largest)
+
+    def _check(self, x: Tensor) -> None:
+        spanned(self.dim, x, self)
+
+
+def _largest(merit: Tensor, k: int) -> Tensor:
+    """A mask of `k` entries."""
+    if merit.is_cpu and 0 < k < len(merit):  # NumPy selects several times faster
+        values = merit.detach().numpy()
+        mask = values >= np.partition(values, -k)[-k]
+        if np.count_nonzero(mask) == k:  # there is no tie
+            return torch.from_numpy(mask)
+    kept = merit.topk(k, sorted=False).indices
+    return torch.zeros_like(merit, dtype=torch.bool).index_fill_(0, kept, True)
 
 
 class _Concave(Regularizer):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._core.checks import integer, number
 from .._core.scalars import epsilon
-from ._base import Coefficient, Regularizer, accurate_sum
+from ._base import Coefficient, EasedProx, Regularizer, accurate_sum
 
 
 class _Spectral(Regularizer):
@@ -68,3 +68,10 @@ class Rank(_Spectral):
     def _filter(self, values: Tensor, step: Coefficient) -> Tensor:
         values[self.r :] = 0
         return values
+
+    def _easing(self) -> EasedProx:
+        def eased(x: Tensor, step: Coefficient, slack: float) -> Tensor:
+            spare = max(min(x.flatten(1).shape) - self.r, 0)
+            return Rank(self.r + round(slack * spare)).prox(x, step)
+
+        return eased
