@@ -35,6 +35,7 @@ class SPIRAL(RunOptimizer):
     With no `data`, call a bare `step()` where you would call Adam's, or pass it the closure of
     `torch.optim.LBFGS`. With `data`, write your loop over `batches()`, or pass a closure that maps
     a batch to its loss. Afterwards the model has exact zeros and meets all constraints.
+    Only a limit on size, such as `prox.TopK`, is eased within the first sweeps from a dense start.
 
     The paper's method exactly is `lipschitz=L, direction=directions.LBFGS(5), sweep="shuffled"`.
 

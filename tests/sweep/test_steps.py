@@ -108,7 +108,7 @@ def test_zeros_are_exact_and_the_network_learns(way, rule):
 
 @ways
 @pytest.mark.parametrize(
-    "rule", [prox.Box(-0.1, 0.1), prox.NonNegative(), prox.L2Ball(3.0), prox.Rank(6)], ids=repr
+    "rule", [prox.Box(-0.1, 0.1), prox.NonNegative(), prox.L2Ball(3.0)], ids=repr
 )
 def test_a_constraint_holds_at_every_step(way, rule):
     net = Net()

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._algorithm.sweep.steps import Steps
+from .._algorithm.sweep.steps import Steps, must_prune
 from .._core.penalty import Penalty
 from .._data.ranks import Ranks
 from .._torch.closure import without_autocast
@@ -121,9 +121,13 @@ class Bare:
     ) -> Steps | None:
         steps, penalty = self._steps, self._penalty
         x = layout.read(steps.weights if steps else None)
-        if steps is None:
+        prunes = must_prune(steps, penalty, x)
+        if steps is None or prunes:
             x = ranks.first(x) if ranks else x
-            steps = Steps.at(penalty.prox(x.clone(), torch.finfo(x.dtype).tiny), layout.slots)
+            if prunes:
+                steps = Steps.pruned_from(x, layout.slots, penalty)
+            else:
+                steps = Steps.at(penalty.prox(x.clone(), torch.finfo(x.dtype).tiny), layout.slots)
             steps.expect_a_moving_loss()
         elif x is not steps.weights:
             steps.move_to(x)

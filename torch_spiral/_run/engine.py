@@ -22,6 +22,7 @@ from .._algorithm.state import Method, Outcome, State
 from .._algorithm.sweep import epoch
 from .._algorithm.sweep.progress import Progress
 from .._algorithm.sweep.schedule import Schedule
+from .._algorithm.sweep.steps import must_prune
 from .._core.penalty import Penalty
 from .._core.stepsizes import Stepsizes
 from .._torch.layout import rules_of
@@ -95,10 +96,18 @@ class Engine:
                 yield from epoch.sweep(position, self._read(), self.layout)
             finally:
                 if progress.ahead:
+                    self._tighten(progress)
                     self.last = self._record(position)
                     self._keep_buffers(progress)
         if epoch.is_judgement_due(position):
             yield from self.settle()
+
+    def will_prune(self) -> bool:
+        """Whether sweeps will take weights away gradually. A measurement would do so at once."""
+        sweeps, limited = self.state.sweeps, self.penalty.limits_a_size and self.state.is_sweeping
+        return bool(
+            limited and sweeps and must_prune(sweeps.steps, self.penalty, self.layout.read())
+        )
 
     def rewind(self) -> None:
         """Give up the rest of a live sweep."""
@@ -182,6 +191,13 @@ class Engine:
     def _read(self) -> Tensor:
         x = self.layout.read(known := self.state.weights)
         return self.oracle.agree_on(x) if known is None else x
+
+    def _tighten(self, progress: Progress) -> None:
+        """A sweep that is cut short must leave the model within any limit on its size, too."""
+        steps = progress.steps
+        if steps and steps.is_pruning and self.layout.read(steps.weights) is steps.weights:
+            steps.ease(self.penalty, False)
+            self.layout.write(steps.weights)
 
     def _keep_buffers(self, progress: Progress) -> None:
         """Unless the sweep may have spoilt them; the pass that judges it then sets them."""

@@ -123,9 +123,10 @@ class Solver:
         callback: Callback | None,
     ) -> tuple[Status, str]:
         engine, outcome = self.engine, None
-        hurried = engine.state.is_sweeping and max_passes <= AMPLE
+        prunes = engine.will_prune()
+        hurried = prunes or (engine.state.is_sweeping and max_passes <= AMPLE)
         outdated = not self.warm and engine.state.here is not None  # the loss may be another now
-        if outdated or not (hurried or self.warm):
+        if (outdated and not prunes) or not (hurried or self.warm):
             self._measure()
         if not hurried:
             self.run(engine.calibrate())

@@ -140,7 +140,7 @@ def _may_average(division: Any, numerator: Any) -> bool:
 
 def _value(scalar: Any) -> float:
     """`item` fails on a saved Python number while any dispatch mode is on."""
-    return scalar.tolist() if isinstance(scalar, Tensor) else scalar
+    return scalar.tolist() if hasattr(scalar, "tolist") else scalar
 
 
 def _is_number(value: object) -> bool:

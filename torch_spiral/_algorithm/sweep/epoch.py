@@ -13,7 +13,7 @@ from ..oracle import BudgetSpentError, Task
 from ..position import Position, require_finite
 from ..state import Outcome
 from .progress import Progress
-from .steps import Steps
+from .steps import Steps, must_prune
 
 # Over its last steps a sweep comes back to the mean. That is slow enough for BatchNorm to follow.
 TAPER = 16
@@ -58,7 +58,7 @@ def sweep(position: Position, x: Tensor, model: Model | None) -> Task[None]:
     state, oracle, penalty = position.state, position.oracle, position.penalty
     progress = _progress(position)
     if not progress.losses:
-        _begin(position, progress, position.feasible(x, x is state.weights))
+        _begin(position, progress, x)
     steps = progress.steps
     assert steps is not None
     progress.ahead, blocks = True, len(oracle.counts)
@@ -82,6 +82,8 @@ def sweep(position: Position, x: Tensor, model: Model | None) -> Task[None]:
                 taper = min((blocks - turn - 1) / min(blocks / 2, TAPER), 1)
                 loss = loss if steps.take(gradient, loss, penalty, taper=taper) else math.inf
                 del gradient
+            if turn + 1 == blocks:  # an epoch ends within the limits, even if the next eases them
+                steps.ease(penalty, False)
             progress.losses.append(loss)
             progress.counts.append(weight)
             progress.steered |= edited
@@ -106,14 +108,15 @@ def _judge(position: Position) -> Task[None]:
     best = rival if rival and not fall >= 0 else end
     assert best is not None and progress.steps is not None
     yield from position.settle_on(require_finite(best))
-    if end is not None and best is not end:
+    undone = best is not end and not progress.steps.is_pruning  # else they go on, out of sight
+    if end is not None and undone:
         progress.steps.shorten()
 
     schedule, value = progress.schedule, _objective(position, best)
     if rival and not schedule.improved:
         schedule = replace(schedule, start=_objective(position, rival))
     stopped = schedule.is_at_a_standstill(fall, value)
-    schedule = schedule.after_measurement(value, undone=best is not end, doubted=doubted)
+    schedule = schedule.after_measurement(value, undone=undone, doubted=doubted)
     if not schedule.sweeping:
         schedule = schedule.after_retrial(fall)
     elif (stopped or schedule.gives_way) and _may_hand_over(position):
@@ -157,14 +160,19 @@ def _progress(position: Position) -> Progress:
     return position.state.sweeps
 
 
-def _begin(position: Position, progress: Progress, x: Tensor) -> None:
+def _begin(position: Position, progress: Progress, given: Tensor) -> None:
+    oracle, penalty = position.oracle, position.penalty
+    x = position.feasible(given, given is position.state.weights)
     if x is not position.state.weights:
         _follow(position, progress, x)
+    if must_prune(progress.steps, penalty, given):
+        progress.steps = Steps.pruned_from(given, oracle.slots, penalty, len(oracle.counts))
     if (steps := progress.steps) is None:
-        steps = progress.steps = Steps.at(x, position.oracle.slots, len(position.oracle.counts))
-    elif x is not steps.weights:
+        steps = progress.steps = Steps.at(x, oracle.slots, len(oracle.counts))
+    elif x is not steps.weights and not steps.is_pruning:
         steps.move_to(x)
     weights, progress.draws = steps.detach(), progress.draws + 1
+    steps.ease(penalty, True)
     progress.steered, progress.weight, progress.samples = (
         False,
         progress.weight / 2,
@@ -193,7 +201,9 @@ def _end(position: Position, progress: Progress, steps: Steps) -> None:
         steps.expect_a_moving_loss()
     progress.rewind()
     progress.schedule = progress.schedule.after_sweep(progress.loss + g, objectives)
-    if progress.schedule.vouches_for(objectives):
+    if steps.count - len(objectives) < steps.pruning:  # the loss may rise while weights are taken
+        progress.schedule = replace(progress.schedule, levels=progress.schedule.levels[-1:])
+    elif progress.schedule.vouches_for(objectives):
         progress.fallback = None
     position.state.iterations, position.state.backtracks = position.state.iterations + 1, 0
     position.state.trouble = None
@@ -202,7 +212,9 @@ def _end(position: Position, progress: Progress, steps: Steps) -> None:
 def _may_hand_over(position: Position) -> bool:
     """Full passes need one fixed loss and its own gradient, or they have nothing to converge to."""
     redrawn = position.method.redraws_sweeps and position.oracle.drew
-    return not (redrawn or _progress(position).steered or position.state.repeatable is False)
+    progress = _progress(position)
+    busy = progress.steered or (progress.steps is not None and progress.steps.is_pruning)
+    return not (redrawn or busy or position.state.repeatable is False)
 
 
 def _is_doubted(position: Position) -> bool:

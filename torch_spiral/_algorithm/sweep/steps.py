@@ -21,7 +21,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._core.penalty import Penalty
+from ..._core.penalty import Penalty, StandIns
 from ..._core.scalars import Scalar, dots
 from ..._core.slots import Slot
 from .distance import Distance
@@ -29,13 +29,18 @@ from .overshoot import Overshoot
 from .preconditioner import Preconditioner, is_update_due
 
 LEAD = 0.1  # a longer one is faster, but brings more of the noise of `z` into `y`
-# `λ` in steps: over so many, a weight at zero sums its gradients before it moves. More find more of
-# the zeros, but leave a bound later. It is a share of the steps so far, up to the most.
-WINDOW_SHARE, LONGEST_WINDOW = 0.05, 20
+# `λ` in steps: over so many, a weight at zero sums its gradients before it moves. More make the
+# zeros settle. It is a share of the steps so far, up to the most.
+WINDOW_SHARE, LONGEST_WINDOW = 0.2, 200
+# Under a constraint a longer one leaves a bound too late, or swaps good weights for untried ones.
+SHORT_WINDOW = 8
+# A dense start comes down to such a limit on Zhu and Gupta's cubic schedule (2017). That takes so
+# many sweeps, within so many steps; a bare `step()` takes the least.
+PRUNING_SWEEPS, PRUNING_STEPS = (6, 8), (100, 2000)
 LEAST_RMS = 0.1  # of that of all tensors; behind a layer of zeros there is no gradient at first
 SHRINKAGE = 3.0  # of the steps, after some that did harm
 SHORT_MEAN = 3  # steps, over which it averages after a restart, and always if the loss moves
-SCALARS = ("count", "lead", "total", "prox_step")
+SCALARS = ("count", "lead", "total", "prox_step", "pruning")
 
 
 @dataclass
@@ -51,6 +56,7 @@ class Steps:
     lead: float = 0.0
     total: float = 0.0  # of the weights in the mean
     prox_step: float = 0.0  # `λ`, or 0 while `p = y`
+    pruning: int = 0  # the step from which on any limit on size holds
     overshoot: Overshoot | None = None  # where no full pass can tell of harm
 
     @classmethod
@@ -59,6 +65,23 @@ class Steps:
         preconditioner = Preconditioner.at(x, slots)
         distance = Distance.at(x, preconditioner.scale(torch.ones_like(x)), blocks)
         return cls(x, x, x.clone(), preconditioner, distance)
+
+    @classmethod
+    def pruned_from(
+        cls, x: Tensor, slots: Sequence[Slot], penalty: Penalty, blocks: float = math.inf
+    ) -> "Steps":
+        """Start at weights that exceed a limit on size, and come down to it gradually."""
+        (fewest, most), (least, longest) = PRUNING_SWEEPS, PRUNING_STEPS
+        length = min(max(fewest * blocks, least), most * blocks, longest)
+        x = penalty.prox(x.clone(), torch.finfo(x.dtype).tiny, penalty.eased(1.0))
+        return replace(
+            cls.at(x, slots, blocks), pruning=least if blocks == math.inf else int(length)
+        )
+
+    @property
+    def is_pruning(self) -> bool:
+        """Whether a limit on size is still eased."""
+        return self.count < self.pruning
 
     @property
     def length(self) -> float:
@@ -107,6 +130,14 @@ class Steps:
         for part, y, weights in held:
             self.y[part], self.weights[part] = y, weights
         return True
+
+    def ease(self, penalty: Penalty, eased: bool) -> None:
+        """While pruning, set the weights under the present limits, or under the final ones."""
+        if self.is_pruning:
+            step = self.prox_step or torch.finfo(self.y.dtype).tiny
+            self.weights = penalty.prox(
+                self.y.clone(), step, self._limits(penalty) if eased else None
+            )
 
     def expect_a_moving_loss(self) -> None:
         """From now on, watch for overshoots."""
@@ -171,11 +202,15 @@ class Steps:
         """Set the weights. `λ` then follows the steps, and `y` moves so that its prox stays."""
         old = self.prox_step
         new = self._fit_prox_step(penalty, scratch) if is_update_due(self.count) or not old else old
-        self.weights, self.prox_step = penalty.prox(scratch.copy_(self.y), old or new), new
+        self.weights = penalty.prox(scratch.copy_(self.y), old or new, self._limits(penalty))
+        self.prox_step = new
         if old and new != old:
             pull = self.y - self.weights
             self.y.add_(pull, alpha=new / old - 1)
             self.z.add_(pull, alpha=new / old - 1)
+
+    def _limits(self, penalty: Penalty) -> StandIns | None:
+        return penalty.eased((1 - self.count / self.pruning) ** 3) if self.is_pruning else None
 
     def _fit_prox_step(self, penalty: Penalty, scratch: Tensor) -> float:
         """The preconditioned stepsize of a typical regularized weight, times the window."""
@@ -191,5 +226,12 @@ class Steps:
             regularized(rms),
             rms.mean() * sum(part.stop - part.start for part in parts),
         )
-        window = min(max(WINDOW_SHARE * self.count, 1), LONGEST_WINDOW)
+        longest = SHORT_WINDOW if penalty.limits_a_size or penalty.constrains else LONGEST_WINDOW
+        window = min(max(WINDOW_SHARE * self.count, 1), longest)
         return window * self.length * size / max(own, LEAST_RMS * whole)
+
+
+def must_prune(steps: Steps | None, penalty: Penalty, x: Tensor) -> bool:
+    """Whether the weights `x` exceed a limit on size, and no regularizer has acted on them yet."""
+    untouched = steps is None or not (steps.prox_step or steps.pruning)
+    return untouched and penalty.exceeds_a_size(x)
