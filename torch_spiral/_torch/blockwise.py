@@ -37,8 +37,8 @@ class BlockOracle(ShardOracle):
         self._draw, self._live, self._announced, self._reached = 0, False, False, False
         self.modules = Modules(layout.parameters, distributed=self.ranks is not None)
         self.buffers, self.has_batches = self.modules.state, partition.has_batches
-        weighs = self.has_batches and (len(self.counts) > 1 or self.ranks is not None)
-        self.stage = Stage(layout, self.modules, weighs=weighs)
+        self.stage = Stage(layout, self.modules)
+        self._is_uneven = self.ranks is not None or not self.blocks.is_sized  # or it may be
         self._seeds = functools.partial(base_seed, seed, partition.rank, "loss")
         self._seed, self._use = self._seeds(), Use()
         self._passes = 0  # begun, with sweeps
@@ -98,7 +98,7 @@ class BlockOracle(ShardOracle):
             self.use_draw(draw if afresh else fixed)
             self.batches = self.blocks.dealt(draw, regroup=afresh, shuffle=not live)
             self._announced, self._passes = False, self._passes + 1
-            self._foreign = None
+            self._foreign, self.stage.weighs = None, self.has_batches
             self.modules.begin_pass()
             yield
             self.modules.end_pass()
@@ -137,6 +137,11 @@ class BlockOracle(ShardOracle):
 
     def _local_pass(self, x: Tensor, gradient: bool, trial: bool) -> Task[Evaluation]:
         self._passes += 1
+        # Where each batch has weighed as its size, it is enough to make sure of that now and then.
+        unsure = self._is_uneven or not (trial and self.mean_density) or self._is_rare()
+        self.stage.weighs = (
+            unsure and self.has_batches and (len(self.counts) > 1 or bool(self.ranks))
+        )
         self.modules.begin_pass()
         blocks = range(len(self.blocks))
         mean = yield from self._mean(x, blocks, self.samples, gradient, full=True, trial=trial)
@@ -180,6 +185,7 @@ class BlockOracle(ShardOracle):
             answers.append(answer if weight else self.stage.skipped())
             weights.append(weight)
         shares, scale = [weight / (unit or 1) for weight in weights], 1.0
+        self._is_uneven |= shares != counts
         if unit and sum(shares) != sum(counts):
             total.mul_(scale := sum(counts) / sum(shares))
         self.density = unit / scale if any(counts) else None

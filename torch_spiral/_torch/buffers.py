@@ -173,6 +173,8 @@ class RunningState:
 
     def after_pass(self, batches: int) -> tuple[Values, float]:
         """What to keep if the pass is accepted, and by what share the other buffers have moved."""
+        if not self._start:
+            return {}, 0.0
         values, sizes = self.read(), []
         for part, end in values.items():
             start = self._pass_start[part]

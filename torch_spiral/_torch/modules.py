@@ -46,6 +46,8 @@ class Modules:
 
     def begin_pass(self) -> None:
         """Catch up with `train()`, after which a forward pass may write more."""
+        if not (self._holders or self._norms):
+            return
         for module, (has_trained, names) in list(self._holders.items()):
             if module.training and not has_trained:
                 self._holders[module] = True, names

@@ -43,10 +43,11 @@ class Answer(NamedTuple):
 
 
 class Stage:
-    """Loads the weights, and reads the loss and its gradients. `weighs` if batches may differ."""
+    """Loads the weights, and reads the loss and its gradients."""
 
-    def __init__(self, layout: Layout, modules: Modules, *, weighs: bool) -> None:
-        self.layout, self._modules, self._weighs = layout, modules, weighs
+    def __init__(self, layout: Layout, modules: Modules) -> None:
+        self.layout, self._modules = layout, modules
+        self.weighs = False  # whether to read the terms of each loss
         self.moved: Tensor | None = None  # where the last evaluation was seen to put the weights
         self._own, self.users = OwnBackward(layout.parameters), UsersBackward(layout)
         self._denominators, self._terms = Denominators(), tuple[Term, ...]()
@@ -76,7 +77,7 @@ class Stage:
     def following(self, request: Request) -> AbstractContextManager[object]:
         """Enclose the user's own backward pass."""
         copies = request.watched or (self.users.is_touched and not request.sweep)
-        if not (copies or self._weighs or self._stale):
+        if not (copies or self.weighs or self._stale):
             return ExitStack()
 
         def listener(loss: Tensor | None, backward: Callable[[], None]) -> None:
@@ -114,7 +115,7 @@ class Stage:
         return Answer(math.nan, 0.0, [None] * len(self.layout.parameters))
 
     def _terms_of(self, request: Request, loss: Tensor) -> tuple[Term, ...]:
-        if not (self._weighs and loss.requires_grad):
+        if not (self.weighs and loss.requires_grad):
             return ()
         return tuple(self._denominators.terms(loss, thorough=request.inspected))
 
