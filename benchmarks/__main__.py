@@ -11,6 +11,7 @@ from .report import SKIPPED, MissingError, with_tables
 DOCS = Path(__file__).parents[1] / "docs"
 SECTIONS = (
     "networks",
+    "sparse",
     "passes",
     "nist",
     "cutest",
@@ -65,7 +66,7 @@ def main() -> None:
     for section in options.sections:
         module = importlib.import_module(f"benchmarks.{section}")
         try:
-            if section == "paper":
+            if section in ("paper", "sparse"):
                 module.run(options.data, options.output)
             else:
                 found = module.run(options.data)
