@@ -67,7 +67,9 @@ class Denominators:
         if getattr(node, "_saved_reduction", None) != MEAN:
             return Term(UNKNOWN, False)
         if not name.startswith("NllLoss"):
-            return Term(_inputs(node), False)
+            return Term(
+                node._saved_self.numel() if hasattr(node, "_saved_self") else UNKNOWN, False
+            )
         labels = node._saved_target.numel()
         if not (thorough or self._ignores or node._saved_weight is not None):
             return Term(labels, True, True)
@@ -105,17 +107,11 @@ def disagree(batches: Sequence[tuple[float, Sequence[Term]]], *, is_sized: bool)
     return not confirmed
 
 
-def _inputs(node: Any) -> float:
-    """The number of entries in the node's first argument that has a gradient."""
-    child, index = next(pair for pair in node.next_functions if pair[0] is not None)
-    return math.prod(child._input_metadata[index].shape)
-
-
 def _averaged(node: Any) -> float:
     """The entries under a mean, or under a mean of means."""
     while (child := node.next_functions[0][0]).name().startswith("MeanBackward"):
         node = child
-    return _inputs(node)
+    return math.prod(node._saved_self_sym_sizes)
 
 
 def _divides(node: Any) -> bool:
