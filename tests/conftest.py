@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 
 import pytest
@@ -32,6 +33,10 @@ def pytest_configure(config):
     # For NumPy's assertions and the outside solvers. The package itself has no such help.
     on_the_cpu = torch.Tensor.__array__
     torch.Tensor.__array__ = lambda self, dtype=None: on_the_cpu(self.cpu(), dtype)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each collection of garbage would walk through all that has been imported
 
 
 def pytest_runtest_setup(item):
