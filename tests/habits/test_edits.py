@@ -50,6 +50,28 @@ def test_a_mask_in_full_passes_is_told_to_be_a_constraint():
     assert len(caught) == 1
 
 
+def test_a_mask_after_each_closure_holds_and_is_told():
+    problem = Fit()
+    opt, weight = problem.optimizer(), problem.model.weight
+    with pytest.warns(UserWarning, match=r"prox\.Box") as caught:
+        for _ in range(6):
+            opt.step(problem.loss)
+            weight.data[:, :2] = 0
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    "other", [lambda loss, w: loss / 4, lambda loss, w: loss + w.square().sum()]
+)
+def test_a_backward_pass_of_another_value_is_told(other):
+    problem = Fit()
+    opt = problem.optimizer()
+    with pytest.warns(UserWarning, match="another value"):
+        for batch in opt.batches():
+            other(loss := problem.loss(batch), problem.model.weight).backward()
+            opt.step(loss=loss)
+
+
 @pytest.mark.parametrize("hold", [False, True])
 @pytest.mark.parametrize("kind", [Fit, Net])
 def test_weights_that_are_restored_before_a_break_stay(kind, hold):

@@ -43,6 +43,7 @@ class Engine:
         self.oracle, self.layout, self.method = oracle, oracle.layout, method
         self.state = State(sweeps=self.first_sweeps())
         self.last: Record | None = None
+        self.edits = 0  # full-pass iterations in a row before which the user has set the weights
         self._rules: list[object] = []
         self.read_groups(groups)
 
@@ -77,8 +78,11 @@ class Engine:
         """One iteration. `trusted` says that the loss cannot have changed since the last pass."""
         sweeps = self.state.sweeps is not None and self.state.sweeps.schedule.is_due
         body = partial(epoch.iterate, measured=measured) if sweeps else iterate
+        known = None if sweeps else self.state.weights
+        home = self.state.weights if trusted else self.layout.read(self.state.weights)
         same_loss = trusted and not self.oracle.has_running_state
-        yield from self._transact(body, same_loss, self._commit_iteration, undisturbed=trusted)
+        yield from self._transact(body, same_loss, self._commit_iteration, home)
+        self.edits = 0 if known is None or home is known else self.edits + 1
 
     def train(self, *, measured: bool) -> Task[None]:
         """One epoch of a training loop. Unless it is `measured`, a sweep keeps each step."""
@@ -161,13 +165,13 @@ class Engine:
         body: Callable[[Position, Tensor], Task[T]],
         trusted: bool,
         commit: Callable[[Position, T], None] | None = None,
-        undisturbed: bool = False,  # the model still holds what the last transaction left there
+        home: Tensor | None = None,  # what the model holds, if that is known
     ) -> Task[T]:
         """Run `body` on a copy of the state. Only `commit` may touch the direction or the model."""
         oracle, old = self.oracle, self.state
         position = Position(self.method, oracle, self.penalty, copy.copy(old), trusted=trusted)
         spent, known = oracle.spent, old.weights
-        home = known if known is not None and undisturbed else self.layout.read(known)
+        home = self.layout.read(known) if home is None else home
         if self.method.redraws:
             oracle.use_draw(old.iterations)
         try:

@@ -26,7 +26,7 @@ from .._torch.frameworks import refuse_accumulation, refuse_scaled_gradients
 from .._torch.layout import Layout
 from .._torch.loop import OpenLoop, Visits
 from .._torch.parameters import Groups, describe, has_lazy, trained
-from .._torch.remarks import GRADIENT_MASKED, LOOP_CONTRACT, NEVER_FINISHED
+from .._torch.remarks import GRADIENT_MASKED, LOOP_CONTRACT, NEVER_FINISHED, WEIGHTS_EDITED
 from .._torch.stage import read_weight
 from ..directions import SubspaceLBFGS
 from ..directions._full import Automatic
@@ -40,6 +40,7 @@ from .result import Record, Result
 from .solve import Callback, Solver
 
 T = TypeVar("T")
+MOST_EDITS = 3  # between iterations in a row; fewer may be weights that were loaded
 
 
 class Host(Protocol):
@@ -207,6 +208,8 @@ class Run:
     def _remark(self) -> None:
         """Say what full passes could not follow. Those that only judge sweeps are no matter."""
         oracle, checks = self.engine.oracle, self._solving or self.host is not None
+        if self.engine.edits >= MOST_EDITS:
+            oracle.remarks.add(WEIGHTS_EDITED)
         if checks and isinstance(oracle, BlockOracle) and oracle.stage.users.is_masked:
             oracle.remarks.add(GRADIENT_MASKED)
         if self.options.measure or not self.engine.state.is_sweeping:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
-from .._core.scalars import epsilon, equal
+from .._core.scalars import dots, epsilon, equal
 from .layout import Layout
 
 Gradients = list[Tensor | None]
@@ -66,14 +66,16 @@ class UsersBackward:
         self.is_touched = False  # some `.grad` has been written to after `backward`
         self.is_masked = False  # and some entry has been set to zero
         self._copy: tuple[Tensor | None, Tensor, list[object]] | None = None
+        self._calls = 0
 
     def copy(self, loss: Tensor | None) -> None:
         """Note the gradients, right after the backward pass of `loss`."""
+        self._calls += 1
         self._copy = loss, self._flat(), self._versions()
 
     def forget(self) -> None:
         """A new evaluation begins."""
-        self._copy = None
+        self._copy, self._calls = None, 0
 
     def read(self, loss: Tensor, *, unclip: bool) -> tuple[Gradients, bool]:
         """The gradients, and whether an edit has made them those of some other loss.
@@ -87,14 +89,18 @@ class UsersBackward:
         (root, true, versions), edited = copy, self._flat()
         same = equal(true, edited)
         self.is_touched |= versions != self._versions()
-        if same or not true.isfinite().all():
+        if (same and root is None) or not (same or true.isfinite().all()):
             return gradients, False
+        is_whole = root is not None and _agree(root, loss)
+        if same:  # but it may be the gradient of something else
+            by_hand = not all(p.requires_grad for p in self._layout.parameters)
+            return gradients, not (is_whole or by_hand or self._calls > 1)
         self.is_touched = True
         if not ((true * edited >= 0) & (edited.abs() <= true.abs())).all():
             return gradients, True
         self.is_masked |= bool(((edited == 0) & (true.abs() > epsilon(true) * true.norm())).any())
         # If `backward` was called on a part or a multiple of the loss, the edit makes up for that.
-        if unclip and root is not None and math.isclose(root.item(), loss.item(), rel_tol=1e-5):
+        if unclip and is_whole:
             return [*self._layout.views(true.where(edited != 0, 0))], False
         return gradients, False
 
@@ -104,6 +110,12 @@ class UsersBackward:
     def _versions(self) -> list[object]:
         gradients = (p.grad for p in self._layout.parameters)
         return [None if g is None else (id(g), g._version) for g in gradients]
+
+
+def _agree(a: Tensor, b: Tensor) -> bool:
+    first, second = dots(a.sum().to(b), b)
+    close = math.isclose(first, second, rel_tol=max(4 * epsilon(a), 1e-5))
+    return close or not math.isfinite(first + second)
 
 
 class _Interception:

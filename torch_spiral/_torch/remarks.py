@@ -26,18 +26,19 @@ _CONSTRAINTS = (
     "the entries of a mask, prox.L2Ball for a norm, or prox.TopK for pruning; or use weight_decay."
 )
 WEIGHTS_EDITED = (
-    "The weights were edited within a full-pass iteration. That evaluates all batches at one "
-    f"point, so it cannot keep to an edit after each step. {_CONSTRAINTS}"
+    "The weights were edited within or between full-pass iterations. Those evaluate all batches at "
+    "one point, and start anew after an edit, so they cannot keep to one that comes after each "
+    f"step. {_CONSTRAINTS}"
 )
 LOSS_EDITS_WEIGHTS = (
     "The loss edits the weights itself, as a clamp_ or an Embedding's max_norm does. The full-pass "
     f"iteration does not foresee that, and may stall short of the solution. {_CONSTRAINTS}"
 )
 GRADIENT_EDITED = (
-    "The gradients in .grad were edited after backward, beyond clipping. A full-pass iteration "
-    "minimises the loss that it is given, so the edit does not have the effect that it has with "
-    "Adam. Use regularizer=prox.L1(strength) for a term in sign(w), weight_decay for one in w, or "
-    "add the term to the loss."
+    "The gradients in .grad are not those of the loss that SPIRAL was given: they were edited "
+    "beyond clipping, or backward was called on another value. A full-pass iteration reads both, "
+    "so this does not have the effect that it has with Adam. Use regularizer=prox.L1(strength) for "
+    "a term in sign(w), weight_decay for one in w, or add the term to the loss."
 )
 GRADIENT_MASKED = (
     "Entries of .grad were set to zero after backward. The test of convergence reads the loss too, "

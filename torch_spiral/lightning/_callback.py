@@ -19,7 +19,6 @@ from .._optimizer import SPIRAL, run_of
 from .._run.options import refusal_of
 from .._run.result import ConvergenceWarning
 from .._run.solve import review
-from .._torch.remarks import WEIGHTS_EDITED
 from ..prox._adapter import Adapter
 from ._driver import Driver
 from ._ending import Ending, has_plans
@@ -81,7 +80,6 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
     _problem: tuple[object, object] | None = None  # the engine and its penalty, in the last epoch
     _merged = False  # the fit was begun by a release that kept no options of the groups
     _status: str | None = None
-    _edits = 0  # epochs in a row after which a hook has set the weights
 
     def __init__(
         self,
@@ -112,7 +110,7 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
             return
         check_trainer(trainer, pl_module)
         self._checkpoint, self._monitor, strategy = None, Monitor(), trainer.strategy
-        self._merged, self._edits = False, 0
+        self._merged = False
 
         def process_dataloader(loader: Any) -> Any:
             loader = type(strategy).process_dataloader(strategy, loader)
@@ -300,13 +298,7 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
                 epochs.run.notices.warn(CUT_SHORT, UserWarning)
             if not (ends and epochs.has_finished):
                 epochs.finish()
-        edited = (
-            not (epochs.is_under_way or epochs.run.engine.state.is_sweeping) and epochs.is_edited
-        )
-        self._edits = self._edits + 1 if edited else 0
-        if self._edits > 1:
-            epochs.run.notices.warn(WEIGHTS_EDITED, UserWarning)
-        if edited and self._ending is not None:  # these weights are not those that converged
+        if self._ending is not None and epochs.is_edited:  # they are not those that converged
             self._ending.cancel()
             self._ending = None
 
