@@ -28,7 +28,7 @@ def own_time(opt: SPIRAL, loss: Callable, iterations: int = 10) -> tuple[float, 
 
         return call
 
-    with mock.patch("torch.autograd.grad", counted(torch.autograd.grad)):
+    with mock.patch("torch.autograd.backward", counted(torch.autograd.backward)):
         for _ in range(22):
             opt.step(loss)
         inside, before = 0.0, opt.last.passes
