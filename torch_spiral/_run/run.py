@@ -1,8 +1,7 @@
 """Owns all that an optimizer has under way."""
 
 import math
-import weakref
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -24,9 +23,8 @@ from .._torch.blockwise import BlockOracle
 from .._torch.closure import BATCH_CONTRACT, PLAIN_CONTRACT, Closure, Exchange, responder
 from .._torch.frameworks import refuse_accumulation, refuse_scaled_gradients
 from .._torch.layout import Layout
-from .._torch.loop import OpenLoop, Visits
 from .._torch.parameters import Groups, describe, has_lazy, trained
-from .._torch.remarks import GRADIENT_MASKED, LOOP_CONTRACT, NEVER_FINISHED, WEIGHTS_EDITED
+from .._torch.remarks import GRADIENT_MASKED, LOOP_CONTRACT, WEIGHTS_EDITED
 from .._torch.stage import read_weight
 from ..directions import SubspaceLBFGS
 from ..directions._full import Automatic
@@ -34,6 +32,7 @@ from . import checkpoint
 from .bare import Bare
 from .diagnosis import HELD_FIXED
 from .engine import Engine
+from .loops import Loops
 from .notices import Notices
 from .options import Options
 from .result import Record, Result
@@ -72,10 +71,7 @@ class Run:
         self.bare = Bare()
         self.by_hand: list[Tensor] = []  # trained without `requires_grad`, by a `.grad` that is set
         self._is_first_call = True
-        self._undone_at = 0  # the iterations so far, when a loop was last left
-        self._is_dry_run = False  # the loop has a batch only so that lazy modules take shape
-        self._loop: OpenLoop | None = None
-        self._batches: weakref.ref[Generator[Any, None, None]] | None = None
+        self._loops = Loops()
         self._solving = False
         self._trusted = False  # inside `solve`, with no user code between the iterations
         self._is_one_step = False  # within `as_one_step`, where `group["lr"]` is the user's
@@ -89,17 +85,16 @@ class Run:
         device = next((p.device for g in self.groups for p in g["params"]), CPU)
         self.partition = Partition(blocks, group, options.seed, options.lipschitz, device, saved)
         self._described: list[object] | None = None
-        self._rebuild()
+        self.rebuild()
         if (inverses := self.engine.method.inverses) is not None and saved is None:
             self.notices.publish(1 / float(inverses.sum()), self.groups)
         return self
 
     def prepare(self) -> Engine:
         """Catch up with whatever the user did since the last call."""
-        if self._batches is not None and (batches := self._batches()) is not None:
-            batches.close()
+        self._loops.close()
         if not self._trusted:
-            self._rebuild()
+            self.rebuild()
             self.engine.read_groups(self.groups)
             self.partition.blocks.release()
         return self.engine
@@ -140,21 +135,13 @@ class Run:
             )
         refuse_scaled_gradients()
         self.prepare()
-        batches = self._open_loop()
-        self._batches = weakref.ref(batches)  # weak, so that `break` closes it at once
-        return batches
+        return self._loops.open(self)
 
     def take(self, loss: Tensor, weight: object, closure: Closure | None) -> Tensor:
         """Record the loss of the batch that `batches` gave last."""
         if self.host is not None:
             return self.host.step(closure)
-        if self._is_dry_run:
-            return loss
-        if closure is not None or self._loop is None:
-            raise RuntimeError(
-                f"step(loss=...) belongs in a loop over batches(), with no closure. {LOOP_CONTRACT}"
-            )
-        self._loop.take(loss, weight)
+        self._loops.take(loss, weight, closure)
         return loss
 
     def solve(
@@ -231,13 +218,13 @@ class Run:
 
     def state_dict(self) -> dict[str, Any]:
         """Our entries of the optimizer's."""
-        if self._loop is None:
-            self._rebuild()
+        if not self._loops.is_open:
+            self.rebuild()
         return checkpoint.save(self.engine, self.bare.state_dict(self.groups))
 
     def to_pickle(self) -> dict[str, Any]:
         """The constructor's arguments and the state, with no object of a private class."""
-        engine = self.prepare() if self._loop is None else self.engine
+        engine = self.engine if self._loops.is_open else self.prepare()
         return {
             "options": self.options.arguments(),
             "data": self._linear or self.partition.blocks.source,
@@ -273,7 +260,7 @@ class Run:
             self.engine.last = record
             self.notices.after_step(record.stepsize, self.groups)
 
-    def _rebuild(self) -> None:
+    def rebuild(self) -> None:
         """Make a new engine if parameters were added, frozen, thawed, moved or converted."""
         chosen = trained(self.groups) + self.by_hand
         described = [describe(chosen), [len(g["params"]) for g in self.groups if g["params"]]]
@@ -335,35 +322,3 @@ class Run:
         finally:
             for p, gradient in zip(layout.parameters, gradients, strict=True):
                 p.grad = gradient
-
-    def _open_loop(self) -> Generator[Any, None, None]:
-        if self.needs_dry_run():
-            try:
-                self._is_dry_run = True
-                yield self.partition.blocks.load(0)
-            finally:
-                self._is_dry_run = False
-            self._rebuild()
-        engine = self.engine
-        assert isinstance(engine.oracle, BlockOracle)
-        try:
-            for first in (True, False):  # again, if the loop sets other weights within it
-                task = engine.train(measured=self.options.measure)
-                loop = OpenLoop(Visits(engine.oracle, Exchange(task, engine.layout.device)))
-                self._loop = loop
-                if (yield from loop.batches(yields_to_edits=first)):
-                    break
-        except GeneratorExit:
-            if loop.was_left and not loop.has_stepped:
-                self._note_undone()
-            raise
-        finally:
-            engine.rewind()
-            self._batches = self._loop = None
-        self.report()
-
-    def _note_undone(self) -> None:
-        """Warn if no iteration has been finished, at all or since the last that was undone."""
-        if (iterations := self.engine.state.iterations) == self._undone_at:
-            self.notices.warn(NEVER_FINISHED, UserWarning)
-        self._undone_at = iterations

@@ -15,12 +15,13 @@ from .._core.scalars import dot, dots
 from .._data.partition import Partition
 from .._data.randomness import Replay, Use, base_seed, seeded_torch
 from . import remarks
-from .denominators import disagree, weight_of
+from .denominators import weight_of
 from .domain import ErrorTypes
 from .layout import Layout, accumulate
 from .modules import Modules
 from .shard import ShardOracle
 from .stage import Answer, Request, Stage
+from .watch import Watch
 
 
 class BlockOracle(ShardOracle):
@@ -41,9 +42,8 @@ class BlockOracle(ShardOracle):
         self._is_uneven = self.ranks is not None or not self.blocks.is_sized  # or it may be
         self._seeds = functools.partial(base_seed, seed, partition.rank, "loss")
         self._seed, self._use = self._seeds(), Use()
-        self._passes = 0  # begun, with sweeps
-        self._moves_weights = False  # the loss has been seen to
-        self._foreign: dict[int, float] | None = None  # at the start of the sweep
+        on_host = layout.device.type == "cpu"
+        self._watch = Watch(self.modules, self.remarks, on_host=on_host, batched=self.has_batches)
         self._weighty: set[int] = set()  # the blocks that had a weight at the user's own point
         # While it is set, the closure is treated as `torch.optim.LBFGS` would: it draws from the
         # user's streams, and may move the weights.
@@ -97,9 +97,8 @@ class BlockOracle(ShardOracle):
         try:
             self.use_draw(draw if afresh else fixed)
             self.batches = self.blocks.dealt(draw, regroup=afresh, shuffle=not live)
-            self._announced, self._passes = False, self._passes + 1
-            self._foreign, self.stage.weighs = None, self.has_batches
-            self.modules.begin_pass()
+            self._announced, self.stage.weighs = False, self.has_batches
+            self._watch.begin_pass()
             yield
             self.modules.end_pass()
         finally:
@@ -114,8 +113,7 @@ class BlockOracle(ShardOracle):
             self.batches.announce(range(turn, len(self.batches)))
             self._announced, self._reached = True, turn > 0
         last, count = turn + 1 == len(self.batches), self.batches.counts.item(turn)
-        watched = last or not turn
-        looks = self._live or watched or self._moves_weights, watched, self._inspects(turn)
+        looks = self._watch.in_sweep(turn, len(self.batches), self._live)
         answer = yield Request(turn, x, True, True, trial, self._live, True, *looks)
         moved = self.stage.moved if self._live else self._follow()
         if not (weight := self._weight(answer, count)):
@@ -127,22 +125,19 @@ class BlockOracle(ShardOracle):
         gradient = self.layout.flatten(answer.gradients) if reached else None
         loss = answer.loss if reached or math.isfinite(answer.loss) else math.inf
         edited = answer.edited or self.stage.moved is not None
-        if self._live and (last or self._foreign is None):  # as by a second optimizer, or an EMA
-            before, self._foreign = self._foreign or {}, self.modules.foreign_weights()
-            edited |= any(self._foreign.get(key, norm) != norm for key, norm in before.items())
+        edited |= self._live and self._watch.others_have_moved(last=last)
         return self._summed_visit(Visit(loss, gradient, count, weight, moved, edited), x)
 
     def accept(self, evaluation: Evaluation | None) -> None:
         self.buffers.keep(self.buffers.read() if evaluation is None else evaluation.memo or {})
 
     def _local_pass(self, x: Tensor, gradient: bool, trial: bool) -> Task[Evaluation]:
-        self._passes += 1
+        self._watch.begin_pass()
         # Where each batch has weighed as its size, it is enough to make sure of that now and then.
-        unsure = self._is_uneven or not (trial and self.mean_density) or self._is_rare()
+        unsure = self._is_uneven or not (trial and self.mean_density) or self._watch.is_rare
         self.stage.weighs = (
             unsure and self.has_batches and (len(self.counts) > 1 or bool(self.ranks))
         )
-        self.modules.begin_pass()
         blocks = range(len(self.blocks))
         mean = yield from self._mean(x, blocks, self.samples, gradient, full=True, trial=trial)
         self.modules.end_pass()
@@ -171,7 +166,7 @@ class BlockOracle(ShardOracle):
         answers: list[Answer] = []
         weights, unit, reached = [], 0.0, False
         for block, count in zip(blocks, counts, strict=True):
-            looks = self._looks(block, trial) if full else ()
+            looks = self._watch.in_pass(block, len(blocks), trial) if full else ()
             answer = yield Request(block, x, gradient, full, trial, False, False, *looks)
             x = x if (moved := self._follow(trial)) is None else moved
             if weight := self._weight(answer, count):
@@ -193,7 +188,9 @@ class BlockOracle(ShardOracle):
         eps = max([self.layout.eps, *(answer.eps for answer in answers)])
         evaluation = Evaluation(x, mean, total, eps)
         if full:
-            self._review(answers, weights, trial)
+            self._watch.review(answers, weights, self.blocks.is_sized)
+            if not trial:
+                self._weighty = {block for block, weight in enumerate(weights) if weight}
             if unit and gradient and not reached and math.isfinite(evaluation.loss):
                 raise RuntimeError(remarks.NO_GRADIENT)
         return evaluation
@@ -224,42 +221,9 @@ class BlockOracle(ShardOracle):
             weight = weight_of(answer.terms, is_sized=self.blocks.is_sized)
         return count if weight is None or not count else weight
 
-    def _is_rare(self) -> bool:
-        """Whether this pass is the first, second, fourth, eighth and so on."""
-        return not self._passes & (self._passes - 1)
-
-    def _looks(self, block: int, trial: bool) -> tuple[bool, bool, bool]:
-        """A look costs little beside a loader's pass, but is a wait on an accelerator.
-
-        There it is made at the user's own weights, to which a run comes back when it is stuck.
-        """
-        at_an_end, on_host = block in (0, len(self.blocks) - 1), self.layout.device.type == "cpu"
-        often = on_host and (self.has_batches or self._is_rare())
-        watched = at_an_end and (often or not trial or self._passes == 1)
-        reread = watched or (at_an_end and (on_host or self._moves_weights))
-        return reread, watched, self._inspects(block)
-
-    def _inspects(self, block: int) -> bool:
-        return self._passes == 1 or (not block and self._is_rare())
-
     def _follow(self, remark: bool = False) -> Tensor | None:
         """The weights that the loss has set, if any. Ranks could not agree on them."""
         if (moved := self.stage.moved) is None or self.replay is not None:
             return moved
-        self._moves_weights = True
-        if remark:
-            self.remarks.add(remarks.LOSS_EDITS_WEIGHTS)
+        self._watch.note_move(remark=remark)
         return moved if self.ranks is None else None
-
-    def _review(self, answers: list[Answer], weights: list[float], trial: bool) -> None:
-        """Note what a full pass has shown of the user's code."""
-        if not trial:
-            self._weighty = {block for block, weight in enumerate(weights) if weight}
-        if any(answer.edited for answer in answers):
-            self.remarks.add(remarks.GRADIENT_EDITED)
-        if self._is_rare() and len(answers) > 1:
-            pairs = zip(weights, answers, strict=True)
-            guessed = [(w, answer.terms) for w, answer in pairs if w and answer.weight is None]
-            rejected = any(not answer.eps for answer in answers if answer.weight is None)
-            if guessed and not rejected and disagree(guessed, is_sized=self.blocks.is_sized):
-                self.remarks.add(remarks.WEIGHT_NEEDED)

@@ -23,7 +23,7 @@ from ..prox._adapter import Adapter
 from ._driver import Driver
 from ._ending import Ending, has_plans
 from ._epochs import Epochs, TrainLoader, blocks_of, only_averages
-from ._groups import Regularizers, cover
+from ._groups import Group, Regularizers, cover
 from ._settings import check_trainer, inform, obstacle
 from ._stream import Stream
 from ._takeover import replacement, take_over
@@ -223,9 +223,12 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         self.__dict__.update(state)
         self._monitor = Monitor.from_state_dict(self.__dict__.pop("_patience"))
 
+    def _build(self, groups: list[Group]) -> SPIRAL:
+        return SPIRAL(groups, None, regularizer=None, **self._options)
+
     def _take_over(self, trainer: "Trainer") -> None:
         optimizer, self._covering = take_over(
-            trainer, self._regularizer, self._options, merged=self._merged
+            trainer, self._regularizer, self._options, self._build, merged=self._merged
         )
         self._covered = {id(p) for group in optimizer.param_groups for p in group["params"]}
         self._driver = Driver(optimizer, trainer)
@@ -322,7 +325,7 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
 
     def _measure(self, trainer: "Trainer") -> None:
         """Publish the metrics of weights that another optimizer has made. It costs a pass."""
-        optimizer = replacement(trainer, self._regularizer, self._options)
+        optimizer = self._build(replacement(trainer, self._regularizer, self._options))
         epochs = self._drive(optimizer, trainer, lambda: None)
         assert isinstance(epochs, Epochs)
         layout = epochs.run.engine.layout

@@ -1,11 +1,11 @@
 """Puts a `SPIRAL` in the place of the module's optimizer, and says what that drops."""
 
 import warnings
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Collection, Mapping
+from typing import TYPE_CHECKING
 
 from .._optimizer import SPIRAL
-from ._groups import Regularizers, groups_of, is_coupled, regrouped
+from ._groups import Group, Regularizers, groups_of, is_coupled, regrouped
 
 if TYPE_CHECKING:
     from lightning.pytorch import Trainer
@@ -17,20 +17,25 @@ DECOUPLED = (
 
 
 def replacement(
-    trainer: "Trainer", given: Regularizers, options: dict[str, Any], *, merged: bool = False
-) -> SPIRAL:
-    """For the parameters of the trainer's optimizer. If `merged`, only regularizers part them."""
+    trainer: "Trainer", given: Regularizers, options: Collection[str], *, merged: bool = False
+) -> list[Group]:
+    """Our groups for those of the trainer's optimizer. If `merged`, only regularizers part them."""
     module, old = trainer.lightning_module, next(iter(trainer.optimizers), None)
-    groups: list[dict[str, Any]] = [{"params": list(module.parameters())}]
+    groups: list[Group] = [{"params": list(module.parameters())}]
     if getattr(old, "param_groups", None):
         groups = groups_of(old, keeps_decay="weight_decay" not in options)
     if merged:
         groups = [{key: group.get(key) for key in ("params", "regularizer")} for group in groups]
-    return SPIRAL(regrouped(groups, module, given), None, regularizer=None, **options)
+    return regrouped(groups, module, given)
 
 
 def take_over(
-    trainer: "Trainer", given: Regularizers, options: dict[str, Any], *, merged: bool
+    trainer: "Trainer",
+    given: Regularizers,
+    options: Collection[str],
+    build: Callable[[list[Group]], SPIRAL],
+    *,
+    merged: bool,
 ) -> tuple[SPIRAL, Regularizers]:
     """Install the optimizer. Return it, and the regularizer for groups that are added later."""
     old, advice = next(iter(trainer.optimizers), None), ""
@@ -45,7 +50,7 @@ def take_over(
             for group in groups:
                 group["regularizer"] = given
     else:
-        optimizer = replacement(trainer, given, options, merged=merged)
+        optimizer = build(replacement(trainer, given, options, merged=merged))
         groups = getattr(old, "param_groups", [])
         settings = [key for key in ("lr", "momentum") if any(group.get(key) for group in groups)]
         decayed = [group for group in groups if group.get("weight_decay")]

@@ -1,0 +1,72 @@
+"""Decides when to look at what the user's code does, and notes what it must be told."""
+
+from collections.abc import Sequence
+
+from . import remarks
+from .denominators import disagree
+from .modules import Modules
+from .stage import Answer
+
+Looks = tuple[bool, bool, bool]  # the last fields of a `Request`
+
+
+class Watch:
+    """A look costs little beside a loader's pass on the host, but is a wait on an accelerator."""
+
+    def __init__(self, modules: Modules, found: set[str], *, on_host: bool, batched: bool) -> None:
+        self._modules, self._remarks = modules, found
+        self._on_host, self._batched = on_host, batched
+        self._passes = 0  # begun, with sweeps
+        self._moves_weights = False  # the loss has been seen to
+        self._foreign: dict[int, float] | None = None  # at the start of the sweep
+
+    @property
+    def is_rare(self) -> bool:
+        """Whether this pass is the first, second, fourth, eighth and so on."""
+        return not self._passes & (self._passes - 1)
+
+    def begin_pass(self) -> None:
+        """Or a sweep."""
+        self._passes, self._foreign = self._passes + 1, None
+        self._modules.begin_pass()
+
+    def in_pass(self, block: int, blocks: int, trial: bool) -> Looks:
+        """A run that is stuck comes back to the user's own weights, so those are always watched."""
+        at_an_end = block in (0, blocks - 1)
+        often = self._on_host and (self._batched or self.is_rare)
+        watched = at_an_end and (often or not trial or self._passes == 1)
+        reread = watched or (at_an_end and (self._on_host or self._moves_weights))
+        return reread, watched, self._inspects(block)
+
+    def in_sweep(self, turn: int, turns: int, live: bool) -> Looks:
+        """A live one must follow the weights at every step."""
+        watched = turn in (0, turns - 1)
+        return live or watched or self._moves_weights, watched, self._inspects(turn)
+
+    def note_move(self, *, remark: bool) -> None:
+        """The loss has set the weights."""
+        self._moves_weights = True
+        if remark:
+            self._remarks.add(remarks.LOSS_EDITS_WEIGHTS)
+
+    def others_have_moved(self, *, last: bool) -> bool:
+        """At a sweep's `last` batch: whether a second optimizer or an EMA has changed the loss."""
+        if not (last or self._foreign is None):
+            return False
+        before, now = self._foreign or {}, self._modules.foreign_weights()
+        self._foreign = now
+        return any(now.get(key, norm) != norm for key, norm in before.items())
+
+    def review(self, answers: Sequence[Answer], weights: Sequence[float], is_sized: bool) -> None:
+        """Take in the answers of a full pass, and the weights that they were given."""
+        if any(answer.edited for answer in answers):
+            self._remarks.add(remarks.GRADIENT_EDITED)
+        if self.is_rare and len(answers) > 1:
+            pairs = zip(weights, answers, strict=True)
+            guessed = [(w, answer.terms) for w, answer in pairs if w and answer.weight is None]
+            rejected = any(not answer.eps for answer in answers if answer.weight is None)
+            if guessed and not rejected and disagree(guessed, is_sized=is_sized):
+                self._remarks.add(remarks.WEIGHT_NEEDED)
+
+    def _inspects(self, block: int) -> bool:
+        return self._passes == 1 or (not block and self.is_rare)
