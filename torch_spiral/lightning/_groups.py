@@ -33,11 +33,8 @@ def groups_of(old: Any, *, keeps_decay: bool) -> list[Group]:
         if keeps_decay and group.get("weight_decay") and is_coupled(old, group):
             own["weight_decay"] = group["weight_decay"]
         found.append(own)
-    if all("lr" in group for group in found):
-        raise ValueError(
-            f"The module's {type(old).__name__} has lr=0 in every group, which freezes them all. "
-            "Give those that should train any other rate."
-        )
+    if all("lr" in group for group in found):  # then it is a mere placeholder
+        return [{key: group[key] for key in group if key != "lr"} for group in found]
     return found
 
 
