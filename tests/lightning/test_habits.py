@@ -290,8 +290,6 @@ def test_weight_decay_and_a_rate_of_zero_are_kept():
 def test_options_that_cannot_be_kept_are_named():
     with pytest.raises(ValueError, match="maximize"):
         run(Module(lambda m: torch.optim.Adam(m.parameters(), maximize=True)), SPIRALCallback())
-    with pytest.warns(UserWarning, match="drops SGD with its lr=0"):
-        run(Module(lambda m: torch.optim.SGD(m.parameters(), 0)), SPIRALCallback(), max_epochs=1)
     with pytest.warns(UserWarning, match=r"decoupled.*SPIRALCallback\(weight_decay="):
         run(Module(lambda m: torch.optim.AdamW(m.parameters())), SPIRALCallback(), max_epochs=1)
 

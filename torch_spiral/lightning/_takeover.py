@@ -53,9 +53,6 @@ def take_over(
         optimizer = build(replacement(trainer, given, options, merged=merged))
         groups = getattr(old, "param_groups", [])
         settings = [key for key in ("lr", "momentum") if any(group.get(key) for group in groups)]
-        settings += ["lr=0"] * bool(
-            groups and all(g.get("initial_lr", g.get("lr")) == 0 for g in groups)
-        )
         decayed = [group for group in groups if group.get("weight_decay")]
         if decayed and "weight_decay" not in options:
             advice = "" if all(is_coupled(old, group) for group in decayed) else DECOUPLED
