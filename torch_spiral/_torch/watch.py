@@ -40,8 +40,8 @@ class Watch:
 
     def in_sweep(self, turn: int, turns: int, live: bool) -> Looks:
         """A live one must follow the weights at every step."""
-        watched = turn in (0, turns - 1)
-        return live or watched or self._moves_weights, watched, self._inspects(turn)
+        last = turn + 1 == turns
+        return live or last or not turn or self._moves_weights, last, self._inspects(turn)
 
     def note_move(self, *, remark: bool) -> None:
         """The loss has set the weights."""
