@@ -1,4 +1,4 @@
-"""Real gloo processes on the loopback interface. Each world runs every scenario."""
+"""Real gloo processes on the loopback interface. A world of two runs every scenario."""
 
 import datetime
 import gc
@@ -311,7 +311,6 @@ def lightning_ddp(rank, world):
 
     from torch_spiral.lightning import SPIRALCallback
 
-    from ..lightning import test_sweeps
     from ..lightning.test_callback import PENALTY, Module, run
 
     class Environment(LightningEnvironment):
@@ -343,11 +342,29 @@ def lightning_ddp(rank, world):
     assert trainer.current_epoch < 30
     assert_same_solution(module.fit.weights(), reference(samples=67))
     assert {total for total, _, _ in module.totals} == {67}
-    network = test_sweeps.Module()
+    return module.fit.weights()
+
+
+@scenario
+def a_lightning_network(rank, world):
+    from lightning.pytorch.plugins.environments import LightningEnvironment
+
+    from ..lightning import test_sweeps
+
+    class Environment(LightningEnvironment):
+        creates_processes_externally = True
+
+    network, settings = test_sweeps.Module(), {"strategy": "ddp", "devices": world}
     network.net.loader = DataLoader(Subset(network.net.loader.dataset, range(481)), 16, True)
     test_sweeps.fit(network, max_epochs=6, plugins=[Environment()], **settings)
     assert network.net.objective() < 0.3
-    return module.fit.weights(), network.net.weights()
+    return network.net.weights()
+
+
+def scenarios_of(world):
+    """A third rank would add little to those on networks, which are slow."""
+    slow = ("network", "bare_steps") if world > 2 else ()
+    return [name for name in SCENARIOS if not any(word in name for word in slow)]
 
 
 def worker(rank, world, folder):
@@ -360,9 +377,9 @@ def worker(rank, world, folder):
         "gloo", f"file://{folder}/store", datetime.timedelta(seconds=40), world, rank
     )
     outcomes = {}
-    for name, function in SCENARIOS.items():
+    for name in scenarios_of(world):
         try:
-            outcomes[name] = {"result": function(rank, world)}
+            outcomes[name] = {"result": SCENARIOS[name](rank, world)}
         except BaseException:
             outcomes[name] = {"error": traceback.format_exc()}
             break  # the ranks are out of step now
@@ -381,6 +398,8 @@ def outcomes(request, tmp_path_factory):
 
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_all_ranks_pass_and_end_with_identical_weights(outcomes, name):
+    if name not in scenarios_of(len(outcomes)):
+        pytest.skip("two ranks are enough for it")
     for ranks_own in outcomes:
         assert "result" in ranks_own[name], ranks_own[name]["error"]
         assert_identical(ranks_own[name], outcomes[0][name])

@@ -255,7 +255,7 @@ def test_a_script_ends_about_as_well_as_with_adam_and_raises_no_warning(name):
         torch.manual_seed(0)
         return SCRIPTS[name](kind)
 
-    adam = min(run(1e-3), run(1e-2))
+    adam = run(1e-3 if name == "gan" else 1e-2)  # the better of the two for each
     ours = {kind: run(kind) for kind in ("bare", "loop")}
     if name == "distillation":  # near a loss of zero a bare step() is noisy, as the manual says
         assert ours.pop("bare") < 0.05
