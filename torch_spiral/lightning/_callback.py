@@ -19,6 +19,7 @@ from .._optimizer import SPIRAL, run_of
 from .._run.options import refusal_of
 from .._run.result import ConvergenceWarning
 from .._run.solve import review
+from .._torch.parameters import every
 from ..prox._adapter import Adapter
 from ._driver import Driver
 from ._ending import Ending, has_plans
@@ -230,7 +231,7 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         optimizer, self._covering = take_over(
             trainer, self._regularizer, self._options, self._build, merged=self._merged
         )
-        self._covered = {id(p) for group in optimizer.param_groups for p in group["params"]}
+        self._covered = set(map(id, every(optimizer.param_groups)))
         self._driver = Driver(optimizer, trainer)
 
     def _drive(self, optimizer: SPIRAL, trainer: "Trainer", finished: Callable[[], None]) -> Driver:

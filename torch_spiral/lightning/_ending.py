@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from ._settings import inform
+from ._settings import inform, is_a
 from ._silent import own_callbacks
 
 if TYPE_CHECKING:
@@ -16,11 +16,6 @@ HOOKS = [
     for event in ("train_epoch", "train_batch", "validation_epoch", "validation")
     for moment in ("start", "end")
 ]
-
-
-def is_a(callback: object, *names: str) -> bool:
-    """By name, since each of Lightning's two packages has classes of its own."""
-    return any(kind.__name__ in names for kind in type(callback).__mro__)
 
 
 def has_plans(trainer: "Trainer") -> bool:

@@ -10,14 +10,18 @@ if TYPE_CHECKING:
     from lightning.pytorch import LightningModule, Trainer
 
 
+def is_a(item: object, *names: str) -> bool:
+    """By name, since each of Lightning's two packages has classes of its own."""
+    return any(kind.__name__ in names for kind in type(item).__mro__)
+
+
 def check_trainer(trainer: "Trainer", module: "LightningModule") -> None:
     """Raise with every setting that must change."""
-    strategies = {kind.__name__ for kind in type(trainer.strategy).__mro__}
     faults = {
         "set automatic_optimization=True": not module.automatic_optimization,
         "use one device or strategy='ddp': each rank needs all the weights": (
-            not strategies & {"SingleDeviceStrategy", "DDPStrategy"}
-            or "DeepSpeedStrategy" in strategies
+            not is_a(trainer.strategy, "SingleDeviceStrategy", "DDPStrategy")
+            or is_a(trainer.strategy, "DeepSpeedStrategy")
         ),
         "let training_step take a batch, not dataloader_iter": (
             "dataloader_iter" in inspect.signature(module.training_step).parameters
@@ -33,11 +37,9 @@ def check_trainer(trainer: "Trainer", module: "LightningModule") -> None:
 
 def obstacle(trainer: "Trainer") -> str | None:
     """A setting under which a batch's loss and gradient cannot be evaluated again."""
-    callbacks = {kind.__name__ for callback in trainer.callbacks for kind in type(callback).__mro__}
+    scheduled = any(is_a(c, "GradientAccumulationScheduler") for c in trainer.callbacks)
     found = {
-        "accumulate_grad_batches": (
-            trainer.accumulate_grad_batches != 1 or "GradientAccumulationScheduler" in callbacks
-        ),
+        "accumulate_grad_batches": trainer.accumulate_grad_batches != 1 or scheduled,
         "a GradScaler": getattr(trainer.precision_plugin, "scaler", None) is not None,
         "reload_dataloaders_every_n_epochs": trainer.reload_dataloaders_every_n_epochs,
         "DDP's static_graph": getattr(trainer.strategy, "_ddp_kwargs", {}).get("static_graph"),

@@ -115,17 +115,13 @@ def _note(value: Any, containers: list[Any], tensors: list[Any], depth: int) -> 
     elif depth and type(value).__module__ in ("builtins", "collections"):
         if isinstance(value, list | deque | dict | set):
             containers.append((value, dict(value) if isinstance(value, dict) else list(value)))
-        for item in (
-            value.values()
-            if isinstance(value, dict)
-            else value
-            if isinstance(value, list | tuple)
-            else ()
-        ):
-            if isinstance(value, dict) or not isinstance(
-                item, Tensor
-            ):  # those of a list are outputs
-                _note(item, containers, tensors, depth - 1)
+        items: list[Any] = []
+        if isinstance(value, dict):
+            items = list(value.values())
+        elif isinstance(value, list | tuple):  # its tensors are outputs, not tallies
+            items = [item for item in value if not isinstance(item, Tensor)]
+        for item in items:
+            _note(item, containers, tensors, depth - 1)
 
 
 def _is_tally(value: object) -> bool:

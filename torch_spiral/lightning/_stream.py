@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._optimizer import SPIRAL
+from .._torch.parameters import every
 from ._driver import Driver, around_training_step, loss_and_weight
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ class Stream(Driver):
     def step(self, closure: Any) -> Any:
         with torch.enable_grad():
             loss = closure() if closure else None  # a `GradScaler` has run it already
-        if any(p.grad is not None for g in self.optimizer.param_groups for p in g["params"]):
+        if any(p.grad is not None for p in every(self.optimizer.param_groups)):
             self.run.step_on_gradients()
         return loss
 
