@@ -3,7 +3,7 @@
 import functools
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import torch
@@ -30,19 +30,23 @@ def after(task: Task, name: str, rate: float, passes: int, seed: int) -> Point:
     return [p for p in trace(task, name, rate, length, seed) if p.passes <= passes][-1]
 
 
-def best_rate(task: Task, name: str, passes: int, first: float) -> float:
-    """The power of √10 that beats both of its neighbours on the first seed."""
-    if name in (*OURS, PRODIGY):
-        return 1.0
+def search_rate(loss: Callable[[float], float], first: float) -> float:
+    """The power of √10 that beats both of its neighbours. A loss that is not finite loses."""
 
-    def objective(power: int) -> float:
-        value = after(task, name, 10 ** (power / 2), passes, 0).objective
-        return value if math.isfinite(value) else math.inf
+    def value(power: int) -> float:
+        return found if math.isfinite(found := loss(10 ** (power / 2))) else math.inf
 
     power = round(2 * math.log10(first))
-    while (best := min((power, power - 1, power + 1), key=objective)) != power:
+    while (best := min((power, power - 1, power + 1), key=value)) != power:
         power = best
     return 10 ** (power / 2)
+
+
+def best_rate(task: Task, name: str, passes: int, first: float) -> float:
+    """On the first seed."""
+    if name in (*OURS, PRODIGY):
+        return 1.0
+    return search_rate(lambda rate: after(task, name, rate, passes, 0).objective, first)
 
 
 def tuned(task: Task, name: str, passes: int, first: float = 1e-2) -> list[Point]:

@@ -1,27 +1,18 @@
 """Sparse networks: a group lasso against proximal Adam, and fixed sizes against pruning."""
 
 import functools
-import math
 import statistics
-from collections.abc import Callable
 from pathlib import Path
 
 from . import network_tasks, sparse_peers
 from .network_tasks import Task
+from .networks import search_rate
 from .report import Cost, heading, row
 from .sparse_peers import Outcome, Size
 
-SEEDS, STRENGTH = range(3), 4e-3
+SEEDS, STRENGTH, FIRST_RATE = range(3), 4e-3, 3e-3
 SIZES = Size(0.9, False), Size(0.98, False), Size(0.5, True), Size(0.75, True)
 SCHEDULES = (5,), tuple(range(2, 11))  # at once, or gradually
-
-
-def best_rate(run: Callable[[float], Outcome], loss: Callable[[Outcome], float]) -> float:
-    """The power of √10 that beats both of its neighbours."""
-    value, power = functools.cache(lambda power: loss(run(10 ** (power / 2)))), -5
-    while (best := min((power, power - 1, power + 1), key=value)) != power:
-        power = best
-    return 10 ** (power / 2)
 
 
 @functools.cache
@@ -33,7 +24,7 @@ def tuned_proximal_adam(task: Task) -> list[Outcome]:
     def run(rate: float, seed: int = 0) -> Outcome:
         return peer("proximal_adam", task, STRENGTH, rate, seed)
 
-    rate = best_rate(run, lambda end: end.objective if math.isfinite(end.objective) else math.inf)
+    rate = search_rate(lambda rate: run(rate).objective, FIRST_RATE)
     return [run(rate, seed) for seed in SEEDS]
 
 
@@ -43,7 +34,7 @@ def tuned_pruning(task: Task, size: Size) -> list[Outcome]:
     def run(rate: float, way: tuple = (SCHEDULES[1], False), seed: int = 0) -> Outcome:
         return peer("pruned_adam", task, size, rate, *way, seed)
 
-    rate = best_rate(run, lambda end: -end.accuracy)
+    rate = search_rate(lambda rate: -run(rate).accuracy, FIRST_RATE)
     ways = [(epochs, False) for epochs in SCHEDULES] + [(SCHEDULES[1], True)] * (not size.units)
     way = max(ways, key=lambda way: run(rate, way).accuracy)
     return [run(rate, way, seed) for seed in SEEDS]
