@@ -2,8 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Generator, Sequence
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -117,10 +117,11 @@ class Oracle(ABC):
         """Do all of the paper's sweep on `table` and return true, or leave it to the caller."""
         return False
 
-    @contextmanager
-    def engaged(self) -> Iterator[None]:
-        """Enclose all evaluations of one transaction, and undo their side effects at its end."""
-        yield
+    def __enter__(self) -> None:  # noqa: B027
+        """Begin the evaluations of one transaction."""
+
+    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:  # noqa: B027
+        """Undo their side effects."""
 
     def accept(self, evaluation: Evaluation | None) -> None:  # noqa: B027
         """Keep the side effects of the pass that an iteration has settled on, or of its sweep."""

@@ -110,6 +110,10 @@ class State:
 
     unused: dict[str, object] = field(default_factory=dict)  # see `_run/checkpoint.py`
 
+    def copy(self) -> "State":
+        """For a transaction."""
+        return State(**vars(self))
+
     @property
     def is_sweeping(self) -> bool:
         """Whether sweeps do the work, and not the direction."""

@@ -13,6 +13,7 @@ from torch import Tensor
 
 Scalar = float | Tensor  # one that may still be on the device
 SAFE = 1e-25  # a smaller inner product in float32 may have lost terms to underflow
+SHORT = 2048  # entries, up to which a call costs more than its arithmetic
 
 
 def dot(a: Tensor, b: Tensor) -> float:
@@ -63,8 +64,10 @@ def seen_to_be_zero(x: Tensor) -> bool:
 
 
 def equal(a: Tensor, b: Tensor) -> bool:
-    """`torch.equal` for two flat vectors, which on a CPU is several times slower than NumPy."""
-    return bool((a.numpy() == b.numpy()).all()) if a.is_cpu else torch.equal(a, b)
+    """`torch.equal` for two flat vectors. For long ones on a CPU, NumPy is several times faster."""
+    if a.is_cpu and a.numel() > SHORT:
+        return bool((a.numpy() == b.numpy()).all())
+    return torch.equal(a, b)
 
 
 def has_curvature(s: Tensor, y: Tensor) -> bool:

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._core.scalars import equal
+
 CPU = torch.device("cpu")
 Stream = tuple[Callable[[], Any], Callable[[Any], object]]  # gets its state, and sets it
 
@@ -33,33 +35,38 @@ def shuffled(blocks: int, seed: int, draw: int) -> np.ndarray:
     return np.random.default_rng([seed, draw]).permutation(blocks)
 
 
-@contextmanager
-def seeded_torch(seed: int, device: torch.device = CPU, use: Use | None = None) -> Iterator[None]:
-    """Seed torch's generators for the CPU and `device`, and put them back afterwards."""
-    streams = _torch_streams(device)
-    saved = [get() for get, _ in streams]
-    torch.default_generator.manual_seed(seed)  # many times faster than torch.manual_seed
-    if len(streams) > 1:
-        streams[1][1](_seeded_state(seed, device))
-    watched = use is not None and not use.drew
-    seeded = [get() for get, _ in streams] if watched else []
-    try:
-        yield
-    finally:
-        if use is not None and watched:
-            use.drew |= any(not _same(s[0](), old) for s, old in zip(streams, seeded, strict=True))
-        for (_, put), state in zip(streams, saved, strict=True):
+class SeededTorch:
+    """A context that seeds torch's generators for the CPU and `device`, and puts them back."""
+
+    def __init__(self, seed: int, device: torch.device = CPU, use: Use | None = None) -> None:
+        self._seed, self._device, self._use = seed, device, use
+        self._streams = _torch_streams(device)
+
+    def __enter__(self) -> None:
+        self._saved = self._states()
+        torch.default_generator.manual_seed(self._seed)  # many times faster than torch.manual_seed
+        for _, put in self._streams[1:]:
+            put(_seeded_state(self._seed, self._device))
+        self._seeded = self._states() if self._use and not self._use.drew else None
+
+    def __exit__(self, *exception: object) -> None:
+        if self._use and self._seeded:
+            self._use.drew |= not all(map(equal, self._states(), self._seeded))
+        for (_, put), state in zip(self._streams, self._saved, strict=True):
             put(state)
+
+    def _states(self) -> list[torch.Tensor]:
+        return [get() for get, _ in self._streams]
 
 
 @contextmanager
 def seeded_all(seed: int, use: Use | None = None) -> Iterator[None]:
-    """As `seeded_torch`, and also for NumPy and Python, whose generators data sets use."""
+    """As `SeededTorch`, and also for NumPy and Python, whose generators data sets use."""
     saved = np.random.get_state(legacy=False), random.getstate()
     np.random.seed(seed)
     random.seed(seed)
     try:
-        with seeded_torch(seed, CPU, use):
+        with SeededTorch(seed, CPU, use):
             yield
     finally:
         if use is not None and not use.drew:  # the first draw renews the words that a seed has set
@@ -92,7 +99,7 @@ class Replay:
 def _torch_streams(device: torch.device) -> list[Stream]:
     generator = torch.default_generator
     streams: list[Stream] = [(generator.get_state, generator.set_state)]
-    backend = None if device.type == "cpu" else getattr(torch, device.type, None)
+    backend = None if device == CPU else getattr(torch, device.type, None)
     if backend is not None and hasattr(backend, "get_rng_state"):
         streams.append(
             (lambda: backend.get_rng_state(device), lambda s: backend.set_rng_state(s, device))

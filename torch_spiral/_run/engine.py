@@ -1,14 +1,9 @@
 """Runs the algorithm on a model in transactions: each takes effect whole, or not at all."""
 
-import copy
 import math
-import signal
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from types import FrameType
 from typing import TypeVar, cast
 
 from torch import Tensor
@@ -29,6 +24,7 @@ from .._torch.layout import rules_of
 from .._torch.parameters import Groups
 from .._torch.shard import ShardOracle
 from ..directions import Direction
+from .interrupts import Uninterrupted
 from .result import Record, unmeasured
 
 T = TypeVar("T")
@@ -70,7 +66,7 @@ class Engine:
 
     def read_data(self, *, whole: bool) -> bool:
         """Take up any edit to the data that the oracle can see, and return whether to refresh."""
-        with self.oracle.engaged():
+        with self.oracle:
             changed = self.oracle.has_changed(whole=whole)
         return changed and not self.oracle.ranks  # ranks must find it out together, from a pass
 
@@ -95,7 +91,7 @@ class Engine:
         position = Position(self.method, oracle, self.penalty, state, trusted=False)
         progress = state.sweeps
         assert progress is not None
-        with oracle.engaged():
+        with oracle:
             try:
                 yield from epoch.sweep(position, self._read(), self.layout)
             finally:
@@ -130,7 +126,7 @@ class Engine:
         """Repeat the pass at the last measured weights until their running state is at rest."""
         oracle, drift = self.oracle, math.inf
         for _ in range(MOST_RESTING_PASSES):
-            with oracle.engaged():
+            with oracle:
                 oracle.accept(self.state.here)
             if not (oracle.drift and oracle.affords(1)):
                 return
@@ -169,20 +165,20 @@ class Engine:
     ) -> Task[T]:
         """Run `body` on a copy of the state. Only `commit` may touch the direction or the model."""
         oracle, old = self.oracle, self.state
-        position = Position(self.method, oracle, self.penalty, copy.copy(old), trusted=trusted)
+        position = Position(self.method, oracle, self.penalty, old.copy(), trusted=trusted)
         spent, known = oracle.spent, old.weights
         home = self.layout.read(known) if home is None else home
         if self.method.redraws:
             oracle.use_draw(old.iterations)
         try:
-            with oracle.engaged():
+            with oracle:
                 start = oracle.agree_on(home) if known is None else home
                 result = yield from body(position, start)
                 position.state.spent += oracle.spent - spent
                 if self.method.redraws and oracle.drew and position.state.stochastic is None:
                     position.state.stochastic = True
                 record = self._record(position)
-                with _uninterrupted():
+                with Uninterrupted():
                     if commit is not None:
                         commit(position, result)
                     self.state, self.last = position.state, record
@@ -248,20 +244,3 @@ class Engine:
             gap=z.gap,
             backtracks=state.backtracks,
         )
-
-
-@contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Hold back Ctrl-C: the direction's memory is too large to copy, so it changes in place."""
-    handler = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(handler):
-        yield
-        return
-    held: list[tuple[int, FrameType | None]] = []
-    signal.signal(signal.SIGINT, lambda number, frame: held.append((number, frame)))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-        if held:
-            handler(*held[0])

@@ -29,8 +29,10 @@ class Notices:
 
     def after_step(self, stepsize: float, groups: Groups) -> None:
         """Publish the stepsize, and say so if that overrules the user."""
-        scheduled = any(g["lr"] != self.stepsize or "initial_lr" in g for g in unfrozen(groups))
-        self.publish(stepsize, groups)
+        scheduled, known, self.stepsize = False, self.stepsize, stepsize
+        for group in unfrozen(groups):
+            scheduled |= bool(group["lr"] != known) or "initial_lr" in group
+            group["lr"] = stepsize
         if scheduled:
             self.warn(NO_SCHEDULE, UserWarning)
 

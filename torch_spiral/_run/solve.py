@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NoReturn
 
 from tqdm.auto import tqdm
@@ -168,7 +167,8 @@ class Solver:
         oracle, last = self.engine.oracle, self.engine.last
         assert last is not None
         passes = (oracle.spent - self.first_spent) / oracle.samples
-        return replace(last, iteration=last.iteration - self.first_iteration, passes=passes)
+        own: dict[str, Any] = {"iteration": last.iteration - self.first_iteration, "passes": passes}
+        return Record(**vars(last) | own)
 
     def _show(self, bar: "tqdm[NoReturn]", record: Record) -> None:
         bar.set_postfix_str(

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
-from .._core.scalars import dots, epsilon, equal
+from .._core.scalars import Scalar, dots, epsilon, equal
 from .layout import Layout
 
 Gradients = list[Tensor | None]
@@ -77,7 +77,7 @@ class UsersBackward:
         """A new evaluation begins."""
         self._copy, self._calls = None, 0
 
-    def read(self, loss: Tensor, *, unclip: bool) -> tuple[Gradients, bool]:
+    def read(self, loss: Scalar, *, unclip: bool) -> tuple[Gradients, bool]:
         """The gradients, and whether an edit has made them those of some other loss.
 
         Clipping is none such, and may be undone. Entries that were set to zero stay so.
@@ -112,8 +112,8 @@ class UsersBackward:
         return [None if g is None else (id(g), g._version) for g in gradients]
 
 
-def _agree(a: Tensor, b: Tensor) -> bool:
-    first, second = dots(a.sum().to(b), b)
+def _agree(a: Tensor, b: Scalar) -> bool:
+    first, second = dots(a.sum().to(b) if isinstance(b, Tensor) else a.sum(), b)
     close = math.isclose(first, second, rel_tol=max(4 * epsilon(a), 1e-5))
     return close or not math.isfinite(first + second)
 

@@ -13,7 +13,7 @@ from .._algorithm.oracle import Comparison, Task, Visit
 from .._core.point import Evaluation, Mean
 from .._core.scalars import dot, dots
 from .._data.partition import Partition
-from .._data.randomness import Replay, Use, base_seed, seeded_torch
+from .._data.randomness import Replay, SeededTorch, Use, base_seed
 from . import remarks
 from .denominators import weight_of
 from .domain import ErrorTypes
@@ -70,7 +70,7 @@ class BlockOracle(ShardOracle):
         if self.replay is not None:
             return self.stage.holding(request, self.replay(), as_torch=True)
         seed = self._seed + self.batches.order.item(request.block)
-        randomness = seeded_torch(seed, self.layout.device, self._use)
+        randomness = SeededTorch(seed, self.layout.device, self._use)
         return self.stage.holding(request, randomness, as_torch=False)
 
     def size_of(self, request: Request, loss: object) -> int | None:
@@ -82,12 +82,12 @@ class BlockOracle(ShardOracle):
     def announce(self, order: np.ndarray) -> None:
         self.blocks.announce(order[order < len(self.blocks)].repeat(2).tolist())
 
-    @contextmanager
-    def engaged(self) -> Iterator[None]:
+    def __enter__(self) -> None:
         self.buffers.begin()
+
+    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
         try:
-            with super().engaged():
-                yield
+            super().__exit__(kind, *details)
         finally:
             self.buffers.end()
 
@@ -118,7 +118,7 @@ class BlockOracle(ShardOracle):
         moved = self.stage.moved if self._live else self._follow()
         if not (weight := self._weight(answer, count)):
             answer = self.stage.skipped()
-        reached = any(part is not None for part in answer.gradients)
+        reached = answer.has_gradient
         self._reached |= reached or not math.isfinite(answer.loss)
         if last and not self._reached and (weight or self.ranks is None):
             raise RuntimeError(remarks.NO_GRADIENT if weight else remarks.ALL_SKIPPED)
@@ -172,7 +172,7 @@ class BlockOracle(ShardOracle):
             if weight := self._weight(answer, count):
                 # In samples, so that weights in proportion to the sizes change no rounding.
                 unit = unit or weight / count
-                reached = reached or any(part is not None for part in answer.gradients)
+                reached = reached or answer.has_gradient
                 if gradient:
                     accumulate(views, answer.gradients, weight / unit / samples)
             elif trial and block in self._weighty:  # as when the loop skips a loss of NaN

@@ -1,8 +1,6 @@
 """An oracle that evaluates this rank's samples, and adds up the ranks."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -110,15 +108,9 @@ class ShardOracle(Oracle):
         """The weights of the first rank."""
         return x if self.ranks is None else self.ranks.first(x)
 
-    @contextmanager
-    def engaged(self) -> Iterator[None]:
-        try:
-            yield
-        except (PeerError, BudgetSpentError):  # these strike all ranks at once
-            raise
-        except BaseException:
+    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
+        if kind and not issubclass(kind, PeerError | BudgetSpentError):  # those strike all ranks
             self.leave(Signal.FAILING)
-            raise
 
     def leave(self, signal: Signal) -> None:
         """Release the other ranks, which may be waiting for this one."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import NamedTuple
 
 import torch
@@ -41,6 +41,11 @@ class Answer(NamedTuple):
     terms: tuple[Term, ...] = ()
     edited: bool = False  # the gradients are not those of the loss
 
+    @property
+    def has_gradient(self) -> bool:
+        """Whether the loss reached any parameter."""
+        return bool(set(map(type, self.gradients)) - {type(None)})
+
 
 class Stage:
     """Loads the weights, and reads the loss and its gradients."""
@@ -78,7 +83,7 @@ class Stage:
         """Enclose the user's own backward pass."""
         copies = request.watched or (self.users.is_touched and not request.sweep)
         if not (copies or self.weighs or self._stale):
-            return ExitStack()
+            return nullcontext()
 
         def listener(loss: Tensor | None, backward: Callable[[], None]) -> None:
             stale, self._stale = self._stale, []
@@ -94,7 +99,7 @@ class Stage:
 
         return listening(listener)
 
-    def read(self, request: Request, loss: tuple[Tensor, float], weight: float | None) -> Answer:
+    def read(self, request: Request, loss: tuple[Scalar, float], weight: float | None) -> Answer:
         """The answer of code that has called `backward` itself."""
         gradients, edited = self.users.read(loss[0], unclip=not request.sweep)
         return Answer(*loss, gradients, weight, self._terms, edited)
@@ -120,14 +125,15 @@ class Stage:
         return tuple(self._denominators.terms(loss, thorough=request.inspected))
 
 
-def read_loss(loss: object, samples: int | None, contract: str) -> tuple[Tensor, float]:
+def read_loss(loss: object, samples: int | None, contract: str) -> tuple[Scalar, float]:
     """The mean of a loss and the epsilon of its dtype. `samples` is the length it may have."""
     if not isinstance(loss, Tensor) or not loss.is_floating_point():
         got = loss.dtype if isinstance(loss, Tensor) else type(loss).__name__
         raise TypeError(f"The loss must be a real floating-point tensor, got {got}. {contract}")
     eps = torch.finfo(loss.dtype).eps
     if loss.numel() == 1:
-        return loss.detach().sum(), eps  # a copy, since the caller may write to its own
+        # A copy, since the caller may write to its own. Only an accelerator has to be waited for.
+        return loss.item() if loss.is_cpu else loss.detach().sum(), eps
     if loss.shape not in ((samples,), (samples, 1)):
         batch = f" for a batch of {samples}" if samples else ""
         raise ValueError(
