@@ -141,6 +141,7 @@ def test_objects_keep_out_of_each_others_private_names():
         "_foreach_mul_",
         "_foreach_norm",
         "_version",
+        "_set_grad_enabled",
         "_saved_self",
         "_saved_self_sym_sizes",
         "_saved_other",

@@ -103,6 +103,8 @@ def sizes_agree(batches: Iterable[Iterable[int | None]]) -> bool:
 
 
 def _size(batch: Any) -> int:
+    if type(batch) in (tuple, list) and batch and (shape := getattr(batch[0], "shape", None)):
+        return shape[0]  # as below, but far sooner
     return next((length for length in lengths_of(batch) if length is not None), 1)
 
 

@@ -132,7 +132,7 @@ class RunningState:
     @property
     def has_own_rule(self) -> bool:
         """Whether there is more than a norm's statistics. The loss may then read it."""
-        return any(isinstance(part, Buffer) for part in self._start)
+        return Buffer in map(type, self._start)
 
     def add(self, part: Buffer | Statistics, value: Value) -> None:
         """Track `part`, which had `value` before the loss wrote to it."""
@@ -140,9 +140,10 @@ class RunningState:
 
     def begin(self) -> None:
         """Start a transaction."""
-        parts = (part for part in self._start if not getattr(part, "is_gone", False))
-        self._origin = self._pass_start = self._start = _read(parts)
         self._aside = None
+        if self._start:
+            parts = (part for part in self._start if not getattr(part, "is_gone", False))
+            self._origin = self._pass_start = self._start = _read(parts)
 
     def end(self) -> None:
         """Leave the model with the values that were kept."""
@@ -151,8 +152,9 @@ class RunningState:
 
     def rewind(self) -> None:
         """Start a pass."""
-        self._pass_start = self._start
-        _write(self._start)
+        if self._start:
+            self._pass_start = self._start
+            _write(self._start)
 
     def suspend(self) -> None:
         """Put the pass under way aside, for code that is no part of the loss."""

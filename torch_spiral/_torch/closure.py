@@ -67,6 +67,8 @@ class Exchange(Generic[T]):
 
 def split(output: object) -> tuple[object, float | None]:
     """The loss and the weight, of a closure or a `training_step` that may return both."""
+    if type(output) is Tensor:
+        return output, None
     if isinstance(output, Mapping) and "loss" in output:
         return output["loss"], read_weight(output.get("weight"))
     if isinstance(output, tuple) and len(output) == 2:
@@ -82,7 +84,10 @@ def responder(closure: Closure, oracle: BlockOracle, *, calls_backward: bool = F
 
     def evaluate(request: Request, *batch: object) -> Answer:
         try:
-            with stage.following(request) if calls_backward else nullcontext():
+            if calls_backward:
+                with stage.following(request):
+                    output = closure(*batch)
+            else:
                 output = closure(*batch)
         except Exception as error:
             return reject(request, error)
@@ -92,8 +97,9 @@ def responder(closure: Closure, oracle: BlockOracle, *, calls_backward: bool = F
         value = read_loss(loss, oracle.size_of(request, loss), contract)
         if calls_backward:
             return stage.read(request, value, weight)
-        if any(p.grad is not None for p in oracle.layout.parameters):
-            raise RuntimeError(f"The closure called backward. {contract}")
+        for p in oracle.layout.parameters:
+            if p.grad is not None:
+                raise RuntimeError(f"The closure called backward. {contract}")
         try:
             gradients, terms = stage.differentiate(request, cast(Tensor, loss))
         except Exception as error:
@@ -109,8 +115,9 @@ def responder(closure: Closure, oracle: BlockOracle, *, calls_backward: bool = F
         batch = (oracle.batches.load(request.block),) if has_batches else ()
         try:
             # Even for a value alone: the loss itself may differentiate.
-            with oracle.holding(request), torch.enable_grad():
-                return evaluate(request, *batch)
+            with oracle.holding(request):
+                enabled = torch.is_grad_enabled()
+                return (evaluate if enabled else torch.enable_grad()(evaluate))(request, *batch)
         except TypeError as error:
             if not _accepts(closure, batch):
                 raise TypeError(

@@ -1,7 +1,7 @@
 """The trainable parameters as one flat vector."""
 
-from collections.abc import Iterable
-from typing import cast
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,21 +15,29 @@ from ..prox._adapter import Adapter, identity
 from .parameters import Groups, common_type, has_lazy, trained
 
 
+def _without_grad(function: Callable[..., Any], *arguments: object, **keywords: object) -> Any:
+    """Call it as under `torch.no_grad`, which takes longer than the call does for a small model."""
+    enabled = torch.is_grad_enabled()
+    try:
+        torch._C._set_grad_enabled(False)
+        return function(*arguments, **keywords)
+    finally:
+        torch._C._set_grad_enabled(enabled)
+
+
 def accumulate(views: list[Tensor], gradients: list[Tensor | None], weight: float) -> None:
     """Add gradients to the views of a flat vector, and empty their list. A missing one is zero."""
     given = [gradient for gradient in gradients if gradient is not None]
     if len(given) < len(views):
         views = [view for view, own in zip(views, gradients, strict=True) if own is not None]
     if given:
-        with torch.no_grad():
-            torch._foreach_add_(views, given, alpha=weight)
+        _without_grad(torch._foreach_add_, views, given, alpha=weight)
     gradients.clear()  # a driver holds its answer for as long as the algorithm works on it
 
 
 def rules_of(groups: Groups) -> list[object]:
     """Changes whenever the penalty would."""
-    given = ((group["regularizer"], group["weight_decay"]) for group in groups)
-    return [(rule, decay, identity(rule)) for rule, decay in given]
+    return [(g["regularizer"], g["weight_decay"], identity(g["regularizer"])) for g in groups]
 
 
 class Layout:
@@ -76,26 +84,25 @@ class Layout:
 
     def read(self, likely: Tensor | None = None) -> Tensor:
         """A copy of the parameters: the tensor `likely` itself, if that is one."""
-        with torch.no_grad():
-            parts = self.parameters
-            if not self._is_real:
-                parts = [torch.view_as_real(p) if p.is_complex() else p for p in parts]
-            x = _flatten_dense_tensors(parts).detach()  # of one tensor it is a view
-        same = likely is not None and equal(x, self._rounded(likely))
-        self._loaded = likely if same else x.clone() if len(parts) == 1 else x
-        return cast(Tensor, self._loaded)
+        parts = self.parameters
+        if not self._is_real:
+            parts = [torch.view_as_real(p.detach()) if p.is_complex() else p for p in parts]
+        alone = len(parts) == 1  # then the flat vector may be a view
+        x = parts[0].detach().flatten() if alone else _without_grad(_flatten_dense_tensors, parts)
+        same = likely is not None and equal(x, self._rounded(likely) if self._narrow else likely)
+        self._loaded = x = likely if likely is not None and same else x.clone() if alone else x
+        return x
 
     def write(self, x: Tensor) -> None:
         """Set the parameters in place, which keeps their strides."""
         if x is self._loaded:
             return
         self._loaded = None
-        with torch.no_grad():
-            if self._narrow:
-                for p, view in zip(self.parameters, self.views(x), strict=True):
-                    p.copy_(view)
-            else:
-                torch._foreach_copy_(self.parameters, self.views(x))
+        if self._narrow:
+            for p, view in zip(self.parameters, self.views(x), strict=True):
+                _without_grad(p.copy_, view)
+        else:
+            _without_grad(torch._foreach_copy_, self.parameters, self.views(x))
         torch.clear_autocast_cache()  # it holds casts of the old values
         self._loaded = x
 
@@ -106,7 +113,7 @@ class Layout:
         return [slot.view(flat) for slot in self.slots]
 
     def _rounded(self, x: Tensor) -> Tensor:
-        x = x.clone() if self._narrow else x
+        x = x.clone()
         for slot in self._narrow:
             x[slot.start : slot.stop] = x[slot.start : slot.stop].float()
         return x

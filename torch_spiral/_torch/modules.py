@@ -41,12 +41,13 @@ class Modules:
         self._means = WeakIdKeyDictionary()  # the running means that are tracked
         self._wrappers: list[DistributedDataParallel] = []
         self._searching, self._setting_up, self._unsorted = True, True, True
+        self._has_buffers = False  # there have been holders or norms
         self._before: list[tuple[set[str] | None, str, Buffer, Value]] = []
         self._stack, self._thread = ExitStack(), 0
 
     def begin_pass(self) -> None:
         """Catch up with `train()`, after which a forward pass may write more."""
-        if not (self._holders or self._norms):
+        if not self._has_buffers:
             return
         for module, (has_trained, names) in list(self._holders.items()):
             if module.training and not has_trained:
@@ -128,7 +129,7 @@ class Modules:
                 if own:  # it may be called later; others, such as a copy's, count once they are
                     self._track_statistics(module)
             elif len(_buffers_of(module)):
-                self._holders[module] = module.training, set()
+                self._holders[module], self._has_buffers = (module.training, set()), True
                 self._copy_buffers(module, again=False)
 
     def _adopt_compiled(self) -> None:
@@ -154,6 +155,7 @@ class Modules:
         if not _is_norm(module):
             return
         self._norms.add(module)
+        self._has_buffers = True
         mean = getattr(module, "running_mean", None)
         if module.training and not (mean is None or is_lazy(mean) or mean in self._means):
             statistics = self._means[mean] = Statistics(module)

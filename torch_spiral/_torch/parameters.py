@@ -18,13 +18,13 @@ def every(groups: Groups) -> list[Tensor]:
 
 def unfrozen(groups: Groups) -> Groups:
     """Those without a rate of zero. Where all have that, as in a warm-up, it freezes none."""
-    found = [group for group in groups if group.get("lr", 1)]
+    found = [group for group in groups if "lr" not in group or group["lr"]]
     return found or [group for group in groups if group.get("initial_lr", 1)] or groups
 
 
 def trained(groups: Groups) -> list[Tensor]:
     """The parameters that take steps."""
-    return [p for p in every(unfrozen(groups)) if p.requires_grad and not is_lazy(p)]
+    return [p for g in unfrozen(groups) for p in g["params"] if p.requires_grad and not is_lazy(p)]
 
 
 def has_lazy(groups: Groups) -> bool:
