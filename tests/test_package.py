@@ -77,13 +77,8 @@ def test_the_reference_is_current():
 
 # From the bottom up. A layer imports from itself and from those below it.
 LAYERS = [
-    "_core.public",
-    "_core.checks",
-    "_core.scalars",
-    "_core.slots",
+    "_basics",
     "prox",
-    "_core.penalty",
-    "_core.bregman",
     "kernels",
     "_core",
     "directions",

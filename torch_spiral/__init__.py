@@ -2,7 +2,7 @@
 
 from . import _migration as _migration
 from . import compat, directions, kernels, prox
-from ._core.public import publish as _publish
+from ._basics.public import publish as _publish
 from ._data.sampler import BlockSampler
 from ._linear.model import LinearModel
 from ._optimizer import SPIRAL, AdaSPIRAL

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from ._core.checks import integer, number
+from ._basics.checks import integer, number
 from ._data.ranks import ProcessGroup
 from ._run.bounded import Limits, iterate_within
 from ._run.optimizer import RunOptimizer

@@ -10,9 +10,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ._core import bregman
-from ._core.checks import number, number_or_tensor, on_host
-from ._core.scalars import dot
+from ._basics.checks import number, number_or_tensor, on_host
+from ._basics.polynomial import Polynomial, by_root
+from ._basics.scalars import dot
 
 __all__ = ["Diagonal", "Euclidean", "Kernel", "Quartic"]
 EuclideanProx = Callable[[Tensor, float | Tensor], Tensor]
@@ -44,7 +44,7 @@ class Kernel(ABC):
             f"provide. Define its mix(kernels, weights), or use one kernel for all blocks."
         )
 
-    def _polynomial(self) -> bregman.Polynomial | None:
+    def _polynomial(self) -> Polynomial | None:
         """The coefficients of `h`, if it is sure to be of that form."""
         return None
 
@@ -70,7 +70,7 @@ class _Polynomial(Kernel):
             metric = self._form().weights(s) + extra
             return euclidean(s / metric, step / metric)
 
-        return bregman.by_root(at, self._quartic)
+        return by_root(at, self._quartic)
 
     def mix(self, kernels: Sequence[Kernel], weights: Sequence[float]) -> Kernel:
         quartic: float = 0.0
@@ -86,10 +86,10 @@ class _Polynomial(Kernel):
         _Polynomial.__init__(mixed, quartic, quadratic)
         return mixed
 
-    def _form(self) -> bregman.Polynomial:
-        return bregman.Polynomial(self._quartic, self._quadratic)
+    def _form(self) -> Polynomial:
+        return Polynomial(self._quartic, self._quadratic)
 
-    def _polynomial(self) -> bregman.Polynomial | None:
+    def _polynomial(self) -> Polynomial | None:
         kind, methods = type(self), ("gradient", "distance", "prox")
         inherited = all(getattr(kind, name) is getattr(_Polynomial, name) for name in methods)
         return self._form() if inherited else None

@@ -4,17 +4,14 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Sequence
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from torch import Tensor
 
+from .._basics.scalars import Scalar
+from .._basics.slots import Slot
 from .._core.point import Evaluation
-from .._core.scalars import Scalar
-from .._core.slots import Slot
-
-if TYPE_CHECKING:
-    from .table import Table
 
 T = TypeVar("T")
 # A computation that may pause for the loss. What it yields concerns only oracles and their drivers.
@@ -112,10 +109,6 @@ class Oracle(ABC):
 
     def announce(self, order: np.ndarray) -> None:  # noqa: B027
         """Take note of the blocks that `compare` will be asked for, so as to load them ahead."""
-
-    def sweep_at_once(self, table: "Table", order: np.ndarray) -> bool:
-        """Do all of the paper's sweep on `table` and return true, or leave it to the caller."""
-        return False
 
     def __enter__(self) -> None:  # noqa: B027
         """Begin the evaluations of one transaction."""

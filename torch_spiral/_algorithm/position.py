@@ -11,9 +11,9 @@ from collections.abc import Generator
 import torch
 from torch import Tensor
 
+from .._basics.scalars import dot, epsilon, norm
 from .._core.penalty import Penalty
 from .._core.point import Evaluation, Iterate
-from .._core.scalars import dot, epsilon, norm
 from ..directions import Direction
 from ..directions._base import Probes
 from .first_stepsizes import first_stepsizes

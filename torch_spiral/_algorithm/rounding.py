@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from .._basics.scalars import dot, dots, norm
 from .._core.point import Evaluation, Iterate
-from .._core.scalars import dot, dots, norm
 
 COLLAPSED = 0.01  # of the recent ‖z‖; smaller weights say nothing of the problem's scale
 ACUTE = 0.02  # the cosine below which ⟨s, y⟩ is too small to divide by

@@ -14,8 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._basics.scalars import norm
 from .._core.point import Iterate
-from .._core.scalars import norm
 from .state import State
 
 SAVED = (  # the keys of a `Monitor` in Lightning's checkpoints

@@ -6,13 +6,14 @@ far below the rounding of `s` itself.
 """
 
 import math
+from abc import ABC, abstractmethod
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._basics.scalars import dot, norm
 from .._core.point import Iterate
-from .._core.scalars import dot, norm
 from .._core.stepsizes import Stepsizes
 from .oracle import Comparison, Oracle, Task
 from .rounding import exceeds, loss_change, loss_noise
@@ -121,6 +122,14 @@ class Table:
         self.spread += extra * kernel.distance(self.anchor.z, old)
 
 
+class SweepsAtOnce(ABC):
+    """An oracle that has a faster way than `Table.visit`."""
+
+    @abstractmethod
+    def sweep_at_once(self, table: Table, order: np.ndarray) -> bool:
+        """Do all of the sweep and return true, or leave it to the caller."""
+
+
 def visiting_order(method: Method, blocks: int, iteration: int) -> np.ndarray:
     """The blocks of one sweep. The seed and the iteration fix them, so there is no RNG state."""
     if method.sweep == "cyclic":
@@ -133,7 +142,7 @@ def visiting_order(method: Method, blocks: int, iteration: int) -> np.ndarray:
 
 def sweep(table: Table, oracle: Oracle, order: np.ndarray, *, repeats: bool) -> Task[None]:
     """Visit the blocks in `order`. If that `repeats` any, their points must be remembered."""
-    if repeats or not oracle.sweep_at_once(table, order):
+    if repeats or not (isinstance(oracle, SweepsAtOnce) and oracle.sweep_at_once(table, order)):
         points: dict[int, Tensor] = {}
         oracle.announce(order)
         for block in order.tolist():

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._basics.polynomial import Polynomial
+from .._basics.scalars import dot, norm
 from ..kernels import Kernel
 from . import bregman
 from .penalty import Penalty
-from .scalars import dot, norm
 
 
 def geometry_of(kernel: Kernel) -> "Geometry":
@@ -53,7 +54,7 @@ class Geometry:
 class PolynomialGeometry(Geometry):
     """For the built-in kernels and their sums, in closed forms that do not cancel."""
 
-    def __init__(self, kernel: Kernel, form: bregman.Polynomial) -> None:
+    def __init__(self, kernel: Kernel, form: Polynomial) -> None:
         super().__init__(kernel)
         self.form = form
         if not isinstance(form.quadratic, Tensor):

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._basics.scalars import Scalar, dots, like
+from .._basics.slots import Groups, Slot, Span
 from ..prox._adapter import Adapter
 from ..prox._base import Coefficient, Deferred, Prox, Terms, WarmStart, differs, long_sum
-from .scalars import Scalar, dots, like
-from .slots import Groups, Slot, Span
 
 StandIns = dict[Slot, Prox]  # for the prox of some tensors
 

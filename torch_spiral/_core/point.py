@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
+from .._basics.scalars import Scalar, dots, epsilon, norm
 from .penalty import Hessian, Penalty
-from .scalars import Scalar, dots, epsilon, norm
 from .stepsizes import Stepsizes
 
 LONG = 1 << 15  # entries, from which a vector's memory matters more than a few calls

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._core.scalars import equal
+from .._basics.scalars import equal
 
 CPU = torch.device("cpu")
 Stream = tuple[Callable[[], Any], Callable[[Any], object]]  # gets its state, and sets it

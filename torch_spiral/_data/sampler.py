@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, Sampler
 
-from .._core.checks import integer
+from .._basics.checks import integer
 from .draws import freeze, join_short_last
 
 

@@ -6,8 +6,8 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from .._basics.scalars import dot, has_curvature, norm
 from .._core.point import Evaluation, Iterate, Point
-from .._core.scalars import dot, has_curvature, norm
 from ..directions import SubspaceLBFGS
 from .problem import Problem
 from .quadratic import Quadratic, submatrix

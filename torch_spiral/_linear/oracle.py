@@ -12,9 +12,9 @@ from torch import Tensor
 
 from .._algorithm.oracle import BudgetSpentError, Comparison, Task
 from .._algorithm.state import StuckError
-from .._algorithm.table import Table
+from .._algorithm.table import SweepsAtOnce, Table
+from .._basics.scalars import dot, epsilon, norm
 from .._core.point import Evaluation
-from .._core.scalars import dot, epsilon, norm
 from .._data.partition import Partition
 from .._torch.layout import Layout
 from .._torch.shard import ShardOracle
@@ -39,7 +39,7 @@ def compiled() -> ModuleType | None:
     return importlib.import_module(".compiled", __package__)
 
 
-class LinearOracle(ShardOracle):
+class LinearOracle(ShardOracle, SweepsAtOnce):
     """A pass leaves its predictions as a memo, so a sweep evaluates each sample once, not twice."""
 
     def __init__(self, problem: Problem, partition: Partition, layout: Layout) -> None:

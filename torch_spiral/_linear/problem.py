@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .._algorithm.stopping import default_tolerance
-from .._core.checks import integer
-from .._core.scalars import epsilon, widest
+from .._basics.checks import integer
+from .._basics.scalars import epsilon, widest
 from .._data.blocks import Blocks
 from .losses import LOSSES
 from .matrix import Dense, Sparse

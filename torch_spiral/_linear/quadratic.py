@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_ex, solve_triangular
 
-from .._core.scalars import epsilon, norm
+from .._basics.scalars import epsilon, norm
 
 SOLVES = 12  # the most linear solves for one direction
 PINS = 4  # and the most of those for one step

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .._algorithm.oracle import BudgetSpentError
+from .._basics.scalars import dots
 from .._core.point import Iterate
-from .._core.scalars import dots
 from .._torch.closure import Closure
 from .._torch.parameters import every
 from .run import Run

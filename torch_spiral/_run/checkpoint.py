@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._algorithm.state import State
 from .._algorithm.sweep.progress import Progress
-from .._core.checks import number
+from .._basics.checks import number
 from .._core.point import Evaluation
 from .._core.stepsizes import Stepsizes
 from .._torch.layout import Layout

@@ -12,7 +12,7 @@ import torch
 
 from .._algorithm.state import Method, Settings
 from .._algorithm.table import ALPHA
-from .._core.checks import integer, nonnegative, number
+from .._basics.checks import integer, nonnegative, number
 from .._core.geometry import geometry_of
 from .._data.partition import Partition
 from .._torch.domain import ErrorTypes

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._algorithm.default import sampling
 from .._algorithm.oracle import Task
-from .._core.checks import number
+from .._basics.checks import number
 from .._data.blocks import Data
 from .._data.partition import Partition
 from .._data.randomness import CPU, Replay

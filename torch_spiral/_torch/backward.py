@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
-from .._core.scalars import Scalar, dots, epsilon, equal
+from .._basics.scalars import Scalar, dots, epsilon, equal
 from .layout import Layout
 
 Gradients = list[Tensor | None]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._core.scalars import dots
+from .._basics.scalars import dots
 
 
 class Value(NamedTuple):

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
 
-from .._core.checks import number
+from .._basics.checks import number
+from .._basics.scalars import equal
+from .._basics.slots import Slot
 from .._core.penalty import Penalty, Piece
-from .._core.scalars import equal
-from .._core.slots import Slot
 from ..prox._adapter import Adapter, identity
 from .parameters import Groups, common_type, has_lazy, trained
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.scalars import Scalar, widest
+from .._basics.scalars import Scalar, widest
 from .backward import Gradients, OwnBackward, UsersBackward, listening
 from .denominators import Denominators, Term
 from .layout import Layout

@@ -1,7 +1,7 @@
 """Directions: step 4 of the algorithm. The linesearch makes any of them safe."""
 
+from .._basics.public import publish as _publish
 from .._core.point import Point
-from .._core.public import publish as _publish
 from ._base import Direction, NoDirection
 from ._full import BFGS, SelfScaledBroyden
 from ._newton import Newton

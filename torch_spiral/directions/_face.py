@@ -8,10 +8,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._basics.scalars import all_to_host, like, seen_to_be_zero, to_device
+from .._basics.slots import Groups
 from .._core.penalty import Hessian
 from .._core.point import Iterate
-from .._core.scalars import all_to_host, like, seen_to_be_zero, to_device
-from .._core.slots import Groups
 from ._matrix import InverseHessian
 from ._pairs import Pairs
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._basics.scalars import clears_rounding, dot, dots, epsilon
 from .._core.point import Iterate, Point
-from .._core.scalars import clears_rounding, dot, dots, epsilon
 from ._face import DenseSystem, minimise_on_face
 from ._matrix import InverseHessian, peak_entries, self_scaling
 from ._subspace import LEAST_MEMORY, SubspaceLBFGS

@@ -5,9 +5,9 @@ import math
 import numpy as np
 import torch
 
-from .._core.checks import integer
+from .._basics.checks import integer
+from .._basics.scalars import norm, to_device, to_host
 from .._core.point import Iterate, Point
-from .._core.scalars import norm, to_device, to_host
 from ._base import Direction, Probes
 
 DAMPING = 0.1  # times the residual over ‖z‖, which keeps a step within ten times ‖z‖

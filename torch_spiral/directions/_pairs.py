@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.scalars import checked, clears_rounding, epsilon, to_device, to_host
+from .._basics.scalars import checked, clears_rounding, epsilon, to_device, to_host
 
 ASYMMETRY = 0.01  # up to which two pairs count as coming from one quadratic
 CANCELLED = 10  # a pair that conjugation shrinks by more has its inner products measured anew

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._basics.scalars import dots, to_device, to_host
 from .._core.point import Iterate
-from .._core.scalars import dots, to_device, to_host
 from ._pairs import Pairs
 
 MOST_STEPS = 200  # and fewer if the prox is known to be dear

@@ -6,9 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
-from .._core.checks import integer
+from .._basics.checks import integer
+from .._basics.scalars import dot, epsilon, norm
 from .._core.point import Point
-from .._core.scalars import dot, epsilon, norm
 from ._base import Direction
 from ._pairs import HoldsPairs, Pairs
 

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.checks import integer
+from .._basics.checks import integer
+from .._basics.scalars import dot, epsilon
 from .._core.point import Iterate, Point
-from .._core.scalars import dot, epsilon
 from ._base import Direction
 from ._face import CompactSystem, minimise_on_face
 from ._pairs import HoldsPairs, Pairs

@@ -1,6 +1,6 @@
 """Train a `LightningModule` with SPIRAL. Needs the extra `lightning`."""
 
-from .._core.public import publish as _publish
+from .._basics.public import publish as _publish
 from ._callback import SPIRALCallback
 
 __all__ = ["SPIRALCallback"]

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
 from .._algorithm.stopping import Monitor
-from .._core.checks import integer, number
+from .._basics.checks import integer, number
 from .._data.draws import UnfixedError
 from .._optimizer import SPIRAL, run_of
 from .._run.options import refusal_of

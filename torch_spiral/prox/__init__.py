@@ -3,7 +3,7 @@
 Each acts on every tensor of its parameter group separately.
 """
 
-from .._core.public import publish as _publish
+from .._basics.public import publish as _publish
 from ._base import Regularizer
 from ._elementwise import L1, Box, ElasticNet, NonNegative, SquaredL2
 from ._groups import GroupL1, SparseGroupL1

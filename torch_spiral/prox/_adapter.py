@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.scalars import Scalar
+from .._basics.scalars import Scalar
 from ._base import Regularizer, Structure
 
 TRAITS = ("convex", "separable", "homogeneous")

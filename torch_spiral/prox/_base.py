@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .._core.scalars import Scalar, widest
+from .._basics.scalars import Scalar, widest
 
 Coefficient = float | Tensor
 Deferred = Callable[[], Tensor]

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.checks import nonnegative, number_or_tensor, on_host
-from .._core.scalars import Scalar, dots, like
+from .._basics.checks import nonnegative, number_or_tensor, on_host
+from .._basics.scalars import Scalar, dots, like
 from ._base import (
     Coefficient,
     Deferred,

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._core.checks import nonnegative, number
-from .._core.scalars import Scalar, dots, like
+from .._basics.checks import nonnegative, number
+from .._basics.scalars import Scalar, dots, like
 from ._base import (
     Coefficient,
     Deferred,

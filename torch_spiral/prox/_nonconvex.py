@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.checks import integer, number
-from .._core.scalars import widest
+from .._basics.checks import integer, number
+from .._basics.scalars import widest
 from ._base import (
     Coefficient,
     Deferred,

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._core.checks import number
-from .._core.scalars import epsilon, seen_to_be_zero, widest
+from .._basics.checks import number
+from .._basics.scalars import epsilon, seen_to_be_zero, widest
 from ._base import (
     Coefficient,
     Deferred,

@@ -6,8 +6,8 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
-from .._core.checks import integer, number
-from .._core.scalars import epsilon
+from .._basics.checks import integer, number
+from .._basics.scalars import epsilon
 from ._base import Coefficient, EasedProx, Regularizer, accurate_sum
 
 

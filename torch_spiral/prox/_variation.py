@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._core.checks import number
-from .._core.scalars import epsilon
+from .._basics.checks import number
+from .._basics.scalars import epsilon
 from ._base import (
     Coefficient,
     Iterative,

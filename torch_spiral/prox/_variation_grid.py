@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._core.scalars import dots, epsilon, widest
+from .._basics.scalars import dots, epsilon, widest
 
 STEPS = 16  # between two looks at the progress
 MOST_LOOKS = 4000

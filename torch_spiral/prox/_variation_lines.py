@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core.scalars import epsilon
+from .._basics.scalars import epsilon
 
 EAGER_ROUNDS = 60  # that mend all faults at once; later ones mend one a row, which cannot cycle
 

@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from ..._basics.scalars import epsilon, norm
 from ..._core.point import Iterate
-from ..._core.scalars import epsilon, norm
 from .probes import scatter
 
 NUDGE = 1e-3  # relative; far above rounding, and small enough to stay on most kinks

@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..._core.scalars import dot
+from ..._basics.scalars import dot
 from ..oracle import Task
 from ..position import Position
 from .face import DescribedFace, Face, ImpliedFace

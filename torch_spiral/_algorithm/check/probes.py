@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..._core.scalars import dot, epsilon, norm
+from ..._basics.scalars import dot, epsilon, norm
 from ..oracle import Task
 from ..position import Position
 from ..rounding import magnitudes

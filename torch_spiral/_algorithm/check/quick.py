@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from ..._basics.scalars import dot
 from ..._core.point import Evaluation
-from ..._core.scalars import dot
 from ..oracle import Task
 from ..stopping import default_tolerance
 from .finding import Verdict

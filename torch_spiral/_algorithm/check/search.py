@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._basics.scalars import dot, like
 from ..._core.point import Iterate
-from ..._core.scalars import dot, like
 from ..oracle import Task
 from .model import Model
 

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._basics.scalars import dot
 from ..._core.point import Iterate
-from ..._core.scalars import dot
 from ..oracle import Task
 from ..position import Position
 from ..rounding import has_collapsed

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from ..._basics.scalars import dot
 from ..._core.point import Evaluation, Iterate
-from ..._core.scalars import dot
 from ..oracle import Task
 from ..position import Position
 from ..rounding import Secant, has_collapsed, lyapunov_change

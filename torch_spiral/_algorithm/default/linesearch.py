@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._basics.scalars import dots
 from ..._core.point import Iterate
-from ..._core.scalars import dots
 from ..oracle import Task
 from ..position import Position
 from ..rounding import Secant, lyapunov_change, model_noise, rises_in_any_units

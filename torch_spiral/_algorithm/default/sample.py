@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._basics.scalars import norm
 from ..._core.point import Evaluation
-from ..._core.scalars import norm
 from ..oracle import Comparison, Oracle, Task
 from ..position import Position
 from ..stopping import spacing

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.scalars import Scalar
+from ..._basics.scalars import Scalar
 
 FIRST, LONGEST = 1e-3, 1.0
 # The first gradients all agree, so the longest is shorter for so many steps, or sweeps if sooner.

@@ -7,8 +7,8 @@ from typing import Protocol
 
 from torch import Tensor
 
+from ..._basics.scalars import dots, equal, norm
 from ..._core.point import Evaluation
-from ..._core.scalars import dots, equal, norm
 from ..oracle import BudgetSpentError, Task
 from ..position import Position, require_finite
 from ..state import Outcome

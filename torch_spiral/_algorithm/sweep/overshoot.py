@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.scalars import dots
+from ..._basics.scalars import dots
 
 FADE = 0.8  # of the recent gradients, in a step
 COHERENT = 0.5  # the share of their mean square that their mean must have; for noise it is 0.11

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.scalars import dots, like
-from ..._core.slots import Slot
+from ..._basics.scalars import dots, like
+from ..._basics.slots import Slot
 
 # The mean square is over this share of the steps so far, up to the most. So it forgets the steep
 # start, yet hardly depends on the batch at hand, which would bias the result.

@@ -7,8 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ..._core.scalars import Scalar, dots
-from ..._core.slots import Slot
+from ..._basics.scalars import Scalar, dots
+from ..._basics.slots import Slot
 from .schedule import Schedule
 from .steps import Steps
 

@@ -10,8 +10,8 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from ..._basics.slots import Slot
 from ..._core.point import Iterate
-from ..._core.slots import Slot
 
 # The first move, before anything is measured. The direction learns about one parameter a pass, and
 # the sweep needs some hundred steps; so it comes first if blocks times parameters are this many.

@@ -21,9 +21,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._basics.scalars import Scalar, dots
+from ..._basics.slots import Slot
 from ..._core.penalty import Penalty, StandIns
-from ..._core.scalars import Scalar, dots
-from ..._core.slots import Slot
 from .distance import Distance
 from .overshoot import Overshoot
 from .preconditioner import Preconditioner, is_update_due

@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..._algorithm import rounding, table
-from ..._core import bregman
+from ..._basics import polynomial
 from .. import losses
 
 Array = Any  # numba types these functions itself
@@ -30,7 +30,7 @@ inlined = numba.njit(inline="always", **OPTIONS)
 
 SOURCES = [
     *sorted(Path(__file__).parent.glob("*.py")),
-    *(Path(str(module.__file__)) for module in (bregman, rounding, table, losses)),
+    *(Path(str(module.__file__)) for module in (polynomial, rounding, table, losses)),
 ]
 DIGEST = zlib.crc32(b"".join(path.read_bytes() for path in SOURCES))
 

@@ -6,13 +6,13 @@ import numpy as np
 
 from ..._algorithm import rounding
 from ..._algorithm.table import MAX_SHRINKS, SIGMA
-from ..._core import bregman
+from ..._basics import polynomial
 from .compiler import Array, Arrays, borrowed, jit
 from .rows import row_add, row_dot, sample_loss
 
 DONE, OUT_OF_BUDGET, STUCK = range(3)
 
-cubic_root, loss_noise = borrowed(bregman.cubic_root), borrowed(rounding.loss_noise)
+cubic_root, loss_noise = borrowed(polynomial.cubic_root), borrowed(rounding.loss_noise)
 loss_change, exceeds = borrowed(rounding.loss_change), borrowed(rounding.exceeds)
 
 
