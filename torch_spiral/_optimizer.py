@@ -49,8 +49,8 @@ class SPIRAL(RunOptimizer):
             `γ_i = 0.999 N / L_i`. Without them the stepsizes adapt.
         lr: A first guess of `γ̂`, used if there is no `lipschitz`. Sweeps ignore it.
             `group["lr"]` reports the stepsize in use, and schedulers have no effect.
-        direction: From `directions`. By default `SubspaceLBFGS()`, which for a small model gives
-            way to `SelfScaledBroyden()` in a long run.
+        direction: From `directions`. By default `QuasiNewton()`; with the paper's sweeps,
+            `SubspaceLBFGS()`.
         sweep: `"auto"`, the tuned method; `"shuffled"` or `"cyclic"`, the paper's sweep in every
             iteration; or `"random"`, its high-memory sweep with replacement.
         sweep_length: The blocks drawn in a `"random"` sweep; by default as many as there are.

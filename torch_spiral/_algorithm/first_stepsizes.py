@@ -5,8 +5,8 @@ import math
 import torch
 
 from .._basics.scalars import dot, norm
+from .._core.evaluation import Evaluation
 from .._core.penalty import Penalty
-from .._core.point import Evaluation
 from .._core.stepsizes import Stepsizes
 from .oracle import Oracle, Task
 from .state import Method

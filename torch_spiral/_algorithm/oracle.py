@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._basics.scalars import Scalar
 from .._basics.slots import Slot
-from .._core.point import Evaluation
+from .._core.evaluation import Evaluation
 
 T = TypeVar("T")
 # A computation that may pause for the loss. What it yields concerns only oracles and their drivers.

@@ -40,9 +40,9 @@ def iterate(position: Position) -> Task[Outcome]:
 def _linesearch(position: Position) -> Task[Iterate | None]:
     """Return `u`, or `None` if the table's test 5.d finds the stepsizes too long."""
     method, z = position.method, position.z
-    d = yield from position.propose(feasible=False)  # step 4
-    if d is not None:
-        tau, target = 1.0, d.add_(z.z)
+    target = yield from position.propose(feasible=False)  # step 4: `z + d`
+    if target is not None:
+        tau = 1.0
         for _ in range(method.max_backtracks + 1):
             x = target if tau == 1 else torch.lerp(z.v, target, tau)  # 5.a
             if trial := (yield from position.trial(x)):  # 5.b and 5.c

@@ -11,9 +11,11 @@ from collections.abc import Generator
 import torch
 from torch import Tensor
 
+from .._basics.arrays import Array
 from .._basics.scalars import dot, epsilon, norm
+from .._core.evaluation import Evaluation
 from .._core.penalty import Penalty
-from .._core.point import Evaluation, Iterate
+from .._core.point import Iterate
 from ..directions import Direction
 from ..directions._base import Probes
 from .first_stepsizes import first_stepsizes
@@ -136,10 +138,10 @@ class Position:
         secant = yield from self.measure(x)
         return (secant, self.point(secant.new)) if secant else None
 
-    def propose(self, *, feasible: bool) -> Task[Tensor | None]:
-        """The direction's `d` within its bound, or `None`. Its probes may have to be `feasible`."""
+    def propose(self, *, feasible: bool) -> Task[Array]:
+        """`z + d` for a `d` within its bound, or `None`. Its probes may have to be `feasible`."""
         z, d = self.z, self.direction.propose(self.z)
-        if isinstance(d, Generator):
+        if type(d) is not Tensor and isinstance(d, Generator):
             d = yield from self._answer_probes(d, feasible)
         if d is None:
             return None
@@ -148,12 +150,13 @@ class Position:
                 f"A direction must propose None or a flat tensor of shape {tuple(z.z.shape)}, "
                 f"got {getattr(d, 'shape', d)}."
             )
-        d = d.detach().to(z.z)  # a user's direction may keep it, so it is copied below
-        if feasible and self.method.direction_bound * epsilon(d) > 1:
-            return d.contiguous().clone()  # so wide a bound is not worth a wait for the device
-        bound = self.method.direction_bound * max(z.gap, epsilon(d) * z.evaluation.size)
-        length = norm(d)
-        return d.mul(bound / length if length > bound else 1.0).contiguous()
+        if d.requires_grad or d.dtype != z.z.dtype or d.device != z.z.device:
+            d = d.detach().to(z.z)
+        d, eps = z.xp.array(d), epsilon(d)
+        if not (feasible and self.method.direction_bound * eps > 1):  # or it is not worth a wait
+            bound = self.method.direction_bound * max(z.gap, eps * z.evaluation.size)
+            d = d * (bound / length) if (length := norm(d)) > bound else d
+        return z.arrays.z + d
 
     def point(self, evaluation: Evaluation, g: float | None = None) -> Iterate:
         """The evaluation under the stepsizes of `z`."""

@@ -7,10 +7,10 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from torch import Tensor
-
+from .._basics.arrays import Array
 from .._basics.scalars import dot, dots, norm
-from .._core.point import Evaluation, Iterate
+from .._core.evaluation import Evaluation
+from .._core.point import Iterate
 
 COLLAPSED = 0.01  # of the recent ‖z‖; smaller weights say nothing of the problem's scale
 ACUTE = 0.02  # the cosine below which ⟨s, y⟩ is too small to divide by
@@ -72,13 +72,13 @@ class Secant:
     _fine: tuple[Iterate, FineTerms] | None = None
 
     def __init__(self, old: Iterate, new: Evaluation, recent_norm: float) -> None:
-        step = new.z - old.z
-        self.old, self.new = old, new
+        own, (z, gradient) = old.arrays, new.arrays(old.xp)
+        self.old, self.new, step = old, new, z - own.z
         self.recent_norm = max(recent_norm, old.evaluation.size)
-        y = new.gradient - old.gradient if len(new.gradient) else None
+        y = gradient - own.gradient if gradient.shape[0] else None
         changes = (math.nan, math.nan) if y is None else ((step, y), (y, y))  # ⟨s, y⟩ and ‖y‖²
         length, self.slope, self.slope_change, turn = new.dots(
-            (step, step), (old.gradient, step), *changes
+            (step, step), (own.gradient, step), *changes
         )
         self.length, self.change_norm = math.sqrt(length), math.sqrt(turn)
         self.noise = loss_noise(old.loss, self.length, old.stiffness, self.recent_norm, new.eps)
@@ -94,13 +94,16 @@ class Secant:
             self._fine = new, FineTerms(*dots(*(dot(*p) if new.z.is_cpu else p for p in pairs)))
         return self._fine[1]
 
-    def _fine_pairs(self, new: Iterate) -> Iterator[tuple[Tensor, Tensor]]:
-        old = self.old
+    def _fine_pairs(self, end: Iterate) -> Iterator[tuple[Array, Array]]:
+        old, new = self.old.arrays, end.arrays
         yield old.gradient_map + new.gradient_map, new.z - old.z
-        yield old.residual.add_(new.residual), (y := new.gradient - old.gradient)
-        yield (y := y.abs()), (new.z - old.z).abs_()
-        yield y, (sizes := magnitudes(old.evaluation, self.recent_norm))
-        yield old.gradient.abs(), sizes
+        residuals = old.z - old.v
+        residuals += new.z - new.v
+        yield residuals, (y := new.gradient - old.gradient)
+        del residuals
+        yield (y := abs(y)), abs(new.z - old.z)
+        yield y, (sizes := magnitudes(self.old, self.recent_norm))
+        yield abs(old.gradient), sizes
 
     def exceeds(self, bound: float) -> bool:
         """Whether the paper's `p(new, old)` is above `bound`."""
@@ -131,7 +134,7 @@ class Secant:
         if not self.length > RESOLVED * self.new.eps * self.recent_norm:
             return None
         kernel, stretched = self.old.stepsizes.kernel, self.length
-        if kernel.coefficients != (0, 1):
+        if not kernel.is_euclidean:
             stretched = norm(kernel.gradient_change(self.new.z, self.old.z)) or math.inf
         ratio = self.change_norm / stretched
         # Dividing by the cosine gives ‖y‖² / ⟨s, y⟩, the tighter bound of a convex loss.
@@ -162,10 +165,12 @@ def rises_in_any_units(secant: Secant, old: Iterate, new: Iterate) -> bool:
     return estimated > slack or measured > slack + math.sqrt(eps) * abs(old.loss) + 16 * eps * terms
 
 
-def magnitudes(here: Evaluation, recent_norm: float) -> Tensor:
+def magnitudes(point: Iterate, recent_norm: float) -> Array:
     """The size of each weight, with a floor if all have collapsed from their `recent_norm`."""
-    floor = COLLAPSED * recent_norm / math.sqrt(len(here.z))
-    return here.z.abs().add_(floor if has_collapsed(here, recent_norm) else 0.0)
+    sizes = abs(point.arrays.z)
+    if has_collapsed(point.evaluation, recent_norm):
+        sizes += COLLAPSED * recent_norm / math.sqrt(len(sizes))
+    return sizes
 
 
 def has_collapsed(here: Evaluation, recent_norm: float) -> bool:

@@ -7,8 +7,9 @@ from typing import Literal
 import numpy as np
 from torch import Tensor
 
+from .._core.evaluation import Evaluation
 from .._core.geometry import Geometry
-from .._core.point import Evaluation, Iterate
+from .._core.point import Iterate
 from .._core.stepsizes import Stepsizes
 from ..directions import Direction
 from .sweep.progress import Progress
@@ -74,7 +75,7 @@ class Method(Settings):
     @property
     def may_sweep(self) -> bool:
         """Whether the options leave the step and its metric to the default's sweep."""
-        euclidean = all(kernel.coefficients == (0, 1) for kernel in self.kernels)
+        euclidean = all(kernel.is_euclidean for kernel in self.kernels)
         return self.adaptive and euclidean and not self.is_papers
 
 

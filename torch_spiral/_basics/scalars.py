@@ -3,7 +3,6 @@
 On an accelerator every float that is read drains the queue, so `dots` reads several at once.
 """
 
-import functools
 import math
 from typing import Any
 
@@ -11,68 +10,80 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .arrays import SHORT, Array, finfo
+
 Scalar = float | Tensor  # one that may still be on the device
 SAFE = 1e-25  # a smaller inner product in float32 may have lost terms to underflow
-SHORT = 2048  # entries, up to which a call costs more than its arithmetic
+_DOUBLES = {float, np.float64}
+_SINGLES = {np.float32, *_DOUBLES}
 
 
-def dot(a: Tensor, b: Tensor) -> float:
+def dot(a: Array, b: Array) -> float:
     """⟨a, b⟩, without the overflow and underflow of float32."""
-    return checked(torch.dot(a, b).item(), a, b)
+    return checked(a.dot(b).item(), a, b)
 
 
-def dots(*items: tuple[Tensor, Tensor] | Scalar) -> list[float]:
+def dots(*items: tuple[Array, Array] | Scalar) -> list[float]:
     """`dot` of each pair and the value of each scalar, in one transfer."""
-    values: list[Any] = [torch.dot(*item) if type(item) is tuple else item for item in items]
-    if waiting := [i for i, value in enumerate(values) if not isinstance(value, float)]:
-        pairs = {i: item for i in waiting if type(item := items[i]) is tuple}
-        for i, value in zip(waiting, torch.stack([values[i] for i in waiting]).tolist()):  # noqa: B905
+    values: list[Any] = [item[0].dot(item[1]) if type(item) is tuple else item for item in items]
+    if (kinds := set(map(type, values))) <= _DOUBLES:
+        return [*map(float, values)]
+    if not kinds <= _SINGLES:
+        waiting = [i for i, value in enumerate(values) if isinstance(value, Tensor)]
+        read = torch.stack([values[i] for i in waiting]).tolist() if waiting else ()
+        for i, value in zip(waiting, read, strict=True):
             values[i] = value
-        if lost := [i for i, pair in pairs.items() if _is_out_of_range(values[i], pair[0])]:
-            for i, value in zip(lost, _in_full_range([pairs[i] for i in lost]), strict=True):
-                values[i] = value
+    values = [*map(float, values)]
+    lost = {
+        i: pair
+        for i, pair in enumerate(items)
+        if type(pair) is tuple and not SAFE < abs(values[i]) < math.inf and _is_single(pair[0])
+    }
+    for i, value in zip(lost, _in_full_range([*lost.values()]) if lost else (), strict=True):
+        values[i] = value
     return values
 
 
-def to_host(x: Tensor) -> np.ndarray:
-    """A small tensor as a float64 array."""
-    return x.cpu().numpy().astype(np.float64)
+def checked(value: float, a: Array, b: Array) -> float:
+    """`value`, which was found for ⟨a, b⟩, unless that has left the range of float32."""
+    safe = a.itemsize == 8 or SAFE < abs(value) < math.inf or not _is_single(a)
+    return value if safe else _in_full_range([(a, b)])[0]
 
 
-def all_to_host(parts: list[Tensor]) -> list[np.ndarray]:
-    """`to_host` of each, in one transfer."""
-    if len(parts) > 1 and not parts[0].is_cpu:
-        joined = torch.cat([part.flatten() for part in parts]).cpu()
-        pieces = joined.split([part.numel() for part in parts])
-        parts = [piece.view(part.shape) for piece, part in zip(pieces, parts, strict=True)]
-    return [to_host(part) for part in parts]
+def norm(a: Array) -> float:
+    """‖a‖₂."""
+    return math.sqrt(dot(a, a))
 
 
-def to_device(small: np.ndarray, x: Tensor) -> Tensor:
-    """An array on the device and in the dtype of `x`."""
-    return like(torch.from_numpy(np.ascontiguousarray(small)), x)
-
-
-def like(value: Scalar, x: Tensor) -> Any:
+def like(value: Scalar, x: Array) -> Any:
     """A tensor in the real dtype of `x`, and only then on its device, which may lack float64."""
-    return value.to(x.dtype.to_real()).to(x.device) if isinstance(value, Tensor) else value
+    if not isinstance(value, Tensor):
+        return value
+    if type(x) is np.ndarray:
+        return value.numpy(force=True).astype(x.dtype, copy=False)
+    return value.to(x.dtype.to_real()).to(x.device)
 
 
-def seen_to_be_zero(x: Tensor) -> bool:
+def on_the_host(x: Array) -> bool:
+    """Whether it can be read without a wait."""
+    return not isinstance(x, Tensor) or x.is_cpu
+
+
+def seen_to_be_zero(x: Array) -> bool:
     """Whether a scalar is zero, if that can be seen without a wait. It allows a shortcut."""
-    return x.is_cpu and not x
+    return on_the_host(x) and not x
 
 
-def equal(a: Tensor, b: Tensor) -> bool:
+def equal(a: Array, b: Array) -> bool:
     """`torch.equal` for two flat vectors. For long ones on a CPU, NumPy is several times faster."""
-    if a.is_cpu and a.numel() > SHORT:
-        return bool((a.numpy() == b.numpy()).all())
-    return torch.equal(a, b)
+    if type(a) is np.ndarray:
+        return bool((a == b).all())
+    return equal(a.numpy(), b.numpy()) if a.is_cpu and a.shape[0] > SHORT else torch.equal(a, b)
 
 
-def has_curvature(s: Tensor, y: Tensor) -> bool:
+def has_curvature(s: Array, y: Array) -> bool:
     """Whether `⟨s, y⟩` is positive beyond its own rounding, in any units."""
-    total, terms = dots((s, y), (s.abs(), y.abs()))
+    total, terms = dots((s, y), (abs(s), abs(y)))
     return clears_rounding(total, terms, epsilon(s))
 
 
@@ -81,14 +92,9 @@ def clears_rounding(total: float, terms: float, eps: float) -> bool:
     return 8 * eps * terms < total < math.inf
 
 
-def norm(a: Tensor) -> float:
-    """‖a‖₂."""
-    return math.sqrt(dot(a, a))
-
-
-def epsilon(a: Tensor) -> float:
+def epsilon(a: Array) -> float:
     """The machine epsilon of `a`'s dtype."""
-    return _epsilon(a.dtype)
+    return finfo(a.dtype).eps
 
 
 def widest(a: Tensor) -> torch.dtype:
@@ -96,21 +102,13 @@ def widest(a: Tensor) -> torch.dtype:
     return torch.float64 if a.is_cpu else torch.promote_types(a.dtype, torch.float32)
 
 
-@functools.cache
-def _epsilon(dtype: torch.dtype) -> float:
-    return torch.finfo(dtype).eps
+def _is_single(a: Array) -> bool:
+    return a.itemsize == 4 and a.shape[0] > 0
 
 
-def checked(value: float, a: Tensor, b: Tensor) -> float:
-    """`value`, which torch gave for ⟨a, b⟩, unless that has left the range of float32."""
-    return _in_full_range([(a, b)])[0] if _is_out_of_range(value, a) else value
-
-
-def _is_out_of_range(value: float, a: Tensor) -> bool:
-    return not SAFE < abs(value) < math.inf and a.dtype == torch.float32 and len(a) > 0
-
-
-def _in_full_range(pairs: list[tuple[Tensor, Tensor]]) -> list[float]:
+def _in_full_range(pairs: list[tuple[Array, Array]]) -> list[float]:
+    if type(pairs[0][0]) is np.ndarray:
+        return [float(a.astype(np.float64).dot(b)) for a, b in pairs]
     return [math.prod(row) for row in torch.stack([_factors(*pair) for pair in pairs]).tolist()]
 
 

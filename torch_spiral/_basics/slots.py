@@ -4,9 +4,11 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .arrays import Array
 from .scalars import epsilon
 
 SCRATCH = 1 << 17  # entries
@@ -28,12 +30,14 @@ class Slot(NamedTuple):
         stop = start + math.prod(shape) * (1 + is_complex)
         return cls(start, stop, torch.Size(shape), strides, is_complex)
 
-    def view(self, flat: Tensor) -> Tensor:
+    def view(self, flat: Array) -> Array:
         """The tensor's part of `flat`, in its own shape; writing to it writes to `flat`."""
         if self.is_complex:
             return torch.view_as_complex(flat[self.start : self.stop].view(*self.shape, 2))
         if flat.shape == self.shape:
             return flat
+        if type(flat) is np.ndarray:
+            return flat[self.start : self.stop].reshape(self.shape)
         return flat.as_strided(self.shape, self.strides, flat.storage_offset() + self.start)
 
 

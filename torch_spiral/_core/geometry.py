@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._basics.arrays import Array, backend
 from .._basics.polynomial import Polynomial
 from .._basics.scalars import dot, norm
 from ..kernels import Kernel
@@ -16,7 +17,10 @@ from .penalty import Penalty
 def geometry_of(kernel: Kernel) -> "Geometry":
     """The fastest form that is true to `kernel`."""
     form = kernel._polynomial()  # which is no part of what users write
-    return Geometry(kernel) if form is None else PolynomialGeometry(kernel, form)
+    if form is None:
+        return Geometry(kernel)
+    plain = not form.quartic and not isinstance(form.quadratic, Tensor) and form.quadratic == 1
+    return (EuclideanGeometry if plain else PolynomialGeometry)(kernel, form)
 
 
 class Geometry:
@@ -24,6 +28,7 @@ class Geometry:
 
     # `(a, b)` if `h = a/4 ‖x‖⁴ + b/2 ‖x‖²`, the form that compiled code takes.
     coefficients: tuple[float, float] | None = None
+    is_euclidean = False
 
     def __init__(self, kernel: Kernel) -> None:
         self.kernel, self.distance = kernel, kernel.distance
@@ -95,8 +100,23 @@ class PolynomialGeometry(Geometry):
         step, factor = y - x, self.form.factor(x)
         if quartic := self.form.quartic:
             return (step * factor).add_(y, alpha=quartic * dot(step, y + x))
-        return step if isinstance(factor, float) and factor == 1 else step.mul_(factor)
+        return step.mul_(factor)
 
     def stiffness(self, x: Tensor) -> float:
         factor = self.form.factor(x)
         return float(factor.mean()) if isinstance(factor, Tensor) else factor
+
+
+class EuclideanGeometry(PolynomialGeometry):
+    """For `½‖x‖²`, on the arrays of either backend."""
+
+    is_euclidean = True
+
+    def descend(self, x: Array, linear_term: Array, step: float, penalty: Penalty) -> Array:
+        return penalty.prox(backend(x).add(x, linear_term, alpha=-step), step)
+
+    def gradient_change(self, y: Array, x: Array) -> Array:
+        return y - x
+
+    def stiffness(self, x: Array) -> float:
+        return 1.0

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._basics.arrays import Array, Backend, Torch, backend
 from .._basics.scalars import Scalar, dots, like
 from .._basics.slots import Groups, Slot, Span
 from ..prox._adapter import Adapter
-from ..prox._base import Coefficient, Deferred, Prox, Terms, WarmStart, differs, long_sum
+from ..prox._base import Coefficient, Prox, Terms, WarmStart, long_sum
 
 StandIns = dict[Slot, Prox]  # for the prox of some tensors
 
@@ -30,13 +31,15 @@ class Piece(NamedTuple):
 class Hessian:
     """The `FaceHessian` of all pieces, on the flat vector. A part that is zero is `None`."""
 
-    diagonal: Tensor | None = None
-    joint_curvature: Tensor | None = None  # the diagonal of pieces that join the loss
+    diagonal: Array = None
+    joint_curvature: Array = None  # the diagonal of pieces that join the loss
     groups: Groups | None = None
 
 
 class Penalty:
     """The sum of the pieces."""
+
+    xp: Backend = Torch  # for the iterates under it; it may be `NumPy` if it `takes_arrays`
 
     def __init__(self, pieces: Sequence[Piece]) -> None:
         pieces = _stacked(pieces)
@@ -59,42 +62,40 @@ class Penalty:
         self._iterative = [(s, own) for s, r in self.regularized if (own := r.structure.iterative)]
         self.accuracy = max((own.accuracy for _, own in self._iterative), default=0.0)  # of `prox`
         self.has_faces = all(r.has_faces and not slot.is_complex for slot, r in self.regularized)
+        self.takes_arrays = all(rule.structure.takes_arrays for rule in rules) and not any(
+            piece.slot.is_complex for piece in self.pieces
+        )
 
     def __str__(self) -> str:
         names = [repr(rule) for _, rule in self.regularized]
         return " and ".join(dict.fromkeys(names + ["weight_decay"] * bool(self.decayed)))
 
-    def value(self, x: Tensor, *, feasible: bool = False) -> float:
+    def value(self, x: Array, *, feasible: bool = False) -> float:
         """`g(x)`. If `x` is known `feasible`, a constraint that says otherwise is rounding."""
-        return self.value_and_dots(x, feasible=feasible)[0]
+        return self.value_and_dots(x, feasible=feasible)[0] if self.pieces else 0.0
 
     def value_and_dots(
-        self, x: Tensor, *pairs: tuple[Tensor, Tensor], feasible: bool = True
+        self, x: Array, *pairs: tuple[Array, Array], feasible: bool = True
     ) -> list[float]:
         """`g(x)`, followed by some inner products that are read in the same transfer."""
         parts: list[Scalar] = [rule.lazy_value(s.view(x), feasible) for s, rule in self.regularized]
-        parts += [decay / 2 * long_sum(x[s.start : s.stop].square()) for s, decay in self.decayed]
-        values, count = dots(*parts, *pairs), len(parts)
-        kept = (value for value in values[:count] if not (feasible and value == math.inf))
-        return [sum(kept, 0.0), *values[count:]]
+        for (start, stop, *_), decay in self.decayed:
+            parts.append(decay / 2 * long_sum(x[start:stop] ** 2))
+        values, count, g = dots(*parts, *pairs), len(parts), 0.0
+        for value in values[:count]:
+            g += 0.0 if feasible and value == math.inf else value
+        return [g, *values[count:]]
 
-    def prox(self, x: Tensor, step: Coefficient, stand_ins: StandIns | None = None) -> Tensor:
+    def prox(self, x: Array, step: Coefficient, stand_ins: StandIns | None = None) -> Array:
         """The Euclidean prox, written over `x`. `step` may be a flat tensor if `separable`."""
         for slot, rule, decay in self.pieces:
-            part, own = slot.view(x), step
-            if isinstance(own, Tensor):
-                own = slot.view(own).real
+            part, own = slot.view(x), slot.view(step).real if isinstance(step, Tensor) else step
             if decay:
-                part.div_(1 + own * decay)
+                part /= 1 + own * decay
                 own = own / (1 + own * decay)
             if rule is not None:
-                result = (stand_ins.get(slot, rule.prox) if stand_ins else rule.prox)(part, own)
-                if not isinstance(result, Tensor) or result.shape != part.shape:
-                    raise TypeError(
-                        f"{rule!r}.prox must return a tensor of its input's shape "
-                        f"{tuple(part.shape)}, got {getattr(result, 'shape', result)}."
-                    )
-                _assign(part, result.detach() if result.requires_grad else result)
+                prox = stand_ins.get(slot, rule.prox) if stand_ins else rule.prox
+                _assign(part, prox(part, own))
         return x
 
     def warm_starts(self) -> tuple[list[WarmStart], StandIns]:
@@ -125,7 +126,7 @@ class Penalty:
         """Whether `project` can change a point."""
         return any(rule.structure.confines() for _, rule in self.regularized)
 
-    def project(self, x: Tensor) -> Tensor:
+    def project(self, x: Array) -> Array:
         """The nearest point within the convex constraints, written over `x`."""
         for slot, rule in self.regularized:
             if rule.structure.confines():
@@ -133,42 +134,43 @@ class Penalty:
                 _assign(part, rule.structure.project(part))
         return x
 
-    def refine(self, residual: Tensor, v: Tensor, gradient: Tensor) -> Tensor | None:
+    def refine(self, residual: Array, v: Array, gradient: Array) -> Array:
         """Recompute `residual` in place as `∇f + ∇g(v)` where `g` is smooth; return where that is.
 
         The two agree in exact arithmetic, but this form survives a step below the rounding of `v`.
         `None` stands for all coordinates.
         """
-        free, end = None, 0
+        xp, size, free, end = backend(v), v.shape[0], None, 0
         for slot, rule in self.regularized:
             if end < slot.start:
                 residual[end : slot.start] = gradient[end : slot.start]
-            part, own = slot.view(residual), slot.view(gradient)
-            subgradient = self._subgradient(slot, v, residual, gradient)
+            subgradient = partial(self._subgradient, slot, v, residual, gradient)
             inside, slope = rule.face_gradient(slot.view(v), subgradient)
-            torch.where(inside, slope.add_(own), part, out=part)
-            if slot.stop - slot.start == len(v) and inside.shape == part.shape:
-                free = inside.reshape(-1)
+            slope += slot.view(gradient)
+            xp.overwrite(slot.view(residual), inside, slope)
+            if slot.stop - slot.start == size and inside.shape == slot.shape:
+                free = inside if inside.ndim == 1 else inside.reshape(-1)
             else:
-                free = torch.ones_like(v, dtype=torch.bool) if free is None else free
-                slot.view(free).copy_(inside)
+                free = xp.ones_like(v, dtype=bool) if free is None else free
+                slot.view(free)[...] = inside
             end = slot.stop
-        if end < len(v):
+        if end < size:
             residual[end:] = gradient[end:]
         for (start, stop, *_), decay in self.decayed:
             moving = v[start:stop] if free is None else v[start:stop] * free[start:stop]
-            residual[start:stop].add_(moving, alpha=decay)
+            xp.add(part := residual[start:stop], moving, alpha=decay, out=part)
         return free
 
-    def hessian(self, v: Tensor, residual: Tensor, gradient: Tensor) -> Hessian:
+    def hessian(self, v: Array, residual: Array, gradient: Array) -> Hessian:
         """The curvature of `g` on the face of `v`."""
         result = Hessian()
         for slot, rule in self.regularized:
-            subgradient = self._subgradient(slot, v, residual, gradient)
+            subgradient = partial(self._subgradient, slot, v, residual, gradient)
             diagonal, rank_one, dims, rigid = rule.face_hessian(slot.view(v), subgradient)
-            if differs(diagonal, 0):
+            if type(diagonal) not in (int, float) or diagonal:
                 name = "joint_curvature" if rule.structure.joins_loss else "diagonal"
-                slot.view(_allocated(result, name, v)).add_(diagonal)
+                part = slot.view(_allocated(result, name, v))
+                part += diagonal
             if rank_one is not None:
                 result.groups = result.groups or Groups(torch.zeros_like(v), [])
                 slot.view(result.groups.rank_one).copy_(rank_one)
@@ -178,17 +180,16 @@ class Penalty:
             _allocated(result, name, v)[slot.start : slot.stop] += decay
         return result
 
-    def clip(self, y: Tensor, v: Tensor) -> None:
+    def clip(self, y: Array, v: Array) -> None:
         """Stop at its kink each coordinate that crosses one between `v` and `y`, in place."""
         for slot, rule in self.regularized:
             rule.clip_to_face(slot.view(y), slot.view(v))
 
-    def settle(self, y: Tensor, v: Tensor, free: Tensor) -> Tensor:
+    def settle(self, y: Array, v: Array, free: Array) -> Array:
         """A feasible point near `y` on the face of `v`, with exact zeros."""
-        y = torch.where(free, y, v)
-        self.clip(y, v)
+        y = backend(y).where(free, y, v)
         for slot, rule in self.regularized:
-            part = slot.view(y)
+            rule.clip_to_face(part := slot.view(y), slot.view(v))
             _assign(part, rule.retract_to_face(part))
         return y
 
@@ -214,17 +215,13 @@ class Penalty:
             if (price := rule.structure.price()) is not None:
                 yield slot, price
 
-    def _subgradient(self, slot: Slot, v: Tensor, residual: Tensor, gradient: Tensor) -> Deferred:
+    def _subgradient(self, slot: Slot, v: Array, residual: Array, gradient: Array) -> Array:
         """What the prox implies for a regularizer, without its piece's weight decay."""
-
-        def compute() -> Tensor:
-            whole = slot.view(residual) - slot.view(gradient)
-            for other, decay in self.decayed:
-                if other is slot:
-                    whole.sub_(slot.view(v), alpha=decay)
-            return whole
-
-        return compute
+        whole = slot.view(residual) - slot.view(gradient)
+        for other, decay in self.decayed:
+            if other is slot:
+                backend(v).add(whole, slot.view(v), alpha=-decay, out=whole)
+        return whole
 
 
 def _stacked(pieces: Sequence[Piece]) -> list[Piece]:
@@ -243,12 +240,12 @@ def _stacked(pieces: Sequence[Piece]) -> list[Piece]:
     return joined
 
 
-def _assign(part: Tensor, value: Tensor) -> None:
+def _assign(part: Array, value: Array) -> None:
     if value is not part:
-        part.copy_(value)
+        part[...] = value
 
 
-def _allocated(hessian: Hessian, name: str, v: Tensor) -> Tensor:
+def _allocated(hessian: Hessian, name: str, v: Array) -> Array:
     if getattr(hessian, name) is None:
-        setattr(hessian, name, torch.zeros_like(v))
+        setattr(hessian, name, backend(v).zeros_like(v))
     return getattr(hessian, name)

@@ -1,82 +1,61 @@
 """An evaluated point, and the proximal gradient step from it."""
 
 import math
-from collections.abc import Sequence
-from functools import cached_property
-from typing import Any, NamedTuple, cast
 
-import torch
 from torch import Tensor
 
-from .._basics.scalars import Scalar, dots, epsilon, norm
+from .._basics.arrays import Array
+from .._basics.lazy import lazy
+from .._basics.scalars import epsilon, norm
+from .evaluation import Evaluation
 from .penalty import Hessian, Penalty
 from .stepsizes import Stepsizes
 
 LONG = 1 << 15  # entries, from which a vector's memory matters more than a few calls
 
 
-class Mean(NamedTuple):
-    """`Σ count · value / samples`, for values that may still be on the device."""
+class Arrays:
+    """The long vectors of a point in the penalty's backend. See `Iterate` for their meaning."""
 
-    values: Sequence[Scalar]
-    counts: Sequence[float]
-    samples: int
+    def __init__(self, evaluation: Evaluation, steps: Stepsizes, penalty: Penalty) -> None:
+        self.z, self.gradient = evaluation.arrays(penalty.xp)
+        self._steps, self._penalty = steps, penalty
+        self.is_plain = not penalty.pieces and steps.kernel.is_euclidean  # `v` is a gradient step
+        if self.is_plain:
+            vars(self).update(gradient_map=self.gradient, free=None)
 
-    def of(self, values: Sequence[float]) -> float:
-        """The result, given the values as floats."""
-        sums = [value * count for value, count in zip(values, self.counts, strict=True)]
-        return (math.fsum(sums) if math.isfinite(sum(sums)) else sum(sums)) / self.samples
+    @lazy
+    def v(self) -> Array:
+        return self._steps.descend(self.z, self.gradient, self._penalty)
 
+    @lazy
+    def gradient_map(self) -> Array:
+        penalty, steps = self._penalty, self._steps
+        mapping = steps.kernel.gradient_change(self.z, self.v)
+        mapping *= steps.inverse_stepsize
+        free = penalty.refine(mapping, self.v, self.gradient) if penalty.has_faces else None
+        self.__dict__["free"] = free
+        return mapping
 
-class Evaluation:
-    """The answer to a full pass. Its `gradient` is empty if only the value was asked for.
+    @lazy
+    def free(self) -> Array:
+        _ = self.gradient_map  # which finds it on the way
+        return self.free
 
-    Its scalars stay on the device until one is needed, or others are read with `dots`.
-    """
+    def penalty_hessian(self) -> Hessian:
+        """That of `g` on the face of `v`."""
+        return self._penalty.hessian(self.v, self.gradient_map, self.gradient)
 
-    def __init__(
-        self, z: Tensor, loss: float | Mean, gradient: Tensor, eps: float, memo: Any = None
-    ) -> None:
-        self.z, self.gradient = z, gradient
-        self.eps = eps  # of the loss's dtype or the parameters', whichever is coarser
-        self.memo = memo  # whatever the oracle wants back if this point is used again
-        self._unread: Mean | None = loss if isinstance(loss, Mean) else Mean([loss], [1], 1)
+    def joint_curvature(self) -> Array:
+        """The curvature of `g` that counts as part of the loss's, or `None`."""
+        joins = self._penalty.joins_loss and self._penalty.has_faces
+        return self.penalty_hessian().joint_curvature if joins else None
 
-    def dots(self, *items: tuple[Tensor, Tensor] | Scalar) -> list[float]:
-        """As `scalars.dots`. The same transfer reads the evaluation's own scalars."""
-        if (mean := self._unread) is None:
-            return dots(*items)
-        z, gradient = self.z, self.gradient
-        squares = (z, z), (gradient, gradient) if len(gradient) else 0.0
-        size, steepness, *rest = dots(*squares, *mean.values, *items)
-        count, self._unread = len(mean.values), None
-        self._scalars = mean.of(rest[:count]), math.sqrt(size), math.sqrt(steepness)
-        return rest[count:]
-
-    @property
-    def loss(self) -> float:
-        """`f(z)`."""
-        return self._read()[0]
-
-    @property
-    def size(self) -> float:
-        """`‖z‖`."""
-        return self._read()[1]
-
-    @property
-    def gradient_norm(self) -> float:
-        """`‖∇f(z)‖`."""
-        return self._read()[2]
-
-    @property
-    def finite(self) -> bool:
-        """Whether it can be used."""
-        return math.isfinite(sum(self._read()))
-
-    def _read(self) -> tuple[float, float, float]:
-        if self._unread is not None:
-            self.dots()
-        return self._scalars
+    def whole_gradient(self) -> Array:
+        """That of the loss and of a weight decay that has joined it."""
+        if (joint := self.joint_curvature()) is None:
+            return self.gradient
+        return self._penalty.xp.addcmul(self.gradient, joint, self.z, out=joint)
 
 
 class Point:
@@ -96,11 +75,11 @@ class Point:
     ) -> None:
         self.z, self.loss, self.gradient = evaluation.z, evaluation.loss, evaluation.gradient
         self.stepsize = 1 / steps.inverse_stepsize
-        self._stepsizes, self._penalty, self._g = steps, penalty, g
+        self._xp, self._arrays = penalty.xp, Arrays(evaluation, steps, penalty)
 
-    @cached_property
+    @lazy
     def v(self) -> Tensor:
-        return self._stepsizes.descend(self.z, self.gradient, self._penalty)
+        return self._xp.tensor(self._arrays.v)
 
     @property
     def residual(self) -> Tensor:
@@ -117,68 +96,64 @@ class Iterate(Point):
     ) -> None:
         super().__init__(evaluation, steps, penalty, g)
         self.evaluation, self.stepsizes, self.penalty = evaluation, steps, penalty
-        self._plain = not penalty.pieces and steps.kernel.coefficients == (0, 1)
-        if self._plain:  # a gradient step
+        self.xp, self.arrays = penalty.xp, (own := self._arrays)
+        if g is not None:
+            self.__dict__["g"] = g
+        if own.is_plain:
             self.gap = self.stepsize * evaluation.gradient_norm  # ‖z − v‖
             self.g_at_v, self.slope = 0.0, -self.gap * evaluation.gradient_norm  # ⟨∇f, v − z⟩
             self.distance = -self.slope / 2  # the Bregman distance from z to v, over γ̂
             self._map_norm = evaluation.gradient_norm
         else:
-            residual, mapping = self.residual, self.gradient_map
-            pairs = (residual, residual), (self.gradient, residual), (mapping, mapping)
-            self.g_at_v, squared, along, mapped = penalty.value_and_dots(self.v, *pairs)
+            residual, mapping = own.z - own.v, own.gradient_map
+            pairs = (residual, residual), (own.gradient, residual), (mapping, mapping)
+            self.g_at_v, squared, along, mapped = penalty.value_and_dots(own.v, *pairs)
             self.gap, self.slope, self._map_norm = math.sqrt(squared), -along, math.sqrt(mapped)
-            euclidean = steps.kernel.coefficients == (0, 1)
             half = steps.inverse_stepsize * (squared / 2)
-            self.distance = half if euclidean else steps.distance(self.v, self.z)
+            self.distance = half if steps.kernel.is_euclidean else steps.distance(self.v, self.z)
         # The Lyapunov value is the loss plus this.
         self.model_value = self.slope + self.distance + self.g_at_v
 
     @staticmethod
     def of(point: Point) -> "Iterate":
         """The iterate that a built-in direction was shown as a `Point`."""
-        return cast(Iterate, point)
-
-    @cached_property
-    def _face(self) -> tuple[Tensor, Tensor | None]:
-        if self._plain:
-            return self.gradient, None
-        penalty, steps = self.penalty, self.stepsizes
-        mapping = steps.kernel.gradient_change(self.z, self.v).mul_(steps.inverse_stepsize)
-        free = penalty.refine(mapping, self.v, self.gradient) if penalty.has_faces else None
-        return mapping, free
+        return point  # type: ignore[return-value]
 
     @property
     def gradient_map(self) -> Tensor:
         """The residual in units of the gradient, which does not shrink with the stepsize."""
-        return self._face[0]
+        return self.xp.tensor(self.arrays.gradient_map)
 
     @property
     def free(self) -> Tensor | None:
         """The free set, where `g` is smooth at `v`; `None` is everywhere."""
-        return self._face[1]
+        return None if (free := self.arrays.free) is None else self.xp.tensor(free)
+
+    def penalty_hessian(self) -> Hessian:
+        """That of `g` on the face of `v`, in tensors."""
+        return self.penalty.hessian(self.v, self.gradient_map, self.gradient)
 
     def under(self, steps: Stepsizes) -> "Iterate":
         """The same point with other stepsizes."""
-        return Iterate(self.evaluation, steps, self.penalty, vars(self).get("g", self._g))
+        return Iterate(self.evaluation, steps, self.penalty, vars(self).get("g"))
 
     def release(self) -> None:
         """Free the long vectors that are cheap to compute again, should they be needed."""
-        if self.penalty.has_faces and len(self.z) >= LONG:
+        if self.z.shape[0] >= LONG and self.penalty.has_faces:
             vars(self).pop("v", None)
-            vars(self).pop("_face", None)
+            self.arrays = self._arrays = Arrays(self.evaluation, self.stepsizes, self.penalty)
 
-    @cached_property
+    @lazy
     def g(self) -> float:
         """`g(z)`, for a `z` that is a prox output."""
-        return self.penalty.value(self.z, feasible=True) if self._g is None else self._g
+        return self.penalty.value(self.arrays.z, feasible=True)
 
-    @cached_property
+    @lazy
     def stiffness(self) -> float:
         """The curvature that the stepsizes assume."""
         return self.stepsizes.inverse_stepsize * self.stepsizes.kernel.stiffness(self.z)
 
-    @cached_property
+    @lazy
     def optimality(self) -> float:
         """The distance from stationarity, safe from stepsizes far too short or too long."""
         size, value, steepness = self.evaluation.size, self._map_norm, self.evaluation.gradient_norm
@@ -186,21 +161,6 @@ class Iterate(Point):
             value = max(value, epsilon(self.z) * self.stiffness * size / 2)
         # A constraint caps `z − v` however long the step, so judge one no longer than `z`.
         capped = self.penalty.regularized and self.gap and self.stiffness * size < steepness
-        if capped and self.stiffness * (reach := max(size, norm(self.v))) < steepness:
+        if capped and self.stiffness * (reach := max(size, norm(self.arrays.v))) < steepness:
             value = max(value, self.gap / reach * steepness)
         return value
-
-    def penalty_hessian(self) -> Hessian:
-        """That of `g` on the face of `v`."""
-        return self.penalty.hessian(self.v, self.gradient_map, self.gradient)
-
-    def joint_curvature(self) -> Tensor | None:
-        """The curvature of `g` that counts as part of the loss's."""
-        joins = self.penalty.joins_loss and self.penalty.has_faces
-        return self.penalty_hessian().joint_curvature if joins else None
-
-    def whole_gradient(self) -> Tensor:
-        """That of the loss and of a weight decay that has joined it."""
-        if (joint := self.joint_curvature()) is None:
-            return self.gradient
-        return torch.addcmul(self.gradient, joint, self.z, out=joint)

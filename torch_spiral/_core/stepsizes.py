@@ -1,7 +1,7 @@
 """The stepsizes of all blocks, and the kernel that they add up to."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from torch import Tensor
@@ -35,7 +35,7 @@ class Stepsizes:
 
     def at(self, inverse_stepsize: float) -> "Stepsizes":
         """Scale all stepsizes alike."""
-        return replace(self, inverse_stepsize=inverse_stepsize)
+        return Stepsizes(inverse_stepsize, self.shares, self.kernels, self.kernel)
 
     def kernel_of(self, block: int) -> Geometry:
         """`h_b`."""

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from .._basics.scalars import dot, has_curvature, norm
-from .._core.point import Evaluation, Iterate, Point
+from .._core.evaluation import Evaluation
+from .._core.point import Iterate, Point
 from ..directions import SubspaceLBFGS
 from .problem import Problem
 from .quadratic import Quadratic, submatrix
@@ -77,11 +78,15 @@ class WorkingSetNewton(SubspaceLBFGS):
         if model is None:
             self._model = None
             # The columns say nothing of the curvature that `g` adds to the pairs.
-            if self._diagonal is None and new.penalty.has_faces and not new.penalty.joins_loss:
+            if (
+                self._limited.diagonal is None
+                and new.penalty.has_faces
+                and not new.penalty.joins_loss
+            ):
                 if not fell_back:
                     return None  # rather lose this pair than begin with a blind diagonal
                 squares = self._oracle.column_squares
-                self._diagonal = None if squares is None else squares.clone()
+                self._limited.diagonal = None if squares is None else squares.clone()
             return super().update(old, new)
         s, y = (new.z - old.z)[model.members], (new.gradient - old.gradient)[model.members]
         hessian, image = model.hessian, model.hessian @ s

@@ -14,7 +14,7 @@ from .._algorithm.oracle import BudgetSpentError, Comparison, Task
 from .._algorithm.state import StuckError
 from .._algorithm.table import SweepsAtOnce, Table
 from .._basics.scalars import dot, epsilon, norm
-from .._core.point import Evaluation
+from .._core.evaluation import Evaluation
 from .._data.partition import Partition
 from .._torch.layout import Layout
 from .._torch.shard import ShardOracle

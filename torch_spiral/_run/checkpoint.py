@@ -14,7 +14,7 @@ from torch import Tensor
 from .._algorithm.state import State
 from .._algorithm.sweep.progress import Progress
 from .._basics.checks import number
-from .._core.point import Evaluation
+from .._core.evaluation import Evaluation
 from .._core.stepsizes import Stepsizes
 from .._torch.layout import Layout
 from .._torch.parameters import Groups

@@ -18,6 +18,7 @@ from .._algorithm.sweep import epoch
 from .._algorithm.sweep.progress import Progress
 from .._algorithm.sweep.schedule import Schedule
 from .._algorithm.sweep.steps import must_prune
+from .._basics.arrays import SHORT, NumPy
 from .._core.penalty import Penalty
 from .._core.stepsizes import Stepsizes
 from .._torch.layout import rules_of
@@ -56,6 +57,10 @@ class Engine:
             penalty = self.layout.penalty(groups)
             kernel = Stepsizes.of(1.0, self.oracle.weights, self.method.kernels).kernel
             kernel.check(penalty, self.layout.zeros())
+            # NumPy rounds its sums otherwise, and the paper's iterates are kept bit for bit.
+            short = self.layout.size <= SHORT and self.layout.device.type == "cpu"
+            if short and penalty.takes_arrays and kernel.is_euclidean and not self.method.is_papers:
+                penalty.xp = NumPy
             self.penalty: Penalty = penalty
             self._rules = rules
             self.state.objective_changed()

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from .._algorithm.default import sampling
 from .._algorithm.oracle import Task
 from .._basics.checks import number
 from .._data.blocks import Data
@@ -26,8 +25,8 @@ from .._torch.layout import Layout
 from .._torch.parameters import Groups, describe, has_lazy, trained
 from .._torch.remarks import GRADIENT_MASKED, LOOP_CONTRACT, WEIGHTS_EDITED
 from .._torch.stage import read_weight
-from ..directions import SubspaceLBFGS
-from ..directions._full import Automatic
+from ..directions import QuasiNewton, SubspaceLBFGS
+from ..directions._subspace import WithHistory
 from . import checkpoint
 from .bare import Bare
 from .diagnosis import HELD_FIXED
@@ -269,8 +268,8 @@ class Run:
         options, layout = self.options, Layout(self.groups, chosen)
         if self._linear is None:
             oracle = BlockOracle(self.partition, layout, options.seed, options.domain_errors)
-            # A full matrix would never forget the pairs of samples.
-            tuned = partial(Automatic, options.history, limited=sampling.suits(oracle, layout.size))
+            history = options.history
+            tuned = QuasiNewton if history is None else partial(WithHistory, history)
             default = tuned if options.sweep == "auto" else SubspaceLBFGS
             engine = Engine(oracle, options.method(self.partition, layout, default), self.groups)
         else:

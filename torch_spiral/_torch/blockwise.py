@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._algorithm.oracle import Comparison, Task, Visit
 from .._basics.scalars import dot, dots
-from .._core.point import Evaluation, Mean
+from .._core.evaluation import Evaluation, Mean
 from .._data.partition import Partition
 from .._data.randomness import Replay, SeededTorch, Use, base_seed
 from . import remarks

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Generic, TypeVar, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -46,7 +47,10 @@ class Exchange(Generic[T]):
     def reply(self, answer: Answer | None) -> None:
         """Run the task up to its next request."""
         try:
-            with without_autocast(self._kind):
+            if torch.is_autocast_enabled(self._kind):
+                with without_autocast(self._kind):
+                    return self.reply(answer)
+            with np.errstate(all="ignore"):  # the algorithm expects NaN and inf, as torch does
                 self.request = self._task.send(answer)
         except StopIteration as stop:
             self.request, self.result = None, stop.value

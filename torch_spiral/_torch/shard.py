@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._algorithm.oracle import BudgetSpentError, Comparison, Oracle, Task, Visit
 from .._basics.scalars import epsilon
-from .._core.point import Evaluation
+from .._core.evaluation import Evaluation
 from .._data.partition import Partition
 from .._data.ranks import PeerError, Signal
 from .layout import Layout

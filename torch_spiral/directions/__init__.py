@@ -3,10 +3,9 @@
 from .._basics.public import publish as _publish
 from .._core.point import Point
 from ._base import Direction, NoDirection
-from ._full import BFGS, SelfScaledBroyden
 from ._newton import Newton
 from ._residual import LBFGS, Broyden
-from ._subspace import SubspaceLBFGS
+from ._subspace import BFGS, QuasiNewton, SelfScaledBroyden, SubspaceLBFGS
 
 __all__ = [
     "BFGS",
@@ -16,6 +15,7 @@ __all__ = [
     "Newton",
     "NoDirection",
     "Point",
+    "QuasiNewton",
     "SelfScaledBroyden",
     "SubspaceLBFGS",
 ]

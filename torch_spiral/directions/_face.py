@@ -2,15 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from .._basics.scalars import all_to_host, like, seen_to_be_zero, to_device
+from .._basics.arrays import Array, Backend, Torch, backend
+from .._basics.scalars import on_the_host, seen_to_be_zero
 from .._basics.slots import Groups
-from .._core.penalty import Hessian
+from .._core.penalty import Hessian, Penalty
 from .._core.point import Iterate
 from ._matrix import InverseHessian
 from ._pairs import Pairs
@@ -29,61 +30,65 @@ WIDTH = 1 << 13  # columns of the pairs that are scaled and multiplied at once, 
 class System(ABC):
     """The model's conditions for a minimum, with some coordinates pinned."""
 
+    xp: Backend
+    point: Any  # the `Iterate`, or its `arrays`
+
     @abstractmethod
-    def solve(self, wanted: Tensor | None = None) -> Tensor | None:
+    def solve(self, wanted: Array = None) -> Array:
         """The direction to the minimiser, or `None` if there is none or it is not `wanted`.
 
         That is a boolean on the device, to be read with whatever else the host needs.
         """
 
     @abstractmethod
-    def pin(self, indices: Tensor, chosen: Tensor, moves: Tensor) -> None:
+    def pin(self, indices: Array, chosen: Array, moves: Array) -> None:
         """Take the `chosen` of `indices` out of the free set, after they have made `moves`."""
 
     @abstractmethod
-    def free_inverse(self) -> Tensor:
+    def free_inverse(self) -> Array:
         """Roughly the inverse of the model's diagonal, and zero where pinned."""
 
 
-def minimise_on_face(point: Iterate, system: System) -> Tensor | None:
-    """Return the direction from `point.z`."""
-    last = first = system.solve()
-    if first is None or last is None or point.free is None:
-        return first
-    for _ in range(ROUNDS if first.is_cpu else ROUNDS_ON_AN_ACCELERATOR):
-        wanted = _pin_crossers(point, system, last)
+def minimise_on_face(system: System, penalty: Penalty) -> Tensor | None:
+    """Return the direction from `z`."""
+    point, xp = system.point, system.xp
+    if (first := system.solve()) is None:
+        return None
+    last, rounds = first, ROUNDS if on_the_host(first) else ROUNDS_ON_AN_ACCELERATOR
+    for _ in range(0 if point.free is None else rounds):
+        wanted = _pin_crossers(system, penalty, last)
         if wanted is None or (found := system.solve(wanted)) is None:
             break
         last = found
-    if last is first:
-        return first  # unclipped, so that a shorter trial is clipped less
-    point.penalty.clip(last.add_(point.z), point.v)
-    # Pinning many at once can turn it uphill. The first solution, shortened and clipped, descends.
-    descends = torch.dot(point.gradient_map, last.sub_(point.z)) < 0
-    return torch.where(descends, last, first, out=last)
+    if last is not first:  # which stays unclipped, so that a shorter trial is clipped less
+        last += point.z
+        penalty.clip(last, point.v)
+        last -= point.z
+        # Pinning many at once can turn it uphill. The first, shortened and clipped, descends.
+        last = xp.where(point.gradient_map.dot(last) < 0, last, first)
+    return xp.tensor(last)
 
 
-def _pin_crossers(point: Iterate, system: System, direction: Tensor) -> Tensor | None:
+def _pin_crossers(system: System, penalty: Penalty, direction: Array) -> Array:
     """Pin what crosses a kink along `direction`, and return whether another solve is worth it.
 
     On a CPU the answer is `None` as soon as it is not. An accelerator does all without a wait.
     """
-    target = direction + point.z
-    point.penalty.clip(clipped := target.clone(), point.v)
-    inverse = system.free_inverse()
-    crossing = target.sub_(clipped).mul_(inverse)
-    if crossing.is_cpu:
-        indices = crossing.nonzero().view(-1)
-        if not 0 < len(indices) <= CROWD:
+    point, xp, inverse = system.point, system.xp, system.free_inverse()
+    crossing = direction + point.z
+    penalty.clip(clipped := xp.clone(crossing), point.v)
+    crossing -= clipped
+    crossing *= inverse
+    if on_the_host(crossing):
+        if not 0 < (indices := xp.nonzero(crossing)).shape[0] <= CROWD:
             return None
     else:
         indices = crossing.abs_().topk(min(CROWD + 1, len(crossing)), sorted=False).indices
-    chosen = crossing.index_select(0, indices) != 0
-    moves = clipped.sub_(point.z).index_select(0, indices)
-    excess = direction.index_select(0, indices).sub_(moves)
-    harm = torch.dot(excess, torch.where(chosen, excess / inverse.index_select(0, indices), 0))
-    wanted = harm > torch.dot(point.gradient_map, direction).mul_(-HARMLESS)
-    if len(indices) > CROWD:
+    chosen, moves = crossing[indices] != 0, clipped[indices] - point.z[indices]
+    excess = direction[indices] - moves
+    harm = excess.dot(xp.where(chosen, excess / inverse[indices], 0))
+    wanted = harm > point.gradient_map.dot(direction) * -HARMLESS
+    if indices.shape[0] > CROWD:
         wanted &= ~chosen.all()
     if seen_to_be_zero(wanted):
         return None
@@ -98,6 +103,8 @@ class DenseSystem(System):
     compliance `c`: 0 for a constraint, and else the inverse of the curvature along `a`. Their
     multipliers solve `(A H Aᵀ + diag c) λ = A (z + d₀ − v)`, and then `d = d₀ − H Aᵀ λ`.
     """
+
+    xp = Torch
 
     def __init__(self, point: Iterate, matrix: InverseHessian, reach: float = 1.0) -> None:
         self.reach = reach  # the factor on `H`
@@ -158,75 +165,73 @@ class CompactSystem(System):
     masked pairs are no secants of the reduced Hessian while the support still moves.
     """
 
-    def __init__(self, point: Iterate, pairs: Pairs, metric: Tensor) -> None:
-        self.point, self.pairs, self.metric = point, pairs, metric  # `D`
-        hessian = point.penalty_hessian()
-        self.groups, curvature, free = hessian.groups, hessian.diagonal, point.free
+    def __init__(self, point: Iterate, pairs: Pairs, metric: Array) -> None:
+        own, xp = point.arrays, point.xp
+        self.point, self.xp, self.pairs, self.metric = own, xp, pairs, metric  # `D`
+        hessian = own.penalty_hessian()
+        self.groups, curvature, hessian.diagonal = hessian.groups, hessian.diagonal, None
         # With no curvature the share `D E⁻¹` is exactly 0 or 1, not its rounding.
-        share = torch.ones_like(metric) if free is None else free.to(metric.dtype)
-        self.inverse = share / (metric if curvature is None else curvature.add_(metric))  # `E⁻¹`
-        if curvature is not None:
-            torch.mul(metric, self.inverse, out=share)
-        curved, hessian.diagonal, curvature = curvature is not None, None, None  # to free it
+        share, curved = metric / metric, curvature is not None
+        if own.free is not None:
+            share *= own.free
+        self.inverse = share / (curvature + metric if curved else metric)  # `E⁻¹`
+        if curved:
+            xp.mul(metric, self.inverse, out=share)
+        del curvature
         parts = self._grams(share, curved=curved)
         # `base_step` is the direction if there were no pairs and no groups.
-        residual, joint = point.residual, hessian.joint_curvature  # the pairs hold it, from z on
-        own = metric if joint is None else torch.sub(metric, joint, out=joint)
-        self.base_step = torch.mul(own, residual, out=share)
-        self.base_step.sub_(point.gradient_map).mul_(self.inverse).sub_(residual)
-        scaled = torch.mul(self.base_step, metric, out=residual)
-        parts += [(pairs.steps @ scaled)[None], (pairs.changes @ self.base_step)[None]]
+        residual, joint = own.z - own.v, hessian.joint_curvature  # the pairs hold it, from z on
+        bend = metric if joint is None else xp.sub(metric, joint, out=joint)
+        self.base_step = step = xp.mul(bend, residual, out=share)
+        step -= own.gradient_map
+        step *= self.inverse
+        step -= residual
+        scaled = xp.mul(step, metric, out=residual)
         # On the device until `solve` reads them: the parts of `K`, and then those of a `pin`.
-        self._unread = torch.cat(parts)
+        self._unread = [*parts, pairs.steps @ scaled, pairs.changes @ step]
         self._known: np.ndarray | None = None  # `K` but for the groups, above its right-hand side
 
-    def free_inverse(self) -> Tensor:
+    def free_inverse(self) -> Array:
         return self.inverse
 
-    def pin(self, indices: Tensor, chosen: Tensor, moves: Tensor) -> None:
-        columns = self.pairs.rows.index_select(2, indices)
-        columns[0].mul_(self.metric.index_select(0, indices))
-        columns = columns.flatten(0, 1).mul_(chosen)
-        jumps = moves - self.base_step.index_select(0, indices)
-        scaled = columns * self.inverse.index_select(0, indices)
-        self._unread = torch.cat([scaled, jumps[None]]) @ columns.T
+    def pin(self, indices: Array, chosen: Array, moves: Array) -> None:
+        xp, columns = self.xp, self.xp.take(self.pairs.rows, indices)
+        columns[0] *= self.metric[indices]
+        columns = columns.reshape(-1, indices.shape[0]) * chosen
+        jumps = moves - self.base_step[indices]
+        self._unread = [xp.cat([columns * self.inverse[indices], jumps[None]]) @ columns.T]
         _put(self.inverse, indices, chosen, 0.0)
         _put(self.base_step, indices, chosen, moves)
 
-    def solve(self, wanted: Tensor | None = None) -> Tensor | None:
-        pairs, parts = self.pairs, [self._unread]
+    def solve(self, wanted: Array = None) -> Array:
+        pairs, xp, parts, others = self.pairs, self.xp, self._unread, []
         if self.groups is not None:
             sums, totals, slacks = self._group_terms(self.groups)
-            parts.append(torch.cat([-sums, totals[None]]) @ (sums * slacks).T)
-        if wanted is not None:
-            parts.append(wanted.to(self.metric.dtype))
-        own, *others = all_to_host(parts)
-        if wanted is not None and not others.pop():
+            others.append(torch.cat([-sums, totals[None]]) @ (sums * slacks).T)
+        if waits := wanted is not None and not on_the_host(wanted):
+            others.append(wanted.to(self.metric.dtype))
+        read = xp.to_host(parts + others)
+        if waits and not read.pop():
             return None
-        self._known = self._assembled(own) if self._known is None else self._known + own
-        whole = sum(others, self._known)
-        matrix, products = whole[:-1], whole[-1]
-        # By torch: NumPy's BLAS has threads of its own, which would spin against those of torch.
-        mix, failure = torch.linalg.solve_ex(torch.from_numpy(matrix), torch.from_numpy(products))
-        if failure:
+        self._known = self._assembled(*read[:5]) if self._known is None else self._known + read[0]
+        whole = self._known if self.groups is None else self._known + read[-1]
+        if (mix := xp.solve(whole[:-1], whole[-1])) is None:
             return None
-        mix = like(mix, self.metric)
-        of_steps, of_changes = mix.view(2, -1)
-        force = (
-            torch.mv(pairs.steps.T, of_steps).mul_(self.metric).addmv_(pairs.changes.T, of_changes)
-        )
+        mix = xp.to_device(mix, self.metric)
+        force = pairs.steps.T @ mix[: pairs.count]
+        force *= self.metric
+        xp.addmv(force, pairs.changes.T, mix[pairs.count :], out=force)
         if self.groups is not None:
             self.groups.push(force, totals.addmv_(sums.T, mix).mul_(slacks))
-        return torch.addcmul(self.base_step, force, self.inverse, out=force)
+        return xp.addcmul(self.base_step, force, self.inverse, out=force)
 
-    def _assembled(self, parts: np.ndarray) -> np.ndarray:
+    def _assembled(self, *parts: np.ndarray) -> np.ndarray:
         """`K` above its right-hand side, from the three `_grams` and the two halves of that."""
-        k = len(self.pairs)
+        k = self.pairs.count
         whole = np.empty((2 * k + 1, 2 * k))
-        whole[:k, :k], whole[-1] = parts[:k], parts[3 * k :].ravel()
-        np.negative(parts[k : 3 * k], out=whole[:-1, k:])
-        whole[:k, k:] += self.pairs.cross * self.pairs.newer
-        whole[k:-1, :k] = whole[:k, k:].T
+        whole[:k, :k], whole[-1, :k], whole[-1, k:] = parts[0], parts[3], parts[4]
+        whole[:k, k:] = corner = self.pairs.cross * self.pairs.newer - parts[1]
+        whole[k:-1, :k], whole[k:-1, k:] = corner.T, -parts[2]
         whole[k:-1].flat[k :: 2 * k + 1] -= 1
         return whole
 
@@ -236,17 +241,19 @@ class CompactSystem(System):
         With `u` for the rank-one vector and `δ` for its denominator, they are `W E⁻¹ u`,
         `⟨u, z + base_step − v⟩` and `1 / (δ − ⟨u, E⁻¹ u⟩)`.
         """
-        totals = groups.sums(self.point.residual.add_(self.base_step)[None], groups.rank_one)[0]
+        totals = groups.sums(
+            (self.point.z - self.point.v).add_(self.base_step)[None], groups.rank_one
+        )[0]
         slacks = groups.slacks(bent := groups.rank_one * self.inverse)
         lower = groups.sums(self.pairs.changes, bent)
         upper = groups.sums(self.pairs.steps, bent.mul_(self.metric))
         return torch.cat([upper, lower]), totals, slacks
 
-    def _grams(self, share: Tensor, *, curved: bool) -> list[Tensor]:
+    def _grams(self, share: Array, *, curved: bool) -> list[Array]:
         """`S (D − D E⁻¹ D) Sᵀ`, `S D E⁻¹ Yᵀ` and `Y E⁻¹ Yᵀ`."""
-        pairs, inverse, size = self.pairs, self.inverse, len(share)
+        pairs, inverse, size = self.pairs, self.inverse, share.shape[0]
         steps, changes = pairs.steps, pairs.changes
-        rest = torch.addcmul(self.metric, self.metric, share, value=-1)
+        rest = self.xp.addcmul(self.metric, self.metric, share, value=-1)
         # The first is a sum over the pinned coordinates alone, and the others over the free ones.
         free = int(share.count_nonzero()) if size > WIDTH and share.is_cpu else size / 2
         if free < SPARSE * size:
@@ -258,18 +265,18 @@ class CompactSystem(System):
         else:
             few = rest.nonzero().view(-1)
             held = _product(steps, 1 - share, changes, few)
-            first = _product(steps, rest, steps, few), to_device(pairs.cross, held) - held
+            first = _product(steps, rest, steps, few), Torch.to_device(pairs.cross, held) - held
         return [*first, _product(changes, inverse, changes)]
 
 
-def _put(x: Tensor, indices: Tensor, chosen: Tensor, values: Tensor | float) -> None:
-    x.index_copy_(0, indices, torch.where(chosen, values, x.index_select(0, indices)))
+def _put(x: Array, indices: Array, chosen: Array, values: Array) -> None:
+    x[indices] = backend(x).where(chosen, values, x[indices])
 
 
-def _product(left: Tensor, weights: Tensor, right: Tensor, indices: Tensor | None = None) -> Tensor:
+def _product(left: Array, weights: Array, right: Array, indices: Tensor | None = None) -> Array:
     """`left diag(weights) rightᵀ`, or its terms for some `indices`, with little scratch space."""
-    if len(weights) <= WIDTH:
-        return F.linear(left * weights, right)
+    if weights.shape[0] <= WIDTH:
+        return backend(left).linear(left * weights, right)
     total, width = left.new_zeros(len(left), len(left)), WIDTH if left.is_cpu else 64 * WIDTH
     parts: Iterable[Sequence[Tensor]]
     if indices is None:

@@ -5,8 +5,9 @@ import math
 import numpy as np
 import torch
 
+from .._basics.arrays import Torch
 from .._basics.checks import integer
-from .._basics.scalars import norm, to_device, to_host
+from .._basics.scalars import norm
 from .._core.point import Iterate, Point
 from ._base import Direction, Probes
 
@@ -48,7 +49,7 @@ class Newton(Direction):
             for _ in range(2):  # once is not enough to stay orthogonal
                 overlap = basis[:k] @ image
                 image -= overlap @ basis[:k]
-                projected[:k, k - 1] += to_host(overlap)
+                projected[:k, k - 1] += Torch.to_host([overlap])[0]
             projected[k, k - 1] = rest = norm(image)
             if not math.isfinite(rest):
                 break
@@ -57,4 +58,4 @@ class Newton(Direction):
             if not rest or np.linalg.norm(system @ mix - target[: k + 1]) <= accuracy * length:
                 break
             basis[k] = image / rest
-        return to_device(mix, point.z) @ basis[: len(mix)] if len(mix) else None
+        return Torch.to_device(mix, point.z) @ basis[: len(mix)] if len(mix) else None

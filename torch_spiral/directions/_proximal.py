@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._basics.scalars import dots, to_device, to_host
+from .._basics.arrays import Torch
+from .._basics.scalars import dots
 from .._core.point import Iterate
 from ._pairs import Pairs
 
@@ -64,10 +65,10 @@ def minimise_with_prox(point: Iterate, pairs: Pairs, metric: Tensor) -> Tensor |
 def _hessian_product(pairs: Pairs, metric: Tensor) -> Callable[[Tensor], Tensor] | None:
     """`x ↦ B x`, with `B = D − Wᵀ M⁻¹ W` and `W = [S D; Y]`."""
     rows, lower = torch.cat([pairs.steps * metric, pairs.changes]), pairs.cross * pairs.newer
-    corner = to_host(rows[: len(pairs)] @ pairs.steps.T)
-    middle = np.block([[corner, lower], [lower.T, -np.eye(len(pairs))]])
+    (corner,) = Torch.to_host([rows[: pairs.count] @ pairs.steps.T])
+    middle = np.block([[corner, lower], [lower.T, -np.eye(pairs.count)]])
     inverse, failure = torch.linalg.inv_ex(torch.from_numpy(middle))
     if failure:
         return None
-    small, columns = to_device(inverse.numpy(), metric), rows.T
+    small, columns = Torch.to_device(inverse.numpy(), metric), rows.T
     return lambda x: (metric * x).addmv_(columns, small @ (rows @ x), alpha=-1)

@@ -10,7 +10,7 @@ from .._basics.checks import integer
 from .._basics.scalars import dot, epsilon, norm
 from .._core.point import Point
 from ._base import Direction
-from ._pairs import HoldsPairs, Pairs
+from ._pairs import Pairs, restored
 
 # The residual is a different map for each stepsize, so pairs are void once that has changed. But
 # divided by the stepsize it changes little while an adaptive sweep shrinks a few blocks of many.
@@ -51,7 +51,7 @@ class _OnResidual(Direction):
         return f"{type(self).__name__}({self.memory})"
 
 
-class LBFGS(_OnResidual, HoldsPairs):
+class LBFGS(_OnResidual):
     """L-BFGS on the residual `z − v`, with `memory` pairs. The paper uses 5."""
 
     def __init__(self, memory: int = 5) -> None:
@@ -70,7 +70,13 @@ class LBFGS(_OnResidual, HoldsPairs):
         self._stepsize = state["stepsize"]
 
     def gradient_changes(self, point: Point) -> Tensor | None:
-        return self._pairs.changes if self._pairs else None
+        return self._pairs.changes if self._pairs.count else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_pairs": self._pairs.state_dict()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _pairs=restored(state["_pairs"]))
 
     def _apply(self, x: Tensor) -> Tensor:
         change = self._pairs.newest[1]

@@ -1,31 +1,169 @@
-"""A quasi-Newton model of the loss with limited memory, minimised on a face of `g`."""
+"""The directions that minimise a quasi-Newton model of the loss, plus `g`.
 
+Each is composed of the same parts: a `LimitedMemory`, a `FullMemory` that may take over from it,
+and the paper's `LBFGS` for a regularizer that has no faces.
+"""
+
+import math
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from .._basics.arrays import Array
 from .._basics.checks import integer
-from .._basics.scalars import dot, epsilon
+from .._basics.scalars import dot
 from .._core.point import Iterate, Point
 from ._base import Direction
-from ._face import CompactSystem, minimise_on_face
-from ._pairs import HoldsPairs, Pairs
-from ._proximal import minimise_with_prox
+from ._face import DenseSystem
+from ._full import FullMemory, IndefiniteError
+from ._limited import LEAST_MEMORY, LimitedMemory, default_memory
+from ._matrix import InverseHessian, peak_entries
+from ._pairs import Pairs, restored
 from ._residual import LBFGS
 
 DAMPING = 0.2  # Powell's share of the promised slope that a pair without curvature pretends to
-# The most pairs, and the entries that they may hold before their time outweighs the passes saved.
-ON_A_FACE, UNCONSTRAINED, LEAST_MEMORY = (50, 500_000), (100, 2_000_000), 20
-# Between the long (0) and the short (1) step of Barzilai and Borwein: with no pairs, and how much
-# less with the most.
-CAUTION, BOLDNESS = 0.87, 0.35
-QUADRATIC = 0.03  # of ⟨s, y⟩: a smaller miss of the trapezoid rule leaves a pair as it is
-EARLY = 30  # steps; by then the loss is about quadratic over a step, or else has kinks
-MOST_CORRECTION = 4.0  # the factor by which values may correct the curvature of a pair
+MOST_BYTES = 1 << 28  # of the default's matrix
+# The steps after which the default turns to a matrix. Up to there L-BFGS, which refits its diagonal
+# at every step, takes fewer passes; on a face, whose free set keeps changing, for longer.
+PATIENCE, PATIENCE_ON_A_FACE = 100, 200
+MOST_HELD = 300  # coordinates that `g` pins or bends; an iteration factorises a matrix of as many
 
 
-class SubspaceLBFGS(Direction, HoldsPairs):
+class _LossModel(Direction):
+    """Its subclasses say when the matrix is due, and how that learns."""
+
+    _limited: LimitedMemory
+    _full: FullMemory | None
+    _unstructured: LBFGS
+    _needs_faces = True  # without them, the pairs are those of the residual
+    _self_scaled = False
+    _suspect = 0  # steps to come after which a failure is no longer the second in a row
+    _sampled = False  # some pairs have been those of a few blocks
+
+    def __init__(self, memory: int | None = None) -> None:
+        self.memory = None if memory is None else integer("memory", memory, 1)
+        self.reset()
+
+    def propose(self, point: Point) -> Tensor | None:
+        point = Iterate.of(point)
+        if not point.penalty.has_faces and (self._needs_faces or self._full):
+            return self._unstructured.propose(point)
+        return (self._full or self._limited).propose(point)
+
+    def stays_on_face(self, point: Point) -> bool:
+        return self._needs_faces or Iterate.of(point).penalty.has_faces
+
+    def update(self, old: Point, new: Point) -> None:
+        old, new, self._suspect = Iterate.of(old), Iterate.of(new), max(self._suspect - 1, 0)
+        if not new.penalty.has_faces and self._needs_faces:
+            if self._unstructured.gradient_changes(new) is None:
+                self._unstructured = LBFGS(self._memory_for(new))
+            return self._unstructured.update(old, new)
+        if not new.penalty.has_faces and self._full:  # the regularizer is another
+            self.reset()
+        start, end, self._sampled = old.arrays, new.arrays, self._sampled or new.evaluation.sampled
+        s, y = end.z - start.z, end.gradient - start.gradient
+        if self._full is None:  # which would remember for ever a pair that is no secant
+            self._limited.correct(old, new, s, y)
+        if (joint := end.joint_curvature()) is not None:
+            new.xp.addcmul(y, joint, s, out=y)
+        if not self._learn(old, s, y) and (promised := -dot(start.gradient_map, s)) > 0:
+            # Powell's damping: pretend to a little curvature, so that the next step is longer.
+            pull = dot(s, y) / promised - DAMPING
+            self._learn(old, s, new.xp.add(y, start.gradient_map, alpha=pull, out=y))
+        return None
+
+    def reset(self) -> None:
+        # The first pair settles the size of the memory.
+        self._limited, self._full, self._unstructured = LimitedMemory(Pairs(1)), None, LBFGS(1)
+        self._suspect = 0
+
+    def after_failure(self) -> None:
+        """One failure may be the place's fault. At the second in a row only the diagonal stays."""
+        if self._suspect:
+            self._keep_the_diagonal_alone()
+        else:
+            self._suspect = 2  # the plain step of this iteration counts too
+
+    def start_from(
+        self, point: Point, diagonal: Tensor, pairs: list[tuple[Tensor, Tensor]]
+    ) -> bool:
+        point = Iterate.of(point)
+        if (self._needs_faces and not point.penalty.has_faces) or not 0 < diagonal.max() < math.inf:
+            return False
+        self._limited = LimitedMemory(Pairs(self._memory_for(point)), diagonal.clone())
+        self._limited.add_measured(point, pairs)
+        return True
+
+    def gradient_changes(self, point: Point) -> Tensor | None:
+        if (pairs := self._limited.pairs).count:
+            return pairs.xp.tensor(pairs.changes)
+        return self._unstructured.gradient_changes(point)
+
+    def state_dict(self) -> dict[str, Any]:
+        marks = {"suspect": self._suspect, "sampled": self._sampled}
+        full = self._full and {"matrix": self._full.matrix.state_dict(), "reach": self._full.reach}
+        return {
+            "pairs": self._limited.pairs.state_dict(),
+            "diagonal": self._limited.diagonal,
+            "unstructured": self._unstructured.state_dict(),
+            **{key: mark for key, mark in marks.items() if mark},
+            **(full or {}),
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._restore(state)
+        self._unstructured.load_state_dict(state["unstructured"])
+        self._suspect, self._sampled = state.get("suspect", 0), state.get("sampled", False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The parts as plain data, so that a pickle names no private class."""
+        state, own = self.state_dict(), vars(self).copy()
+        del own["_limited"], own["_full"]
+        return own | {f"_{key}": state.get(key) for key in ("pairs", "diagonal", "matrix", "reach")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        parts = ("pairs", "diagonal", "matrix", "reach")
+        self._restore({key: vars(self).pop(f"_{key}", None) for key in parts})
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._limited = LimitedMemory(restored(state["pairs"]), state["diagonal"])
+        matrix = state.get("matrix")
+        self._full = FullMemory(InverseHessian(**matrix), state["reach"] or 1.0) if matrix else None
+
+    def _memory_for(self, point: Iterate) -> int:
+        return self.memory or default_memory(point)
+
+    def _is_matrix_due(self, point: Iterate) -> bool:
+        return False
+
+    def _keep_the_diagonal_alone(self) -> None:
+        diagonal = self._full.diagonal() if self._full else self._limited.diagonal
+        self.reset()
+        self._limited.diagonal = diagonal
+
+    def _learn(self, old: Iterate, s: Array, y: Array) -> bool:
+        """Take in a pair and return true, if it has curvature."""
+        if (full := self._full) is not None:
+            try:
+                tensor = old.xp.tensor
+                if learnt := full.learn(old, tensor(s), tensor(y), self_scaled=self._self_scaled):
+                    self._limited.pairs.use(old.xp).replace_oldest(s, y)
+                return learnt
+            except IndefiniteError:
+                self._keep_the_diagonal_alone()
+        limited = self._limited
+        if not limited.pairs.count:
+            limited.pairs = Pairs(self._memory_for(old))
+        learnt = limited.learn(old, s, y)
+        if not full and limited.pairs.count and self._is_matrix_due(old):
+            metric = None if limited.diagonal is None else old.xp.tensor(limited.metric(old, None))
+            self._full = None if metric is None else FullMemory.implied(limited.pairs, metric)
+        return learnt
+
+
+class SubspaceLBFGS(_LossModel):
     """L-BFGS on the coordinates that the prox leaves free, with `memory` pairs.
 
     The pairs model the loss alone, so they outlive changes of the stepsize and of the support. The
@@ -36,149 +174,77 @@ class SubspaceLBFGS(Direction, HoldsPairs):
     rises to 50, or to 100 if there is no regularizer.
     """
 
-    _pairs: Pairs
-    _unstructured: LBFGS
-    _diagonal: Tensor | None  # an estimate of the Hessian's, up to a factor
-    _needs_faces = True  # as the paper's iterates have it; the default models any loss
-    _suspect = 0  # steps to come after which a failure is no longer the second in a row
-
-    def __init__(self, memory: int | None = None) -> None:
-        self.memory = None if memory is None else integer("memory", memory, 1)
-        self.reset()
-
-    def propose(self, point: Point) -> Tensor | None:
-        point = Iterate.of(point)
-        if not self._models(point):
-            return self._unstructured.propose(point)
-        if not self._pairs or self._diagonal is None:
-            return None
-        metric = self._metric(self._diagonal, point.free)
-        if not point.penalty.has_faces:
-            return minimise_with_prox(point, self._pairs, metric)
-        if point.penalty.regularized:
-            return minimise_on_face(point, CompactSystem(point, self._pairs, metric))
-        return self._pairs.solve(point.whole_gradient(), metric).neg_()
-
-    def stays_on_face(self, point: Point) -> bool:
-        return self._needs_faces or Iterate.of(point).penalty.has_faces
-
-    def update(self, old: Point, new: Point) -> None:
-        old, new, self._suspect = Iterate.of(old), Iterate.of(new), max(self._suspect - 1, 0)
-        if not self._models(new):
-            if self._unstructured.gradient_changes(new) is None:
-                self._unstructured = LBFGS(self._memory_for(new))
-            return self._unstructured.update(old, new)
-        s, y = new.z - old.z, new.gradient - old.gradient
-        self._correct(old, new, s, y)
-        if (joint := new.joint_curvature()) is not None:
-            y.addcmul_(joint, s)
-        if not self._learn(old, s, y) and (promised := -dot(old.gradient_map, s)) > 0:
-            # Powell's damping: pretend to a little curvature, so that the next step is longer.
-            self._learn(old, s, y.add_(old.gradient_map, alpha=dot(s, y) / promised - DAMPING))
-        return None
-
-    def reset(self) -> None:
-        # The first pair settles the size of the memory.
-        self._pairs, self._unstructured, self._diagonal = Pairs(1), LBFGS(1), None
-        self._suspect = 0
-
-    def state_dict(self) -> dict[str, Any]:
-        return {
-            "pairs": self._pairs.state_dict(),
-            "diagonal": self._diagonal,
-            "unstructured": self._unstructured.state_dict(),
-        } | ({"suspect": self._suspect} if self._suspect else {})
-
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._pairs.load_state_dict(state["pairs"])
-        self._diagonal, self._suspect = state["diagonal"], state.get("suspect", 0)
-        self._unstructured.load_state_dict(state["unstructured"])
-
-    def gradient_changes(self, point: Point) -> Tensor | None:
-        return self._pairs.changes if self._pairs else self._unstructured.gradient_changes(point)
-
-    def after_failure(self) -> None:
-        """One failure may be the place's fault. At the second in a row only the diagonal stays."""
-        if self._suspect:
-            diagonal = self._lasting_diagonal()
-            self.reset()
-            self._diagonal = diagonal
-        else:
-            self._suspect = 2  # the plain step of this iteration counts too
-
-    def start_from(
-        self, point: Point, diagonal: Tensor, pairs: list[tuple[Tensor, Tensor]]
-    ) -> bool:
-        point = Iterate.of(point)
-        if not self._models(point) or not 0 < diagonal.max() < torch.inf:
-            return False
-        self._pairs, self._diagonal = Pairs(self._memory_for(point)), diagonal.clone()
-        joint = point.joint_curvature()
-        for s, y in pairs[-self._pairs.memory :]:
-            y = y if joint is None else torch.addcmul(y, joint, s)
-            if 0 < dot(s, y) < torch.inf:
-                self._pairs.add(s, y)
-        return True
+        if "matrix" in state:
+            raise ValueError(
+                "The checkpoint is for other options: its direction has gone over to a full "
+                "matrix, which SubspaceLBFGS cannot hold. Leave direction= out, or load the "
+                "model's weights alone and start a new optimizer."
+            )
+        super().load_state_dict(state)
 
     def state_label(self) -> str:
         return f"SubspaceLBFGS({self.memory or ''})"
 
-    def _models(self, point: Iterate) -> bool:
-        """Whether the pairs are those of the loss, and not of the residual."""
-        return point.penalty.has_faces or not self._needs_faces
 
-    def _memory_for(self, point: Iterate) -> int:
-        # On a face the work grows with the square of the memory.
-        most, entries = ON_A_FACE if point.penalty.regularized else UNCONSTRAINED
-        return self.memory or min(max(entries // len(point.z), LEAST_MEMORY), most)
+class BFGS(_LossModel):
+    """BFGS with a full matrix, minimised on the coordinates that the prox leaves free.
 
-    def _lasting_diagonal(self) -> Tensor | None:
-        return self._diagonal
+    For `n` parameters it takes `1.5 n²` numbers and `O(n²)` work an iteration, plus the cube of the
+    number that the regularizer pins or bends. It is refused if that memory is not to be had.
+    """
 
-    def _correct(self, old: Iterate, new: Iterate, s: Tensor, y: Tensor) -> None:
-        """Give `y` the curvature at the step's end, by a cubic (Zhang, Deng and Chen, 1999)."""
-        if new.slopes is None or self._pairs.added >= EARLY:
-            return
-        (before, after), here = new.slopes, old.evaluation
-        curvature, miss = after - before, 2 * (old.loss - new.loss) + before + after
-        noise = 32 * here.eps * (abs(old.loss) + old.stiffness * here.size**2)
-        if curvature > 0 and abs(miss) > QUADRATIC * curvature + noise:
-            factor = min(max(1 + 3 * miss / curvature, 1 / MOST_CORRECTION), MOST_CORRECTION)
-            image = s if self._diagonal is None else s * self._diagonal
-            y.addcdiv_(image, torch.dot(image, s), value=(factor - 1) * curvature)
+    def __init__(self) -> None:
+        super().__init__()
 
-    def _learn(self, old: Iterate, s: Tensor, y: Tensor) -> bool:
-        """Take in a pair and return true, if it has curvature."""
-        if not self._pairs:
-            self._pairs = Pairs(self._memory_for(old))
-        diagonal = torch.ones_like(s) if self._diagonal is None else self._diagonal
-        image, scratch = diagonal * s, y / diagonal
-        overlaps = self._pairs.overlaps(s, y, (s, image), (y, scratch))
-        if not overlaps.has_curvature:
-            return False
-        # The diagonal of a BFGS update, scaled first (Gilbert and Lemaréchal, 1989).
-        curvature, (flat, steep) = overlaps.curvature, overlaps.extras
-        self._diagonal = None
-        if 0 < flat < torch.inf and 0 < steep / curvature < torch.finfo(s.dtype).max:
-            image.div_(flat**0.5)
-            # No entry may cancel to less than its own rounding, however large the others are.
-            torch.addcmul(diagonal, image, image, value=-1, out=image)
-            torch.maximum(diagonal.mul_(16 * epsilon(s)), image, out=diagonal)
-            diagonal.mul_(steep / curvature).addcmul_(torch.div(y, curvature, out=scratch), y)
-            least = diagonal.max().mul_(torch.finfo(s.dtype).tiny ** 0.8)
-            self._diagonal = diagonal.clamp_(min=least)
-        del image, scratch
-        self._pairs.add(s, y, overlaps, conjugate=True)
+    def footprint(self, size: int) -> int:
+        return peak_entries(size)
+
+    def _is_matrix_due(self, point: Iterate) -> bool:
         return True
 
-    def _metric(self, diagonal: Tensor, free: Tensor | None) -> Tensor:
-        """The diagonal, scaled to the curvature that the newest pair shows."""
-        s, y = self._pairs.newest
-        scaled = y / diagonal
-        steep = torch.dot(y, scaled if free is None else scaled.mul_(free))
-        softness = torch.dot(s, torch.mul(s, diagonal, out=scaled))
-        # The usual choice is `steep` alone, which errs on the short side. A step that is too long
-        # reveals more, and the longer the memory, the more that is worth.
-        power = CAUTION - BOLDNESS * min(len(self._pairs) / UNCONSTRAINED[0], 1)
-        scale = steep.mul_(softness).clamp_(min=1).pow_(power).div_(softness)
-        return torch.mul(diagonal, scale, out=scaled)
+
+class SelfScaledBroyden(BFGS):
+    """As `BFGS`, but each update rescales the matrix, and picks a member of the Broyden family.
+
+    It goes on gaining digits where the curvature keeps falling, as in physics-informed networks.
+    """
+
+    _self_scaled = True
+
+
+class QuasiNewton(_LossModel):
+    """The default: L-BFGS with `memory` pairs, and in a long run of a small model a full matrix.
+
+    It begins as `SubspaceLBFGS(memory)` does. After 100 steps, or 200 with a regularizer, it goes
+    on as `SelfScaledBroyden()`, if the matrix takes at most 256 MiB. Under a regularizer that has
+    no faces, such as `Nuclear`, it minimises the L-BFGS model by proximal gradient steps.
+    """
+
+    _needs_faces, _self_scaled = False, True
+
+    def state_label(self) -> str:
+        return f"SubspaceLBFGS({self.memory or ''})"  # until the matrix, each loads the other's
+
+    def _is_matrix_due(self, point: Iterate) -> bool:
+        patience = PATIENCE_ON_A_FACE if point.penalty.regularized else PATIENCE
+        # A full matrix would never forget the pairs of samples.
+        if self._limited.pairs.added % patience or self._sampled or not point.penalty.has_faces:
+            return False
+        if len(point.z) ** 2 * point.z.itemsize > MOST_BYTES:
+            return False
+        held = DenseSystem.compliance_of(point, point.penalty_hessian()).isfinite()
+        return int(held.sum()) <= MOST_HELD
+
+
+class WithHistory(QuasiNewton):
+    """For `compat.LBFGS`, whose `history_size` is the pairs that a user allows a large model."""
+
+    def __init__(self, history: int) -> None:
+        self._history = history
+        super().__init__()
+
+    def _memory_for(self, point: Iterate) -> int:
+        if (own := default_memory(point)) == LEAST_MEMORY and self._history < own:
+            return self._history
+        return own if point.penalty.regularized else max(own, self._history)

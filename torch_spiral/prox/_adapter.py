@@ -12,6 +12,7 @@ from .._basics.scalars import Scalar
 from ._base import Regularizer, Structure
 
 TRAITS = ("convex", "separable", "homogeneous")
+PLAIN = {bool, int, float, tuple, type(None)}  # the settings that cannot be edited in place
 SCALES = (1e-3, 1.0, 1e3)  # of the points and the stepsizes at which a trait is tested
 
 
@@ -36,6 +37,7 @@ class Adapter:
         )
         self.has_faces = getattr(self.face_gradient, "__func__", 0) is not Regularizer.face_gradient
         if self._redefined:  # it may be a constraint, and its curvature may be negative
+            self.prox = self._checked_prox
             joins_loss = self.has_faces and not self.convex
             self.structure = Structure(joins_loss, lambda: True, self._project, self._check_traits)
         else:
@@ -66,8 +68,17 @@ class Adapter:
         own = name in getattr(self.inner, "__dict__", ())
         return not own and _is_built_in(next(owners, object))
 
+    def _checked_prox(self, x: Tensor, step: Any) -> Tensor:
+        result = self.inner.prox(x, step)
+        if not isinstance(result, Tensor) or result.shape != x.shape:
+            raise TypeError(
+                f"{self!r}.prox must return a tensor of its input's shape {tuple(x.shape)}, got "
+                f"{getattr(result, 'shape', result)}."
+            )
+        return result.detach() if result.requires_grad else result
+
     def _project(self, x: Tensor) -> Tensor:
-        return self.prox(x, torch.finfo(x.dtype).tiny).detach()
+        return self.prox(x, torch.finfo(x.dtype).tiny)
 
     def _check_traits(self, x: Tensor) -> None:
         """Drop each trait that a built-in class claims, but the subclass does not bear out."""
@@ -95,15 +106,15 @@ class Adapter:
             found = self.prox(x.clone(), torch.full_like(x.real, step))
         except (TypeError, ValueError, RuntimeError):
             return False
-        return found.shape == image.shape and bool((found - image).norm() <= slack)
+        return bool((found - image).norm() <= slack)
 
 
 def identity(regularizer: object) -> object:
     """A value that shows any edit to a regularizer, or `None` if one could go unseen."""
     if not _is_built_in(type(regularizer)):
         return None
-    own, plain = dict(vars(regularizer)), int | float | tuple | None
-    return (type(regularizer), own) if all(isinstance(x, plain) for x in own.values()) else None
+    own = dict(vars(regularizer))
+    return (type(regularizer), own) if set(map(type, own.values())) <= PLAIN else None
 
 
 def _is_built_in(kind: type) -> bool:

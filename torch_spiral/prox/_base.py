@@ -6,9 +6,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._basics.arrays import Array, backend, finfo
 from .._basics.scalars import Scalar, widest
 
 Coefficient = float | Tensor
@@ -83,6 +85,7 @@ class Structure(NamedTuple):
     affordable: int = 1000  # the most calls of `prox` that a direction should make
     iterative: Iterative | None = None
     eased: EasedProx | None = None
+    takes_arrays: bool = False
 
 
 class Regularizer(ABC):
@@ -142,13 +145,14 @@ class Regularizer(ABC):
     # Its diagonal curvature joins the loss's in the pairs, since only the sum need be positive.
     _joins_loss = False
     _takes_complex = False
+    _takes_arrays = False  # its methods also work on those of NumPy
     _affordable = 1000
     _confines = False  # it is a convex constraint, outside of which the default never evaluates
 
     def _structure(self) -> Structure:
         methods = self._project, self._check, self._terms, self._price, self._value, self._stacking
-        costs = self._affordable, self._iterative()
-        return Structure(self._joins_loss, lambda: self._confines, *methods, *costs, self._easing())
+        forms = self._affordable, self._iterative(), self._easing(), self._takes_arrays
+        return Structure(self._joins_loss, lambda: self._confines, *methods, *forms)
 
     def _iterative(self) -> Iterative | None:
         """Return the cheaper forms of a prox that iterates."""
@@ -198,13 +202,10 @@ class Regularizer(ABC):
 Stacking = tuple[Regularizer, tuple[int, ...]]
 
 
-def differs(coefficient: Coefficient, neutral: float) -> bool:
-    """Whether a coefficient may have an effect, judged without reading a tensor."""
-    return isinstance(coefficient, Tensor) or coefficient != neutral
-
-
-def long_sum(x: Tensor) -> Tensor:
+def long_sum(x: Array) -> Array:
     """Sum in float64, where the device surely has it."""
+    if type(x) is np.ndarray:
+        return np.add.reduce(x, None, np.float64)
     if x.dtype == torch.float32 and (whole := x.numel() // 4096 * 4096):
         # Converting it all would take a copy. The errors of these short sums average out.
         x = torch.cat([x.reshape(-1)[:whole].view(16, -1).sum(0), x.reshape(-1)[whole:]])
@@ -216,21 +217,26 @@ def accurate_sum(x: Tensor) -> float:
     return long_sum(x).item()
 
 
-def shrink(x: Tensor, amount: Coefficient) -> Tensor:
+def shrink(x: Array, amount: Array) -> Array:
     """Soft thresholding, which keeps the phase of complex entries."""
-    if x.is_complex():
+    xp, is_tensor = backend(x), type(x) is not np.ndarray
+    if is_tensor and x.is_complex():
         return x.sgn() * (x.abs() - amount).clamp_(min=0)
-    bound: Any = amount if isinstance(amount, Tensor) else min(amount, torch.finfo(x.dtype).max)
-    inner = x.clamp(-bound, bound)
-    return torch.sub(x, inner, out=None if x.requires_grad else inner)
+    bound = min(amount, finfo(x.dtype).max) if type(amount) is float else amount
+    inner = xp.clamp(x, -bound, bound)
+    return xp.sub(x, inner, out=inner if is_tensor and not x.requires_grad else None)
 
 
-def keep_signs(y: Tensor, x: Tensor, kinked: bool | Tensor) -> None:
+def keep_signs(y: Array, x: Array, kinked: bool | Array) -> None:
     """Zero the entries of `y` whose sign is opposite to that in `x`, where `kinked`."""
     if kinked is not False:
         # In arithmetic, which on a CPU is several times faster than masks of booleans.
-        signs = x.sign() if kinked is True else x.sign().mul_(kinked)
-        y.addcmul_(torch.mul(signs, y).clamp_(max=0), signs, value=-1)
+        xp = backend(x)
+        signs = xp.sign(x)
+        if kinked is not True:
+            signs *= kinked
+        along = signs * y
+        xp.addcmul(y, xp.clamp(along, max=0, out=along), signs, value=-1, out=y)
 
 
 def spanned(dim: Dims, x: Tensor, owner: Regularizer) -> tuple[int, ...]:

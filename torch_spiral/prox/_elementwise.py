@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._basics.arrays import Array, backend
 from .._basics.checks import nonnegative, number_or_tensor, on_host
 from .._basics.scalars import Scalar, dots, like
 from ._base import (
@@ -16,17 +17,18 @@ from ._base import (
     Regularizer,
     Stacking,
     Terms,
-    differs,
     keep_signs,
     long_sum,
     shrink,
 )
 
+_NEUTRAL = Terms()[:4]
+
 
 class _Elementwise(Regularizer):
     """`Σ l1 |x| + l2/2 x²` subject to `low ≤ x ≤ high`."""
 
-    convex = separable = True
+    convex = separable = _takes_arrays = True
 
     @abstractmethod
     def _terms(self) -> Terms: ...
@@ -34,55 +36,65 @@ class _Elementwise(Regularizer):
     def value(self, x: Tensor) -> float:
         return dots(self._value(x, False))[0]
 
-    def _value(self, x: Tensor, feasible: bool) -> Scalar:
+    def _value(self, x: Array, feasible: bool) -> Scalar:
         l1, l2, low, high = self._cast(x)
-        if not feasible and _bounded(low, high) and ((x < low) | (x > high)).any():
+        if not feasible and (
+            (low is not None and (x < low).any()) or (high is not None and (x > high).any())
+        ):
             return math.inf
-        result = _weighted(x.abs(), l1) if differs(l1, 0) else 0.0
-        return result + _weighted(x.abs().square_(), l2) / 2 if differs(l2, 0) else result
+        result = 0.0 if l1 is None else _weighted(abs(x), l1)
+        return result if l2 is None else result + _weighted(abs(x) ** 2, l2) / 2
 
     def _stacking(self, shape: torch.Size) -> Stacking:
         return self, ()
 
     def prox(self, x: Tensor, step: Coefficient) -> Tensor:
         l1, l2, low, high = self._cast(x)
-        if differs(l1, 0):
-            x = shrink(x, step * l1)
-        if differs(l2, 0):
-            x = x / (1 + step * l2)
+        x = x if l1 is None else shrink(x, step * l1)
+        x = x if l2 is None else x / (1 + step * l2)
         return _clamp(x, low, high)
 
     def face_gradient(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
-        l1, l2, low, high = self._cast(x)
-        free = x.bool() if differs(l1, 0) else torch.ones_like(x, dtype=torch.bool)
-        if isinstance(l1, Tensor):
+        (l1, l2, low, high), xp = self._cast(x), backend(x)
+        free = x == x if l1 is None else xp.mask(x)
+        if not (l1 is None or type(l1) is float):
             free |= l1 == 0
         # A step below the rounding of a bound leaves `x` on it; the sign tells if it is held there.
-        if differs(low, -math.inf):
-            free &= (x > low) | (subgradient() > 0)
-        if differs(high, math.inf):
-            free &= (x < high) | (subgradient() < 0)
-        slope = x.sign().mul_(l1)
-        return free, slope.add_(l2 * x) if differs(l2, 0) else slope
+        pull = None if low is None and high is None else subgradient()
+        if low is not None:
+            free &= (x > low) | (pull > 0)  # type: ignore[operator]
+        if high is not None:
+            free &= (x < high) | (pull < 0)  # type: ignore[operator]
+        slope = xp.sign(x)
+        slope *= 0.0 if l1 is None else l1
+        if l2 is not None:
+            slope += l2 * x
+        return free, slope
 
     def face_hessian(self, x: Tensor, subgradient: Deferred) -> FaceHessian:
-        return FaceHessian(self._cast(x)[1])
+        return FaceHessian(like(self._terms().l2, x))
 
     def clip_to_face(self, y: Tensor, x: Tensor) -> None:
         l1, _, low, high = self._cast(x)
-        keep_signs(y, x, l1 > 0)
-        if _bounded(low, high):
-            y.copy_(_clamp(y, low, high))
+        if l1 is not None:
+            keep_signs(y, x, l1 > 0)
+        if low is not None or high is not None:
+            y[...] = _clamp(y, low, high)
 
     @property
     def _confines(self) -> bool:  # type: ignore[override]
-        return _bounded(*self._terms()[2:4])
+        low, high = self._terms()[2:4]
+        return not (type(low) is type(high) is float and high == -low == math.inf)
 
     def _project(self, x: Tensor) -> Tensor:
         return _clamp(x, *self._cast(x)[2:])
 
-    def _cast(self, x: Tensor) -> list[Any]:
-        return [term if type(term) is float else like(term, x) for term in self._terms()[:4]]
+    def _cast(self, x: Array) -> list[Any]:
+        """The four terms for `x`, with `None` for one that is known to have no effect."""
+        return [
+            like(term, x) if type(term) is not float else None if term == neutral else term
+            for term, neutral in zip(self._terms(), _NEUTRAL, strict=False)
+        ]
 
 
 class L1(_Elementwise):
@@ -157,15 +169,13 @@ class NonNegative(_Elementwise):
 _weights = nonnegative  # L1 has an argument of that name
 
 
-def _weighted(x: Tensor, weights: Coefficient) -> Scalar:
-    return long_sum(x.mul_(weights)) if isinstance(weights, Tensor) else long_sum(x) * weights
+def _weighted(x: Array, weights: Array) -> Scalar:
+    if type(weights) is float:
+        return long_sum(x) * weights
+    x *= weights
+    return long_sum(x)
 
 
-def _bounded(low: Coefficient, high: Coefficient) -> bool:
-    return differs(low, -math.inf) or differs(high, math.inf)
-
-
-def _clamp(x: Tensor, low: Any, high: Any) -> Tensor:
-    if differs(low, -math.inf):
-        x = x.clamp(min=low)
-    return x.clamp(max=high) if differs(high, math.inf) else x
+def _clamp(x: Array, low: Array, high: Array) -> Array:
+    x = x if low is None else backend(x).clamp(x, min=low)
+    return x if high is None else backend(x).clamp(x, max=high)

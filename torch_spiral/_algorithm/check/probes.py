@@ -53,9 +53,8 @@ def first_probe(position: Position) -> Task[Pair | None]:
     """The probe for the sensitivity, which is kept until `z` moves."""
     state = position.state
     if state.probe is None:
-        state.probe = yield from probe_sizes(
-            position, magnitudes(position.z.evaluation, state.recent_norm)
-        )
+        sizes = position.z.xp.tensor(magnitudes(position.z, state.recent_norm))
+        state.probe = yield from probe_sizes(position, sizes)
     return state.probe
 
 

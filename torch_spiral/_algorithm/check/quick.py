@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._basics.scalars import dot
-from ..._core.point import Evaluation
+from ..._core.evaluation import Evaluation
 from ..oracle import Task
 from ..stopping import default_tolerance
 from .finding import Verdict

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ..._basics.scalars import dot
-from ..._core.point import Evaluation, Iterate
+from ..._core.evaluation import Evaluation
+from ..._core.point import Iterate
 from ..oracle import Task
 from ..position import Position
 from ..rounding import Secant, has_collapsed, lyapunov_change
@@ -133,8 +134,10 @@ def _is_merely_slow(standard: Standard, diagonal: Diagonal) -> bool:
         return False
     diagonal.steady(position.known_gradient_changes())
     # A probe hardly moves a weight that its decay has taken to zero, so it misses that curvature.
-    values, known = diagonal.values, position.z.joint_curvature()
-    return len(values) > SMALL and not is_uneven(values if known is None else values.maximum(known))
+    values, known = diagonal.values, position.z.arrays.joint_curvature()
+    return len(values) > SMALL and not is_uneven(
+        values if known is None else values.maximum(position.z.xp.tensor(known))
+    )
 
 
 def _suffices(standard: Standard, model: Model, uneven: bool) -> bool:

@@ -8,8 +8,7 @@ samples of the blocks take the place of the paper's sweep.
 
 from dataclasses import replace
 
-import torch
-
+from ..._basics.scalars import equal
 from ..oracle import Task
 from ..position import Position
 from ..state import Outcome
@@ -19,7 +18,7 @@ from .linesearch import Step
 
 def iterate(position: Position) -> Task[Outcome]:
     """Go from `z^k` to `z^{k+1}`."""
-    if sampling.suits(position.oracle, len(position.z.z)) and sampling.is_due(position):
+    if sampling.suits(position.oracle, position.z.z.shape[0]) and sampling.is_due(position):
         step, direction = yield from sampling.attempt(position, advance)
         if step:
             return replace(_arrive(position, step), pairs=(), direction=direction)
@@ -29,10 +28,10 @@ def iterate(position: Position) -> Task[Outcome]:
 def advance(position: Position) -> Task[Outcome]:
     """Step along the direction, or else to `v`."""
     step, failed = None, False
-    if (d := (yield from position.propose(feasible=True))) is not None:
-        target, settled = d.add_(position.z.z), not position.direction.stays_on_face(position.z)
+    if (target := (yield from position.propose(feasible=True))) is not None:
+        settled = not position.direction.stays_on_face(position.z)
         step = yield from linesearch.search(position, target, settled=settled)
-        failed = step is None and not torch.equal(target, position.z.z)
+        failed = step is None and not equal(target, position.z.arrays.z)
     step = step or (yield from linesearch.plain_step(position, failed=failed))
     return _arrive(position, step, failed)
 

@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
-from ..._basics.scalars import dots
+from ..._basics.arrays import Array
+from ..._basics.scalars import dots, equal
 from ..._core.point import Iterate
 from ..oracle import Task
 from ..position import Position
@@ -34,13 +34,14 @@ class Step:
 
 
 def search(
-    position: Position, target: Tensor, *, settled: bool, may_lengthen: bool = True
+    position: Position, target: Array, *, settled: bool, may_lengthen: bool = True
 ) -> Task[Step | None]:
     """Try `target = z + d`, and then shorter or longer steps. A `settled` one has its own face."""
     method, tau = position.method, 1.0
-    to_z = _heads_for_z(position)
+    to_z, xp = _heads_for_z(position), position.penalty.xp
     for _ in range(method.max_backtracks + 1):
-        x = target if tau == 1 else torch.lerp(position.z.z if to_z else position.z.v, target, tau)
+        own = position.z.arrays
+        x = target if tau == 1 else xp.lerp(own.z if to_z else own.v, target, tau)
         # With no faces to put it on, only the target itself can be a prox output.
         final = position.penalty.has_faces or (settled and tau == 1)
         trial = yield from _trial(position, x, settled)
@@ -56,7 +57,7 @@ def search(
     return None
 
 
-def _lengthen(position: Position, step: Step, target: Tensor, settled: bool) -> Task[Step]:
+def _lengthen(position: Position, step: Step, target: Array, settled: bool) -> Task[Step]:
     """Go beyond an accepted `target` until Wolfe's curvature condition holds."""
     z, tau, (least, most) = position.z, 1.0, STRETCH
     for _ in range(MOST_STRETCHES if position.penalty.has_faces else 0):
@@ -65,14 +66,14 @@ def _lengthen(position: Position, step: Step, target: Tensor, settled: bool) -> 
         if not (secant.slope_change < (1 - WOLFE) * fall and fall > secant.noise):
             break
         # That left out the curvature of `g`, and the coordinates that have come to a kink.
-        s = u.z - z.z
-        before, after = dots((z.gradient_map, s), (u.gradient_map, s))
+        s = u.arrays.z - z.arrays.z
+        before, after = dots((z.arrays.gradient_map, s), (u.arrays.gradient_map, s))
         if not after < WOLFE * before < 0:
             break
         if not position.oracle.affords(1):
             break
         tau *= max(min(before / (before - after), most), least) if after > before else most
-        trial = yield from _trial(position, torch.lerp(z.z, target, tau), settled)
+        trial = yield from _trial(position, z.xp.lerp(z.arrays.z, target, tau), settled)
         longer = trial and _judge(position, *trial)
         if not longer or not longer.secant.change + longer.end.g < secant.change + u.g:
             break
@@ -115,25 +116,26 @@ def _heads_for_z(position: Position) -> bool:
     return position.penalty.has_faces and position.method.adaptive
 
 
-def _trial(position: Position, x: Tensor, settled: bool) -> Task[tuple[Secant, Iterate] | None]:
+def _trial(position: Position, x: Array, settled: bool) -> Task[tuple[Secant, Iterate] | None]:
     z, penalty = position.z, position.penalty
+    own, xp = z.arrays, z.xp
     if not penalty.has_faces:
-        stays = torch.equal(x, z.z)
-        return None if stays else (yield from position.trial(penalty.project(x.clone())))
-    asked = x - z.z  # without a sweep, `u = z` goes nowhere
+        return None if equal(x, z.z) else (yield from position.trial(penalty.project(x.clone())))
+    asked = x - own.z  # without a sweep, `u = z` goes nowhere
     if settled:
-        x = penalty.prox(x.clone(), 0.0)
-    elif z.free is not None:
-        x = penalty.settle(x, z.v, z.free)
-    pairs = (z.gradient, x - z.z), (x, x), (asked, asked)
+        x = penalty.prox(xp.clone(x), 0.0)
+    elif own.free is not None:
+        x = penalty.settle(x, own.v, own.free)
+    pairs = (own.gradient, x - own.z), (x, x), (asked, asked)
     g, slope, squared, moved = penalty.value_and_dots(x, *pairs)
     del asked, pairs
     # Uphill even in the linear model is not worth a pass, unless the loss may bend down.
-    uphill = not penalty.joins_loss and not slope + g - z.g < model_noise(z, z)
-    if uphill or not (moved and squared < math.inf) or (not slope and torch.equal(x, z.z)):
+    rise = slope + g - z.g
+    uphill = not (penalty.joins_loss or rise < 0 or rise < model_noise(z, z))
+    if uphill or not (moved and squared < math.inf) or (not slope and equal(x, own.z)):
         return None
     position.trials += 1
-    secant = yield from position.measure_finite(x)
+    secant = yield from position.measure_finite(xp.tensor(x))
     return (secant, position.point(secant.new, g)) if secant else None
 
 

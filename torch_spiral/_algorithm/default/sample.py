@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._basics.scalars import norm
-from ..._core.point import Evaluation
+from ..._core.evaluation import Evaluation
 from ..oracle import Comparison, Oracle, Task
 from ..position import Position
 from ..stopping import spacing
@@ -65,6 +65,12 @@ def measure_stiffness(position: Position) -> Task[None]:
         position.rescale(curvature)
 
 
+class Sampled(Evaluation):
+    """Of the loss of a stage."""
+
+    sampled = True
+
+
 class Sample(Oracle):
     """The loss of a stage."""
 
@@ -81,7 +87,7 @@ class Sample(Oracle):
         own = yield from self._whole.evaluate_some(anchor.z, self._blocks)
         self._correction = anchor.gradient - own.gradient
         if anchor.z is self.centre:
-            return Evaluation(anchor.z, own.loss, anchor.gradient, anchor.eps)
+            return Sampled(anchor.z, own.loss, anchor.gradient, anchor.eps)
         return (yield from self.evaluate(self.centre))
 
     def evaluate(self, x: Tensor, *, gradient: bool = True, trial: bool = True) -> Task[Evaluation]:
@@ -91,7 +97,7 @@ class Sample(Oracle):
         squared, along = own.dots((step, step), 0.0 if slope is None else (slope, step))
         total = torch.add(own.gradient, step, alpha=self.damping)
         loss = own.loss + along + self.damping / 2 * squared
-        return Evaluation(x, loss, total if slope is None else total.add_(slope), own.eps)
+        return Sampled(x, loss, total if slope is None else total.add_(slope), own.eps)
 
     def compare(self, block: int, x: Tensor, earlier: Tensor | Evaluation) -> Task[Comparison]:
         raise NotImplementedError("A stage makes no sweep.")

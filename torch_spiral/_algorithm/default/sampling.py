@@ -83,7 +83,9 @@ def attempt(position: Position, advance: Advance) -> Task[tuple[linesearch.Step 
     target, predicted = yield from _round(position, direction, advance, rough)
     step = None
     if target is not z.z:
-        step = yield from linesearch.search(position, target, settled=True, may_lengthen=False)
+        step = yield from linesearch.search(
+            position, z.xp.array(target), settled=True, may_lengthen=False
+        )
     _adapt(position, step, predicted, rough)
     return step, direction
 

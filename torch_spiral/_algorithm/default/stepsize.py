@@ -22,7 +22,7 @@ def adapt(position: Position, secant: Secant, *, plain: bool) -> None:
     state, now, seen = position.state, position.z.stepsizes.inverse_stepsize, secant.curvature()
     if not position.method.adaptive or seen is None or not math.isfinite(seen):
         return
-    fade = FADE if plain else SLOW_FADE if len(position.z.z) > 1 else 0.0
+    fade = FADE if plain else SLOW_FADE if position.z.z.shape[0] > 1 else 0.0
     first, state.max_curvature = not state.max_curvature, max(seen, fade * state.max_curvature)
     if state.max_curvature > now:
         position.rescale(max(MARGIN * state.max_curvature, LEAST_SHRINKAGE * now))

@@ -8,7 +8,7 @@ from typing import Protocol
 from torch import Tensor
 
 from ..._basics.scalars import dots, equal, norm
-from ..._core.point import Evaluation
+from ..._core.evaluation import Evaluation
 from ..oracle import BudgetSpentError, Task
 from ..position import Position, require_finite
 from ..state import Outcome
