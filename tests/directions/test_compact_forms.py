@@ -53,7 +53,11 @@ PENALTIES = {
 
 @pytest.mark.parametrize("name", PENALTIES)
 @pytest.mark.parametrize("full", [False, True])
-def test_a_face_step_solves_the_dense_system_before_and_after_pinning(name, full):
+@pytest.mark.parametrize("short", [0, 20], ids=["torch", "NumPy where it applies"])
+def test_a_face_step_solves_the_dense_system_before_and_after_pinning(
+    name, full, short, monkeypatch
+):
+    monkeypatch.setattr("torch_spiral._run.engine.SHORT", short)
     regularizer, g = PENALTIES[name]
     w, target = torch.zeros(5, 4, dtype=torch.float64, requires_grad=True), torch.randn(5, 4) / 2
     opt = SPIRAL([w], [None], regularizer=regularizer, lipschitz=3.0)
@@ -75,15 +79,15 @@ def test_a_face_step_solves_the_dense_system_before_and_after_pinning(name, full
         inner = basis.T @ (B + curvature * torch.outer(free, free)) @ basis
         return held - basis @ torch.linalg.solve(inner, basis.T @ (force * free))
 
-    system = _face.CompactSystem(point, pairs, diagonal)
+    system = _face.CompactSystem(point, pairs.use(point.xp), point.xp.array(diagonal))
     if full:
         system = _face.DenseSystem(point, InverseHessian(B.inverse()))
-    np.testing.assert_allclose(z + system.solve(), expected(v), atol=1e-10)
+    np.testing.assert_allclose(z + system.xp.tensor(system.solve()), expected(v), atol=1e-10)
     pinned = free.nonzero()[:2, 0]
     listed = torch.cat([pinned, free.nonzero()[2:3, 0]])
-    system.pin(listed, torch.arange(len(listed)) < 2, -z[listed])
+    system.pin(*map(system.xp.array, (listed, torch.arange(len(listed)) < 2, -z[listed])))
     free[pinned] = False
-    np.testing.assert_allclose(z + system.solve(), expected(v * free), atol=1e-10)
+    np.testing.assert_allclose(z + system.xp.tensor(system.solve()), expected(v * free), atol=1e-10)
 
 
 @pytest.mark.parametrize("free", [0.05, 0.5, 0.95])

@@ -107,6 +107,30 @@ def test_a_matrix_resumes_bit_for_bit(direction):
         assert_identical(run[1].state_dict(), opt.state_dict())
 
 
+@pytest.mark.parametrize("regularizer", [None, prox.Nuclear(1e-4)], ids=repr)
+def test_the_default_is_the_public_quasi_newton(regularizer):
+    def run(**options):
+        model, _ = network()
+        t = torch.linspace(-1, 1, 64).double()[:, None]
+        weights = [p for p in model.parameters() if p.ndim == 2]
+        opt = SPIRAL(weights, [(t, (9 * t).sin())], regularizer=regularizer, **options)
+        advance(model, opt, 5 if regularizer else 110)
+        return opt.state_dict()
+
+    assert_identical(run(direction=directions.QuasiNewton()), run())
+
+
+def test_limited_memory_takes_the_defaults_checkpoint_only_before_the_matrix():
+    (model, opt), (_, limited) = network(), network(direction=directions.SubspaceLBFGS())
+    advance(model, opt, 5)
+    limited.load_state_dict(opt.state_dict())
+    before = limited.state_dict()
+    advance(model, opt, 120)
+    with pytest.raises(ValueError, match="full matrix"):
+        limited.load_state_dict(opt.state_dict())
+    assert_identical(limited.state_dict(), before)
+
+
 def test_a_step_that_is_too_short_is_lengthened():
     class Timid(directions.Direction):
         def propose(self, point):

@@ -139,6 +139,7 @@ def test_a_pickle_names_public_paths_only():
         directions.Newton(),
         directions.NoDirection(),
         directions.BFGS(),
+        directions.QuasiNewton(),
     ]
     items.append(kernels.Quartic().mix([kernels.Quartic(), kernels.Diagonal([1.0])], [1, 1]))
     for name in runs.OPTIONS:
