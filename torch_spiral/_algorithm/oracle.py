@@ -119,7 +119,7 @@ class Oracle(ABC):
     def accept(self, evaluation: Evaluation | None) -> None:  # noqa: B027
         """Keep the side effects of the pass that an iteration has settled on, or of its sweep."""
 
-    def affords(self, passes: int) -> bool:
+    def affords(self, passes: float) -> bool:
         """Whether the budget has room for so many full passes."""
         return self.spent + passes * self.samples <= self.limit
 

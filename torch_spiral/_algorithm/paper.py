@@ -9,6 +9,7 @@ import math
 import torch
 
 from .._core.point import Iterate
+from . import trials
 from .oracle import Task
 from .position import Position
 from .rounding import Secant, loss_noise, lyapunov_change, model_noise
@@ -40,19 +41,19 @@ def iterate(position: Position) -> Task[Outcome]:
 def _linesearch(position: Position) -> Task[Iterate | None]:
     """Return `u`, or `None` if the table's test 5.d finds the stepsizes too long."""
     method, z = position.method, position.z
-    target = yield from position.propose(feasible=False)  # step 4: `z + d`
+    target = yield from trials.propose(position, feasible=False)  # step 4: `z + d`
     if target is not None:
         tau = 1.0
         for _ in range(method.max_backtracks + 1):
             x = target if tau == 1 else torch.lerp(z.v, target, tau)  # 5.a
-            if trial := (yield from position.trial(x)):  # 5.b and 5.c
+            if trial := (yield from trials.trial(position, x)):  # 5.b and 5.c
                 secant, u = trial
                 if method.adaptive and not (yield from _descent_lemma_holds(position, u)):
                     return None
                 if lyapunov_change(secant, z, u) <= 0:  # 5.d
                     return u
             tau *= method.beta  # 5.f
-    trial = yield from position.trial(z.v)  # 5.e
+    trial = yield from trials.trial(position, z.v)  # 5.e
     if method.adaptive:
         return trial[1] if trial and (yield from _descent_lemma_holds(position, trial[1])) else None
     if trial is None:
@@ -63,7 +64,7 @@ def _linesearch(position: Position) -> Task[Iterate | None]:
 def _prox_step(position: Position, table: Table) -> Task[None]:
     """Steps 1 and 2: move to `z = T(s)`."""
     for _ in range(MAX_SHRINKS):
-        secant = yield from position.measure(table.prox())
+        secant = yield from trials.measure(position, table.prox())
         if not position.method.adaptive:
             z = secant and position.point(secant.new)
             if not (secant and z) or (position.state.started and _rises(secant, z)):
@@ -83,7 +84,7 @@ def _descent_lemma_holds(position: Position, point: Iterate) -> Task[bool]:
         return True
     size = max(position.state.recent_norm, point.evaluation.size)
     noise = loss_noise(point.loss, point.gap, point.stiffness, size, point.evaluation.eps)
-    secant = yield from position.measure(point.v, gradient=point.distance <= 4 * noise)
+    secant = yield from trials.measure(position, point.v, gradient=point.distance <= 4 * noise)
     if secant and point is not position.z:
         secant = Secant(point, secant.new, size)
     return secant is not None and not secant.exceeds(point.distance)

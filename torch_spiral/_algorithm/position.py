@@ -6,28 +6,20 @@ the stored gradient, and only then is a pass spent to make sure.
 """
 
 import math
-from collections.abc import Generator
 
 import torch
 from torch import Tensor
 
-from .._basics.arrays import Array
 from .._basics.scalars import dot, epsilon, norm
 from .._core.evaluation import Evaluation
 from .._core.penalty import Penalty
 from .._core.point import Iterate
 from ..directions import Direction
-from ..directions._base import Probes
 from .first_stepsizes import first_stepsizes
 from .oracle import Oracle, Task
-from .rounding import Secant
-from .state import Method, State
+from .state import Method, Rounds, State
 
-AKIN = 10  # a loss that changes by a larger factor is another problem, perhaps in other units
-
-
-class LossChangedError(Exception):
-    """The stored gradient belongs to another loss; the iteration must start over."""
+SIMILAR = 10  # a loss that changes by a larger factor is another problem, perhaps in other units
 
 
 class Position:
@@ -102,61 +94,14 @@ class Position:
             state.repeatable = not self._differ(new, (yield from self.oracle.evaluate(new.z)))
         outdated = new.loss != old.loss or not torch.equal(new.gradient, old.gradient)
         least, most = sorted((abs(old.loss), abs(new.loss)))
-        akin = not self.method.is_papers and most < AKIN * least
-        if changed and not (state.volatile or akin or redrawn):
+        similar = not self.method.is_papers and most < SIMILAR * least
+        if changed and not (state.volatile or similar or redrawn):
             yield from self._start(new)
         elif outdated:  # as with resampled points: the old curvature is still the best guess
             state.objective_changed(new)
             self.move_to(self.point(new))
         state.volatile = (changed or (state.volatile and outdated)) and not self.trusted
         return outdated
-
-    def measure(self, x: Tensor, *, gradient: bool = True) -> Task[Secant | None]:
-        """Make a full pass at `x`. The answer is `None` unless all of it is finite."""
-        if not math.isfinite(dot(x, x)):
-            return None
-        return (yield from self.measure_finite(x, gradient=gradient))
-
-    def measure_finite(self, x: Tensor, *, gradient: bool = True) -> Task[Secant | None]:
-        """`measure`, for an `x` that is known to be finite."""
-        new = yield from self.oracle.evaluate(x, gradient=gradient)
-        measured = Secant(self.z, new, self.state.recent_norm)  # first, so that one wait serves
-        secant = measured if new.finite else None
-        # A trusted loss gets the test too, until it has once been seen to be repeatable.
-        doubted = not self.trusted or self.state.repeatable is None
-        if doubted and not (self.verified or self.compared):
-            self.compared = True
-            if (secant is None or secant.is_surprising()) and (yield from self.verify()):
-                raise LossChangedError
-        return secant
-
-    def trial(self, x: Tensor) -> Task[tuple[Secant, Iterate] | None]:
-        """Evaluate `x` for the linesearch, with the proximal gradient step from it."""
-        self.trials += 1
-        if torch.equal(x, self.z.z):
-            return Secant(self.z, self.z.evaluation, self.state.recent_norm), self.z
-        secant = yield from self.measure(x)
-        return (secant, self.point(secant.new)) if secant else None
-
-    def propose(self, *, feasible: bool) -> Task[Array]:
-        """`z + d` for a `d` within its bound, or `None`. Its probes may have to be `feasible`."""
-        z, d = self.z, self.direction.propose(self.z)
-        if type(d) is not Tensor and isinstance(d, Generator):
-            d = yield from self._answer_probes(d, feasible)
-        if d is None:
-            return None
-        if not isinstance(d, Tensor) or d.shape != z.z.shape:
-            raise TypeError(
-                f"A direction must propose None or a flat tensor of shape {tuple(z.z.shape)}, "
-                f"got {getattr(d, 'shape', d)}."
-            )
-        if d.requires_grad or d.dtype != z.z.dtype or d.device != z.z.device:
-            d = d.detach().to(z.z)
-        d, eps = z.xp.array(d), epsilon(d)
-        if not (feasible and self.method.direction_bound * eps > 1):  # or it is not worth a wait
-            bound = self.method.direction_bound * max(z.gap, eps * z.evaluation.size)
-            d = d * (bound / length) if (length := norm(d)) > bound else d
-        return z.arrays.z + d
 
     def point(self, evaluation: Evaluation, g: float | None = None) -> Iterate:
         """The evaluation under the stepsizes of `z`."""
@@ -170,28 +115,12 @@ class Position:
     def arrive(self, z: Iterate) -> None:
         """Move to a new prox output."""
         self.move_to(z)
-        self.state.started, self.state.probe = True, None
-
-    def known_gradient_changes(self) -> Tensor | None:
-        """Those that the direction remembers, as rows."""
-        return None if self.state.forget else self.method.direction.gradient_changes(self.z)
+        self.state.started = True
 
     def rescale(self, inverse_stepsize: float) -> None:
         """Set `1 / γ̂`."""
         self.z.release()
         self.move_to(self.z.under(self.z.stepsizes.at(inverse_stepsize)))
-
-    def _answer_probes(self, probes: Probes, feasible: bool) -> Task[Tensor | None]:
-        answer: Iterate | None = None
-        while True:
-            try:
-                x = probes.send(answer).detach().to(self.z.z).contiguous()
-            except StopIteration as stop:
-                return stop.value
-            # Outside the constraints the loss counts as what it is at the nearest point within.
-            secant = yield from self.measure(self.penalty.project(x.clone()) if feasible else x)
-            new = secant.new if secant else None
-            answer = self.point(Evaluation(x, new.loss, new.gradient, new.eps)) if new else None
 
     def _is_infeasible(self, x: Tensor, same: bool) -> bool:
         """Whether `x` breaks a constraint by more than the rounding of a prox output."""
@@ -218,10 +147,10 @@ class Position:
     def _start(self, here: Evaluation) -> Task[None]:
         """Begin anew at `here`: nothing learnt elsewhere or on another loss is kept."""
         state = self.state
-        state.started, state.trouble, state.probe = False, None, None
+        state.started, state.trouble = False, None
         state.forget = state.here is not None
         state.recent_norm, state.max_curvature = here.size, 0.0
-        state.round_due, state.round_wait, state.damping = 0, 0, 0.0  # so samples begin anew too
+        state.rounds = Rounds(share=state.rounds.share)
         steps = yield from first_stepsizes(self.method, self.oracle, self.penalty, here)
         self.move_to(Iterate(here, steps, self.penalty))
         state.scale = self.z.optimality

@@ -19,6 +19,11 @@ STIFFER = 10  # times the assumed curvature, beyond which a step suggests anothe
 RESOLVED = 64  # times the rounding of `z`: the shortest step that shows a curvature
 
 
+def spacing(eps: float) -> float:
+    """The relative length of a probe: far above rounding, yet short enough for a quadratic."""
+    return eps ** (1 / 3) / 4
+
+
 def loss_noise(
     loss: float, length: float, stiffness: float, recent_norm: float, eps: float
 ) -> float:

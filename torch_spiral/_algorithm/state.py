@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -79,6 +79,15 @@ class Method(Settings):
         return self.adaptive and euclidean and not self.is_papers
 
 
+class Rounds(NamedTuple):
+    """What one round on samples hands to the next."""
+
+    due: int = 0  # the iteration
+    wait: int = 0
+    damping: float = 0.0  # 0 before the first
+    share: float = 0.0  # of the blocks in a sample, if the usual one has misled
+
+
 @dataclass
 class State:
     """An iteration works on a shallow copy, and rebinds its fields but never writes into them."""
@@ -86,7 +95,6 @@ class State:
     here: Evaluation | None = None  # the last weights that a full pass has measured
     steps: Stepsizes | None = None
     point: Iterate | None = None  # a cache of the two above; not saved
-    probe: tuple[Tensor, Tensor] | None = None  # a step and its gradient change; not saved
 
     iterations: int = 0
     spent: int = 0  # per-sample evaluations
@@ -104,10 +112,7 @@ class State:
     stochastic: bool | None = None  # whether a new draw changes the loss, once it has drawn
 
     sweeps: Progress | None = None  # for as long as they may pay
-    round_due: int = 0  # the iteration of the next round on samples
-    round_wait: int = 0
-    damping: float = 0.0  # of the steps on samples; 0 before the first
-    sample_share: float = 0.0  # of the blocks in such a sample, if the usual one has misled
+    rounds: Rounds = field(default_factory=Rounds)
 
     unused: dict[str, object] = field(default_factory=dict)  # see `_run/checkpoint.py`
 
@@ -134,7 +139,7 @@ class State:
 
     def forget_point(self) -> None:
         """The run will not come back to the last measured point."""
-        self.here = self.steps = self.point = self.probe = None
+        self.here = self.steps = self.point = None
 
     def objective_changed(self, here: Evaluation | None = None) -> None:
         """The regularizer is another, or the loss is and has been evaluated `here` anew.
@@ -142,6 +147,4 @@ class State:
         What was derived from them is void. The stepsize and the direction's curvature stay, since
         they are still the best guess: along a path, for resampled points, or for edited data.
         """
-        self.point = None
-        if here is not None:
-            self.here, self.probe = here, None
+        self.point, self.here = None, here or self.here

@@ -1,28 +1,15 @@
-"""When a point is worth a check, and when a run has stalled.
-
-The residual is the proximal gradient step in units of the gradient. It is judged against the
-smaller of two scales. One is its first value. The other is the sensitivity: how far the gradient
-moves, per unit, when every parameter is perturbed in proportion to its size. The first alone would
-pass a run that began on a cliff long before it reached the valley, and fail one that began at the
-solution. A residual below `tol` calls for the test in `check/`, which has the last word.
-"""
+"""When a point is worth a check, and when a run has stalled."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from .._basics.scalars import norm
 from .._core.point import Iterate
+from .check import History, Report
 from .state import State
 
-SAVED = (  # the keys of a `Monitor` in Lightning's checkpoints
-    *("objective", "residual", "idle", "stuck", "milestone", "shrinkage", "iterations", "slow"),
-    *("level", "size", "highest", "stiffest", "drift", "wary", "badly_scaled", "wait", "pause"),
-    *("rest", "decrement"),
-)
 STALL = 40  # iterations without a record
 FIRST_WAIT = 100  # iterations without a tenfold fall of the residual, before a run counts as slow
 RECORD = 0.9  # of the best residual; a smaller fall may be rounding
@@ -34,45 +21,6 @@ DRIFT_GAIN = 1e-5  # of what such a step would gain in the stiffest direction
 TENFOLD = 0.1  # the fall of the residual that counts as a milestone
 MOST_DRIFT = 8  # so that a run which has stopped drifting is soon cleared
 LEVEL = 100  # times its rounding: a smaller fall leaves the objective level
-
-
-def spacing(eps: float) -> float:
-    """The relative length of a probe: far above rounding, yet short enough for a quadratic."""
-    return eps ** (1 / 3) / 4
-
-
-def default_tolerance(eps: float) -> float:
-    """What float64, or else float32, can be expected to reach."""
-    return 1e-8 if eps < 1e-10 else 3e-6
-
-
-def relative_residual(state: State) -> float:
-    """The figure that `tol` bounds."""
-    assert state.point is not None
-    here, value, scale = state.point.evaluation, state.point.optimality, state.scale
-    # Both scales vanish if the start and the solution are zero; then only the loss offers one.
-    spread = math.sqrt(state.max_curvature * abs(here.loss))
-    at_zero = state.max_curvature * max(here.size, state.recent_norm) <= 8 * here.eps * spread
-    if at_zero and value <= 8 * here.eps * abs(here.loss):  # a kink makes any curvature look right
-        scale = max(scale, spread)
-    return value / scale if scale else math.inf if value else 0.0
-
-
-def is_settled(z: Iterate, state: State) -> bool:
-    """Whether the zeros and active bounds of `z` are exact, or cannot be made so."""
-    if state.trouble is not None:
-        return True
-    if not z.penalty.has_faces:
-        return (state.started or not z.gap) and torch.equal(z.z == 0, z.v == 0)
-    return z.free is None or torch.equal(torch.where(z.free, z.z, z.v), z.z)
-
-
-def local_scale(z: Iterate, probe: tuple[Tensor, Tensor]) -> float:
-    """The sensitivity, from the step and the gradient change of a relative perturbation."""
-    eps = z.evaluation.eps
-    # Where the gradient is balanced by that of `g`, their rounding sets a scale too.
-    balanced = norm(z.gradient if z.free is None else z.gradient * z.free)
-    return max(norm(probe[1]) / spacing(eps), min(32 * eps / default_tolerance(eps), 1) * balanced)
 
 
 @dataclass
@@ -95,31 +43,49 @@ class Monitor:
     drift: int = 0  # up by two if the weights grow for next to no gain, and else down with a gain
     # What checks have found:
     concluded: bool = False  # the run is over, and any further iterations need no check
-    wary: bool = False  # the residual cannot be trusted, so every check is thorough
+    distrusts: bool = False  # the residual cannot be trusted, so every check is thorough
     badly_scaled: bool = False  # the last one found an uneven diagonal or a soft direction
     wait: float = FIRST_WAIT  # the `slow` iterations that call for one
+    goal: float = math.inf  # the `optimality` that the residual must reach to call for one
     pause: float = 0  # those before the residual may call for one
     rest: float = math.inf  # the `level` iterations that do
     decrement: float = math.inf  # the least fall that one has predicted
 
+    unused: dict[str, Any] = field(default_factory=dict)  # keys of older checkpoints
+
     def state_dict(self) -> dict[str, Any]:
         """For a checkpoint. It omits `concluded`: a resumed run may have other data or `tol`."""
-        return {key: getattr(self, key) for key in SAVED}
+        return self.unused | {key: getattr(self, name) for key, name in KEYS.items()}
 
     @classmethod
     def from_state_dict(cls, state: dict[str, Any]) -> "Monitor":
         """Keys that an older checkpoint lacks keep their defaults."""
-        return cls(**{key: state[key] for key in SAVED if key in state})
+        known = {KEYS[key]: value for key, value in state.items() if key in KEYS}
+        return cls(**known, unused={key: state[key] for key in state.keys() - KEYS.keys()})
+
+    def history(self) -> History:
+        """What a check may know of the run."""
+        exhausted, creeping = self.is_exhausted, self.is_creeping
+        return History(
+            iterations=self.iterations,
+            highest=self.highest,
+            decrement=self.decrement,
+            is_doubted=self.distrusts or exhausted or creeping,
+            is_drifting=self.drift > 2,
+            is_slow=self.slow >= self.wait and not (self.distrusts or exhausted),
+            is_at_rest=exhausted or (creeping and self.level > 0),
+            is_halted=exhausted or self.shrinkage > SURE_KINK,
+            is_exhausted=exhausted,
+        )
+
+    def expects_convergence(self, z: Iterate) -> bool:
+        """Whether the run has come as far as the last check asked for."""
+        return z.optimality <= self.goal and self.slow >= self.pause
 
     @property
     def is_exhausted(self) -> bool:
         """Whether the iteration has come to a standstill."""
         return self.stuck >= 2 or self.idle >= STALL
-
-    @property
-    def is_drifting(self) -> bool:
-        """Whether the weights have lately grown, more than once, for next to no gain."""
-        return self.drift > 2
 
     @property
     def is_creeping(self) -> bool:
@@ -170,17 +136,27 @@ class Monitor:
         if residual < RECORD * self.residual:
             self.residual, self.idle = residual, 0
 
-    def note_check(self, passes: float, decrement: float, *, gained: bool) -> bool:
-        """Take note of a check that did not end the run, and return whether it made progress."""
-        progress = gained or decrement < self.decrement / 4
-        self.decrement, self.slow, self.level = min(self.decrement, decrement), 0, 0
-        self.pause = passes
-        if progress:
+    def note_check(self, report: Report) -> None:
+        """Take note of what a check has found, and set when the next is due."""
+        self.goal = min(self.goal, report.goal)
+        self.distrusts |= report.distrusts
+        self.badly_scaled = (
+            self.badly_scaled if report.badly_scaled is None else report.badly_scaled
+        )
+        if report.progress is None:
+            return
+        self.decrement, self.slow, self.level = min(self.decrement, report.decrement), 0, 0
+        self.pause = report.passes
+        if report.progress:
             self.idle = self.stuck = 0
-            self.wait, self.rest = max(2 * passes, FIRST_WAIT / 4), 3
+            self.wait, self.rest = max(2 * report.passes, FIRST_WAIT / 4), 3
         else:
             self.wait, self.rest = 2 * self.wait, 2 * min(self.rest, STALL)
-        return progress
+
+
+# The key of each field in Lightning's checkpoints.
+KEYS = {own.name: own.name for own in fields(Monitor)} | {"wary": "distrusts"}
+del KEYS["concluded"], KEYS["unused"], KEYS["distrusts"]
 
 
 def has_diverged(state: State) -> bool:

@@ -31,6 +31,7 @@ class Evaluation:
     """
 
     sampled = False  # it stands for the whole sum, but is that of a few blocks
+    probe: tuple[Tensor, Tensor] | None = None  # a cache: a small step and its gradient change
 
     def __init__(
         self, z: Tensor, loss: float | Mean, gradient: Tensor, eps: float, memo: Any = None

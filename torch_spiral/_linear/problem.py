@@ -7,7 +7,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .._algorithm.stopping import default_tolerance
+from .._algorithm.residual import default_tolerance
 from .._basics.checks import integer
 from .._basics.scalars import epsilon, widest
 from .._data.blocks import Blocks

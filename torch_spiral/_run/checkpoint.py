@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._algorithm.state import State
+from .._algorithm.state import Rounds, State
 from .._algorithm.sweep.progress import Progress
 from .._basics.checks import number
 from .._core.evaluation import Evaluation
@@ -36,10 +36,10 @@ SCALARS = {
     "scale": "scale",
     "volatile": "volatile",
     "repeatable": "repeatable",
-    "sweep_due": "round_due",
-    "sweep_wait": "round_wait",
+    "stochastic": "stochastic",
 }
-ADDED = {"stochastic": "stochastic", "damping": "damping", "sample_share": "sample_share"}
+ROUNDS = ("sweep_due", "sweep_wait", "damping", "sample_share")  # the fields of `Rounds`
+ADDED = {"stochastic": None, "damping": 0.0, "sample_share": 0.0}  # with their defaults
 UNUSED = ("sensitivity", "sweep_reach", "gain")  # of older formats; a loaded one is saved again
 _REMEDY = "Build the optimizer as it was, or load the model's weights alone and start a new one."
 
@@ -55,13 +55,11 @@ class Loaded(NamedTuple):
 def save(engine: Engine, bare: dict[str, Any] | None) -> dict[str, Any]:
     """The entries to add to torch's. They share no tensor with the engine."""
     state, here, steps = engine.state, engine.state.here, engine.state.steps
-    values = ((key, getattr(state, field), getattr(State, field)) for key, field in ADDED.items())
-    added = {key: value for key, value, default in values if value != default}
+    scalars = {key: getattr(state, field) for key, field in SCALARS.items()} | state.unused
+    scalars |= zip(ROUNDS, state.rounds, strict=True)
     content = {
         "problem": _problem(engine),
-        "scalars": {key: getattr(state, field) for key, field in SCALARS.items()}
-        | state.unused
-        | added,
+        "scalars": {key: x for key, x in scalars.items() if key not in ADDED or x != ADDED[key]},
         "here": here
         and {"z": here.z, "loss": here.loss, "gradient": here.gradient, "eps": here.eps},
         "steps": steps
@@ -105,9 +103,9 @@ def verify(engine: Engine, checkpoint: dict[str, Any], groups: int) -> None:
 def read(engine: Engine, checkpoint: dict[str, Any], groups: Groups) -> Loaded:
     """What a checkpoint holds for `engine`, without changing that."""
     content, method = _copied(checkpoint["spiral"], engine.layout), engine.method
-    scalars = content["scalars"]
-    fields = SCALARS | {key: field for key, field in ADDED.items() if key in scalars}
-    state = State(**{field: scalars[key] for key, field in fields.items()})
+    scalars = ADDED | content["scalars"]
+    state = State(**{field: scalars[key] for key, field in SCALARS.items()})
+    state.rounds = Rounds(*(scalars[key] for key in ROUNDS))
     state.unused = {key: scalars[key] for key in UNUSED if key in scalars}
     if here := content["here"]:
         state.here = Evaluation(here["z"], here["loss"], here["gradient"], here["eps"])

@@ -8,12 +8,13 @@ from typing import TypeVar, cast
 
 from torch import Tensor
 
-from .._algorithm import stopping
-from .._algorithm.check import Finding, Verdict, calibrate, check
-from .._algorithm.iteration import iterate
+from .._algorithm import controller
+from .._algorithm.check import Report, Verdict
 from .._algorithm.oracle import Task
 from .._algorithm.position import Position
+from .._algorithm.residual import default_tolerance, relative_residual
 from .._algorithm.state import Method, Outcome, State
+from .._algorithm.stopping import Monitor
 from .._algorithm.sweep import epoch
 from .._algorithm.sweep.progress import Progress
 from .._algorithm.sweep.schedule import Schedule
@@ -77,9 +78,8 @@ class Engine:
 
     def iterate(self, *, trusted: bool = False, measured: bool = True) -> Task[None]:
         """One iteration. `trusted` says that the loss cannot have changed since the last pass."""
-        sweeps = self.state.sweeps is not None and self.state.sweeps.schedule.is_due
-        body = partial(epoch.iterate, measured=measured) if sweeps else iterate
-        known = None if sweeps else self.state.weights
+        known = None if controller.sweeps_next(self.state) else self.state.weights
+        body = partial(controller.step, measured=measured)
         home = self.state.weights if trusted else self.layout.read(self.state.weights)
         same_loss = trusted and not self.oracle.has_running_state
         yield from self._transact(body, same_loss, self._commit_iteration, home)
@@ -98,7 +98,7 @@ class Engine:
         assert progress is not None
         with oracle:
             try:
-                yield from epoch.sweep(position, self._read(), self.layout)
+                yield from controller.step(position, self._read(), model=self.layout)
             finally:
                 if progress.ahead:
                     self._tighten(progress)
@@ -142,24 +142,22 @@ class Engine:
 
     def calibrate(self) -> Task[None]:
         """Set the scale of the residual for a run that starts here."""
-        yield from self._transact(calibrate, True, self._commit_finding)
+        yield from self._transact(controller.calibrate, True, self._commit_report)
 
-    def needs_check(self, monitor: stopping.Monitor, tol: float | None) -> bool:
-        """Whether the residual is below `tol`, or progress has all but ceased. It costs nothing."""
-        assert self.last is not None
-        if self.state.stochastic or self.state.is_ahead:  # no point solves every draw
-            return False
-        close = self.last.residual <= self._tolerance(tol) and monitor.slow >= monitor.pause
-        return close or monitor.is_exhausted or monitor.is_creeping
+    def needs_check(self, monitor: Monitor, tol: float | None) -> bool:
+        """Whether the run may be over."""
+        return controller.is_check_due(self.state, monitor, self._tolerance(tol))
 
-    def check(self, monitor: stopping.Monitor, tol: float | None) -> Task[Verdict]:
-        """Test for convergence. A test that fails may leave the model at a lower point."""
-        body = partial(check, monitor=monitor, tol=self._tolerance(tol))
-        return (yield from self._transact(body, True, self._commit_finding)).verdict
+    def review(self, monitor: Monitor, tol: float | None) -> Task[Verdict]:
+        """Test for convergence. That may leave the model at a lower point."""
+        body = partial(controller.review, monitor=monitor, tol=self._tolerance(tol))
+        report = yield from self._transact(body, True, self._commit_report)
+        monitor.note_check(report)
+        return report.verdict
 
     def _tolerance(self, tol: float | None) -> float:
-        assert self.state.here is not None
-        return stopping.default_tolerance(self.state.here.eps) if tol is None else tol
+        here = self.state.here
+        return default_tolerance(here.eps if here else self.layout.eps) if tol is None else tol
 
     def _transact(
         self,
@@ -222,8 +220,8 @@ class Engine:
         if state.trouble is None or position.verified:
             self.oracle.accept(position.z.evaluation)
 
-    def _commit_finding(self, position: Position, finding: Finding) -> None:
-        if (measured := finding.curvature) is None:
+    def _commit_report(self, position: Position, report: Report) -> None:
+        if (measured := report.curvature) is None:
             return
         if self.state.here is not None and position.z.z is not self.state.here.z:
             self.oracle.accept(position.z.evaluation)
@@ -243,7 +241,7 @@ class Engine:
             passes=passes,
             loss=z.loss,
             objective=z.loss + g,
-            residual=stopping.relative_residual(state),
+            residual=relative_residual(state),
             stepsize=z.stepsize,
             lyapunov=z.loss + z.model_value,
             gap=z.gap,

@@ -28,7 +28,7 @@ def review(engine: Engine, monitor: Monitor, tol: float | None) -> Task[tuple[St
     if not engine.needs_check(monitor, tol):
         return None
     yield from engine.rest_buffers()
-    verdict = yield from engine.check(monitor, tol)
+    verdict = yield from engine.review(monitor, tol)
     if verdict == "unfinished":
         return None
     if verdict == "converged":

@@ -7,66 +7,58 @@ and `model.py` (the curvature there) and `search.py` (trials of the model's step
 """
 
 import math
+from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from ..oracle import Task
-from ..position import Position
-from ..stopping import Monitor, is_settled, local_scale, relative_residual
-from .finding import Curvature, Finding, Verdict
-from .probes import Diagonal, Pair, first_probe, is_uneven
+from .probes import Diagonal, Pair, first_probe, is_uneven, sensitivity
 from .quick import check_quickly
+from .report import Curvature, History, Report, Subject, Verdict
 from .standard import Standard
 from .symptoms import is_noisy
 from .thorough import check_thoroughly
 
-__all__ = ["Finding", "Verdict", "calibrate", "check"]
+__all__ = ["Curvature", "History", "Report", "Subject", "Verdict", "check", "survey"]
 
 
-def check(position: Position, x: Tensor, monitor: Monitor, tol: float) -> Task[Finding]:
-    """Judge the weights `x`. If they are no solution, `position` may move to a lower point."""
-    yield from position.locate(x)
-    state, z, standard = position.state, position.z, Standard(position, monitor, tol)
-    suspicious = monitor.wary or monitor.is_exhausted or monitor.is_creeping
-    if state.repeatable is False or not (suspicious or is_settled(z, state)):
-        return Finding("unfinished")
-    if not (suspicious or z.optimality) and (z.evaluation.gradient_norm or not z.evaluation.size):
-        return Finding("converged")  # the slope is exactly zero, and not because it has underflowed
-    at_rest = monitor.is_exhausted or (monitor.is_creeping and monitor.level > 0)
-    if at_rest and (yield from is_noisy(position)):  # it would deceive every other test
-        return Finding("noise")
-    probe = yield from first_probe(position)
-    if not suspicious:
-        if probe is not None:
-            state.scale = min(state.scale, local_scale(z, probe))
-        residual = relative_residual(state)
-        # A gradient that has all but vanished, yet is large for where it is: a cliff or a tail.
-        suspicious = residual > math.sqrt(max(tol, standard.eps)) or monitor.is_drifting
-        if not suspicious and residual > tol:
-            return Finding("unfinished")
-    diagonal = Diagonal(position, probe)
-    verdict = None if suspicious else (yield from check_quickly(standard, diagonal))
-    finding = Finding(verdict) if verdict else (yield from check_thoroughly(standard, diagonal))
-    if tol < position.penalty.accuracy and finding.verdict in ("converged", "inexact", "precision"):
-        return Finding("inexact prox")
-    return finding
+def check(subject: Subject, history: History, tol: float) -> Task[Report]:
+    """Judge a point. It costs passes, and changes nothing."""
+    z, standard, doubted = subject.z, Standard(subject, history, tol), history.is_doubted
+    if not (doubted or subject.has_exact_zeros):
+        return Report("unfinished")
+    if not (doubted or z.optimality) and (z.evaluation.gradient_norm or not z.evaluation.size):
+        return Report("converged")  # the slope is exactly zero, and not because it has underflowed
+    if history.is_at_rest and (yield from is_noisy(subject)):  # it would deceive every other test
+        return Report("noise")
+    probe = yield from first_probe(subject)
+    # A run that began on a cliff has too lenient a scale, so the one of this place counts too.
+    scale = min(subject.scale, sensitivity(z, probe)) if probe else subject.scale
+    # A gradient that has all but vanished, yet is large for where it is: a cliff or a tail.
+    doubted |= history.is_drifting or z.optimality > math.sqrt(max(tol, standard.eps)) * scale
+    if not doubted and z.optimality > tol * scale:
+        return Report("unfinished", goal=tol * scale)
+    standard = Standard(replace(subject, scale=scale), history, tol)
+    diagonal = Diagonal(subject, probe)
+    report = None if doubted else (yield from check_quickly(standard, diagonal))
+    report = report or (yield from check_thoroughly(standard, diagonal))
+    if tol < subject.penalty.accuracy and report.verdict in ("converged", "inexact", "precision"):
+        return replace(report, verdict="inexact prox")
+    return replace(report, goal=min(report.goal, tol * scale))
 
 
-def calibrate(position: Position, x: Tensor) -> Task[Finding]:
-    """Set the scale of the residual for a run that starts at the weights `x`."""
-    yield from position.locate(x)
-    z, state = position.z, position.state
-    probe = (yield from first_probe(position)) if z.optimality else None
-    state.scale = max(z.optimality, local_scale(z, probe) if probe else 0.0)
-    fresh = not (state.started or position.method.is_papers)
-    return Finding("unfinished", _own_units(position, probe) if probe and fresh else None)
+def survey(subject: Subject, *, units: bool) -> Task[tuple[float, Curvature | None]]:
+    """The scale of the residual for a run that starts here, and any `units` of the weights."""
+    if not subject.z.optimality or (probe := (yield from first_probe(subject))) is None:
+        return subject.z.optimality, None
+    scale = max(subject.z.optimality, sensitivity(subject.z, probe))
+    return scale, _own_units(subject, probe) if units and subject.z.evaluation.size else None
 
 
-def _own_units(position: Position, probe: Pair) -> Curvature | None:
+def _own_units(subject: Subject, probe: Pair) -> Curvature | None:
     """A diagonal, if the probe shows each weight of the user's start to have units of its own."""
-    z = position.z
-    if not is_uneven(diagonal := Diagonal(position, probe).values):
+    z = subject.z
+    if not is_uneven(diagonal := Diagonal(subject, probe).values):
         return None
     squares = z.z.square()
     logs = torch.stack([diagonal, diagonal * squares])[:, diagonal * squares > 0].log_()

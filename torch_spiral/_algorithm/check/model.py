@@ -12,9 +12,9 @@ from torch import Tensor
 
 from ..._basics.scalars import dot
 from ..oracle import Task
-from ..position import Position
 from .face import DescribedFace, Face, ImpliedFace
 from .probes import Pair, difference, scatter
+from .report import Subject
 
 SMALL = 32  # free coordinates, up to which a thorough check explores all directions
 MOST_PAIRS = 200
@@ -36,10 +36,10 @@ SOFTEST_STEP = 1e9  # over the diagonal's step: that along nearly dependent coor
 class Model:
     """Conjugate steps `s` with their gradient changes `y`, scaled so that `⟨s, y⟩ = 1`."""
 
-    def __init__(self, position: Position, diagonal: Tensor, *, thorough: bool) -> None:
-        self.position, self.thorough, z = position, thorough, position.z
+    def __init__(self, subject: Subject, diagonal: Tensor, *, thorough: bool) -> None:
+        self.subject, self.thorough, z = subject, thorough, subject.z
         self.eps, self.loss_diagonal = z.evaluation.eps, diagonal
-        self.face = face = _face(position, diagonal, thorough)
+        self.face = face = _face(subject, diagonal, thorough)
         squares = (z.z * diagonal.sqrt()).square_()
         self.size = squares.sum().item()  # of `z`, squared
         if len(squares) > 1:
@@ -97,7 +97,7 @@ class Model:
     def gradient_at_minimiser(self) -> Tensor:
         """The loss's gradient after `step`, as the model predicts it."""
         change = self._residual - self.face.gradient - self.face.gradient_change(self.step)
-        return self.position.z.gradient + change
+        return self.subject.z.gradient + change
 
     def positive_diagonal(self) -> Tensor:
         """The loss's diagonal, with the greatest entry in place of those that did not show."""
@@ -227,20 +227,20 @@ class Model:
 
     def _probe(self, step: Tensor) -> Task[Pair | None]:
         """The pair for `step`, or for as much of it as fits within the constraints."""
-        z, penalty = self.position.z.z, self.position.penalty
+        z, penalty = self.subject.z.z, self.subject.penalty
         x, base = z + step, z
         for _ in range(FITTINGS if penalty.constrains else 0):
             allowed = DISTORTION * self.length(step) + 4 * self.eps * math.sqrt(self.size)
             for candidate in (step, -step):
                 x, base = penalty.project(z + candidate), z
                 if self.length(x - z - candidate) <= allowed:
-                    return (yield from difference(self.position, x, z, exact=self.thorough))
+                    return (yield from difference(self.subject, x, z, exact=self.thorough))
             # At a corner neither way is open, so begin the step further inside.
             base = penalty.project(x + step)
             if self.length(base - x - step) <= allowed:
                 break
             step = step / 8
-        return (yield from difference(self.position, x, base, exact=self.thorough))
+        return (yield from difference(self.subject, x, base, exact=self.thorough))
 
 
 def _appended(rows: Tensor, row: Tensor) -> Tensor:
@@ -248,8 +248,8 @@ def _appended(rows: Tensor, row: Tensor) -> Tensor:
     return torch.cat([rows[-kept:], row[None]])
 
 
-def _face(position: Position, diagonal: Tensor, thorough: bool) -> Face:
-    if position.penalty.has_faces:
-        return DescribedFace(position.z)
+def _face(subject: Subject, diagonal: Tensor, thorough: bool) -> Face:
+    if subject.penalty.has_faces:
+        return DescribedFace(subject.z)
     softest = torch.where(diagonal > 0, diagonal, math.inf).min().item()
-    return ImpliedFace(position.z, (SOFTEST_STEP if thorough else 1) / softest)
+    return ImpliedFace(subject.z, (SOFTEST_STEP if thorough else 1) / softest)

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from ..._basics.scalars import dot, epsilon, norm
+from ..._core.point import Iterate
 from ..oracle import Task
-from ..position import Position
-from ..rounding import magnitudes
-from ..stopping import spacing
+from ..residual import default_tolerance
+from ..rounding import magnitudes, spacing
+from .report import Subject
 
 Pair = tuple[Tensor, Tensor]  # a step, and the change of the gradient over it
 
@@ -28,18 +29,18 @@ def scatter(like: Tensor, seed: int) -> Tensor:
     return noise.add_(noise.sign(), alpha=0.75).to(like.device)
 
 
-def perturb(position: Position, step: Tensor, *, exact: bool) -> Task[Pair | None]:
+def perturb(subject: Subject, step: Tensor, *, exact: bool) -> Task[Pair | None]:
     """Probe near `z + step`. A coordinate that would break a constraint goes the other way."""
-    z, penalty = position.z.z, position.penalty
+    z, penalty = subject.z.z, subject.penalty
     x = penalty.project(z + step)
     if penalty.constrains:
         x = penalty.project(torch.where((x - z).abs() < step.abs() / 2, z - step, z + step))
-    return (yield from difference(position, x, z, exact=exact))
+    return (yield from difference(subject, x, z, exact=exact))
 
 
-def difference(position: Position, x: Tensor, base: Tensor, *, exact: bool) -> Task[Pair | None]:
+def difference(subject: Subject, x: Tensor, base: Tensor, *, exact: bool) -> Task[Pair | None]:
     """`x − base` and the loss's gradient change, or `None` unless that is finite."""
-    here, oracle = position.z.evaluation, position.oracle
+    here, oracle = subject.z.evaluation, subject.oracle
     if not math.isfinite(dot(x, x) + dot(base, base)):
         return None
     change = yield from oracle.gradient_change(here, x, exact=exact)
@@ -49,22 +50,30 @@ def difference(position: Position, x: Tensor, base: Tensor, *, exact: bool) -> T
     return None if change is None else (x - base, change)
 
 
-def first_probe(position: Position) -> Task[Pair | None]:
-    """The probe for the sensitivity, which is kept until `z` moves."""
-    state = position.state
-    if state.probe is None:
-        sizes = position.z.xp.tensor(magnitudes(position.z, state.recent_norm))
-        state.probe = yield from probe_sizes(position, sizes)
-    return state.probe
+def first_probe(subject: Subject) -> Task[Pair | None]:
+    """The probe for the sensitivity, which the evaluation keeps."""
+    z = subject.z
+    if z.evaluation.probe is None:
+        sizes = z.xp.tensor(magnitudes(z, subject.recent_norm))
+        z.evaluation.probe = yield from probe_sizes(subject, sizes)
+    return z.evaluation.probe
 
 
-def probe_sizes(position: Position, sizes: Tensor) -> Task[Pair | None]:
+def sensitivity(z: Iterate, probe: Pair) -> float:
+    """How far the gradient moves, per unit of a relative perturbation of every weight."""
+    eps = z.evaluation.eps
+    # Where the gradient is balanced by that of `g`, their rounding sets a scale too.
+    balanced = norm(z.gradient if (free := z.free) is None else z.gradient * free)
+    return max(norm(probe[1]) / spacing(eps), min(32 * eps / default_tolerance(eps), 1) * balanced)
+
+
+def probe_sizes(subject: Subject, sizes: Tensor) -> Task[Pair | None]:
     """Perturb every weight in proportion to its entry of `sizes`."""
-    step = sizes * scatter(sizes, 0).mul_(spacing(position.z.evaluation.eps))
+    step = sizes * scatter(sizes, 0).mul_(spacing(subject.z.evaluation.eps))
     if not norm(step):
         return step, step
     for _ in range(3):  # the loss may be finite on one side only, or only nearby
-        if (pair := (yield from perturb(position, step, exact=False))) is not None:
+        if (pair := (yield from perturb(subject, step, exact=False))) is not None:
             return pair
         step = step / -30
     return None
@@ -87,8 +96,8 @@ class Diagonal:
     tightest where every coordinate has an equal share of `⟨s, y⟩`, so later probes even those out.
     """
 
-    def __init__(self, position: Position, first: Pair | None) -> None:
-        self.position, z = position, position.z
+    def __init__(self, subject: Subject, first: Pair | None) -> None:
+        self.subject, z = subject, subject.z
         self.values = torch.zeros_like(z.z)
         self._last = first or (self.values, self.values)
         self._share = (spacing(z.evaluation.eps)) ** 2 * abs(z.loss)  # that a probe aims for
@@ -113,7 +122,7 @@ class Diagonal:
 
     def refine(self) -> Task[bool]:
         """Probe once more, and return whether that changed the estimate much."""
-        z, (step, change) = self.position.z, self._last
+        z, (step, change) = self.subject.z, self._last
         eps, self._probes = z.evaluation.eps, self._probes + 1
         # A weight of zero has no size. It gets the plain step, or what the bound allows.
         guess = torch.where(self.values > 0, eps * (self._share / self.values).sqrt(), z.residual)
@@ -121,7 +130,7 @@ class Diagonal:
         seen = torch.maximum(change.abs(), eps * z.gradient_map.abs())
         growth = (self._share / (step * seen)).sqrt_().nan_to_num_(1.0, 1.0)
         step = step * growth.clamp_(max=self._growth) * scatter(step, self._probes)
-        pair = yield from perturb(self.position, step, exact=True)
+        pair = yield from perturb(self.subject, step, exact=True)
         if (
             pair is None
             or dot(pair[0].abs(), pair[1].abs()) > OVERSHOOT * len(step) * self._share > 0

@@ -8,10 +8,10 @@ from torch import Tensor
 from ..._basics.scalars import dot
 from ..._core.evaluation import Evaluation
 from ..oracle import Task
-from ..stopping import default_tolerance
-from .finding import Verdict
+from ..residual import default_tolerance
 from .model import SMALL, SOFT, Model
 from .probes import Diagonal, is_uneven
+from .report import Report
 from .search import Search
 from .standard import Standard
 from .symptoms import leave_plateau, tends_to_zero
@@ -26,46 +26,45 @@ NEIGHBOURS = 4096  # pairs of rows to compare, at the least
 BLIND_DIRECTIONS = 3  # when the direction remembers nothing
 MODEST = 0.01  # the least curvature to assume of a problem with no sign of raw units
 LEAST_HIDDEN = 1e-7  # of the objective; a smaller fall is not worth a thorough check
-LUCK = 100  # a coordinate, by which a probe may overstate the gain; and its square at most
+OVERSTATEMENT = 100  # a coordinate, by which a probe may overstate the gain; and its square at most
 FALSE_ALARMS = 0.003  # the chance that some two rows look alike by accident
 WIDEST = 0.2  # the angle beyond which two rows can hide little
-BRISK, FURTHER = 15, 30.0  # a run that needs so few iterations soon gains this factor more
+FEW_ITERATIONS, FURTHER = 15, 30.0  # a run that needs so few iterations soon gains this factor more
 MOST_DEMAND = 1e3  # on the residual at once; for an exact fit the ratio says too little
 
 
-def check_quickly(standard: Standard, diagonal: Diagonal) -> Task[Verdict | None]:
+def check_quickly(standard: Standard, diagonal: Diagonal) -> Task[Report | None]:
     """The answer is `None` at any sign of raw units."""
-    position, oracle, tolerable = standard.position, standard.position.oracle, standard.tolerable
-    limit = oracle.spent + ALLOWANCE * standard.monitor.iterations * oracle.samples
-    known = position.known_gradient_changes()
+    subject, oracle, tolerable = standard.subject, standard.subject.oracle, standard.tolerable
+    limit = oracle.spent + ALLOWANCE * standard.history.iterations * oracle.samples
+    known = subject.known_changes
     diagonal.steady(known)
-    model = Model(position, diagonal.values, thorough=False)
+    model = Model(subject, diagonal.values, thorough=False)
     if standard.has_vanished(model):
-        return "converged"
+        return Report("converged")
     slight = max(MODEST * tolerable, standard.material / 3)  # even if the curvature is only modest
     even = not is_uneven(model.metric)
     if even and (yield from tends_to_zero(Search(model), slight, standard)):
-        return "converged"
+        return Report("converged")
     doubtful = model.unexplained > slight and not standard.fits_exactly(model)
     if doubtful or _is_suspect(standard, model):  # one probe may miss a coordinate by chance
         yield from diagonal.refine()
-        model = Model(position, diagonal.values, thorough=False)
+        model = Model(subject, diagonal.values, thorough=False)
         if _is_suspect(standard, model):
             return None
     hidden, softest, alike = max(tolerable / 4, LEAST_HIDDEN * model.objective), 1.0, 1.0
     if known is not None:
         softest, alike = _least_curvature(model, known), _closest_rows(model, known, hidden)
-    elif standard.monitor.iterations and model.dimension <= SMALL:
+    elif standard.history.iterations and model.dimension <= SMALL:
         return None  # with nothing to go by, a small face is best explored
     if standard.fits_exactly(model, min(softest, alike)):
-        return "converged"
+        return Report("converged")
     if model.dimension <= SMALL and model.size > CLOSE_FIT * model.objective:
         return None
     if alike < 1 or (softest < MODEST and model.unexplained > hidden * softest):
         if not _iterating_is_cheaper(standard, model):
             return None
-        standard.demand(FURTHER)
-        return "unfinished"
+        return Report("unfinished", goal=subject.z.optimality / FURTHER)
     if (yield from leave_plateau(Search(model), standard.material)):
         return None
     # Nothing material can hide below this, however soft its direction.
@@ -82,24 +81,26 @@ def check_quickly(standard: Standard, diagonal: Diagonal) -> Task[Verdict | None
         if model.softest < SOFT or model.downhill is not None:
             return None
     if model.gain <= tolerable:
-        return "converged"
-    standard.demand(min(2 * math.sqrt(model.gain / (tolerable or model.gain)), MOST_DEMAND))
-    standard.monitor.note_check(0, model.gain, gained=False)
-    return "unfinished"
+        return Report("converged")
+    factor = min(2 * math.sqrt(model.gain / (tolerable or model.gain)), MOST_DEMAND)
+    progress = model.gain < standard.history.decrement / 4
+    return Report(
+        "unfinished", goal=subject.z.optimality / factor, progress=progress, decrement=model.gain
+    )
 
 
 def _iterating_is_cheaper(standard: Standard, model: Model) -> bool:
     """Whether a smaller residual, which clears most false alarms, costs less than exploring."""
-    iterations = standard.monitor.iterations
+    iterations = standard.history.iterations
     if standard.tol >= FURTHER * default_tolerance(model.eps):  # rounding is still far off
-        return iterations <= min(BRISK, model.dimension)
-    return 0 < iterations <= BRISK and model.dimension > SMALL
+        return iterations <= min(FEW_ITERATIONS, model.dimension)
+    return 0 < iterations <= FEW_ITERATIONS and model.dimension > SMALL
 
 
 def _is_suspect(standard: Standard, model: Model) -> bool:
     """Whether the residual in the Euclidean norm may have hidden some coordinate."""
     expected = max(standard.tol, model.eps) ** 2 * (model.size + model.terms)
-    if not model.unexplained <= min(LUCK * model.dimension, LUCK**2) * expected:
+    if not model.unexplained <= min(OVERSTATEMENT * model.dimension, OVERSTATEMENT**2) * expected:
         return True
     flat = not model.size and standard.z.evaluation.size > 0  # as when the gradient underflows
     return flat or is_uneven(model.metric * model.face.free)
@@ -107,7 +108,7 @@ def _is_suspect(standard: Standard, model: Model) -> bool:
 
 def _least_curvature(model: Model, known: Tensor) -> float:
     """A bound from above, from the gradient changes of steps with `⟨s, y⟩ = 1`."""
-    if model.face.coupled.any() and not model.position.penalty.has_faces:
+    if model.face.coupled.any() and not model.subject.penalty.has_faces:
         return 1.0  # those are changes of the residual, which the prox bends
     roots = torch.where(model.metric > 0, model.metric.rsqrt(), 0)
     lengths = torch.stack([torch.linalg.vector_norm(change * roots) for change in known])
@@ -121,7 +122,7 @@ def _closest_rows(model: Model, known: Tensor, material: float) -> float:
     If there are no such rows, the answer is 1.
     """
     noise = max(5 * model.eps, 1e-12) * math.sqrt(model.terms)  # of a slope, as the sums round it
-    if (probe := model.position.state.probe) is None or 100 * model.unexplained < noise**2:
+    if (probe := model.subject.z.evaluation.probe) is None or 100 * model.unexplained < noise**2:
         return 1.0
     gradient, used = _loosened(model)
     sampled = known[:MOST_SAMPLES].any(0)  # a working set leaves the other rows zero, and so alike
@@ -146,12 +147,12 @@ def _closest_rows(model: Model, known: Tensor, material: float) -> float:
 
 def _loosened(model: Model) -> tuple[Tensor, Tensor]:
     """The gradient and the free set, with the coordinates that the others' residual may pin."""
-    gradient, free, z = model.face.gradient, model.face.free > 0, model.position.z
+    gradient, free, z = model.face.gradient, model.face.free > 0, model.subject.z
     if free.all():
         return gradient, free
     doubt = model.loss_diagonal.sqrt() * math.sqrt(32 * model.unexplained)
     for shift in (doubt, -doubt):
-        shifted = model.position.point(Evaluation(z.z, z.loss, z.gradient + shift, model.eps))
+        shifted = model.subject.point(Evaluation(z.z, z.loss, z.gradient + shift, model.eps))
         gradient_map = shifted.gradient_map
         freed = ~free & (gradient_map.abs() > 16 * model.eps * z.gradient.abs())
         gradient, free = torch.where(freed, gradient_map - shift, gradient), free | freed

@@ -29,7 +29,7 @@ class Search:
     """A linesearch that needs no stepsize, and whose allowance for rounding needs no units."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.position, self.z = model, model.position, model.position.z
+        self.model, self.subject, self.z = model, model.subject, model.subject.z
         eps, value = model.eps, abs(self.z.loss) + abs(self.z.g)
         self.noise = 4 * eps * (value + math.sqrt(model.size * value) + eps * model.size)
 
@@ -127,8 +127,8 @@ class Search:
     def evaluate(self, x: Tensor) -> Task[Iterate | None]:
         if not math.isfinite(dot(x, x)):
             return None
-        evaluation = yield from self.position.oracle.evaluate(x)
-        return self.position.point(evaluation) if evaluation.finite else None
+        evaluation = yield from self.subject.oracle.evaluate(x)
+        return self.subject.point(evaluation) if evaluation.finite else None
 
     def rise(self, point: Iterate) -> float:
         return (point.loss - self.z.loss) + (point.g - self.z.g)

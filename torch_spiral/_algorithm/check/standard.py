@@ -2,10 +2,9 @@
 
 import math
 
-from ..position import Position
-from ..stopping import Monitor, relative_residual
 from .model import SOFT, Model
 from .probes import is_uneven
+from .report import History, Subject
 
 ROUNDING = 1000  # times eps: the share of the objective that a dtype may fail to gain
 EXACT = 100  # times `tol`: the relative error of a fit that counts as exact
@@ -18,9 +17,9 @@ MATTERS = 1e-4  # the share of the weights' size from which a coordinate counts
 class Standard:
     """The thresholds of one check. None depends on the units of the weights or of the loss."""
 
-    def __init__(self, position: Position, monitor: Monitor, tol: float) -> None:
-        self.position, self.monitor, self.tol = position, monitor, tol
-        self.z, self.eps = position.z, position.z.evaluation.eps
+    def __init__(self, subject: Subject, history: History, tol: float) -> None:
+        self.subject, self.history, self.tol = subject, history, tol
+        self.z, self.eps = subject.z, subject.z.evaluation.eps
         objective = abs(self.z.loss + self.z.g)
         self.material = max(tol, self.eps) * objective
         # The objective of a close fit is small beside its terms, and has few digits in float32.
@@ -39,23 +38,23 @@ class Standard:
         # An intercept may dwarf all else, if the targets have an offset. So leave out the largest.
         size = model.size_of_the_rest * softest
         share = (EXACT_IF_SOFT if softest <= SOFT else EXACT) * self.tol
-        return left < share**2 * size and left <= self.tol * self.monitor.highest
+        return left < share**2 * size and left <= self.tol * self.history.highest
 
     def has_vanished(self, model: Model) -> bool:
         """Whether the objective is as small as its rounding, and not since the weights cancel."""
-        if not model.objective < self._resolution * min(model.size, 100 * self.monitor.highest):
+        if not model.objective < self._resolution * min(model.size, 100 * self.history.highest):
             return False
         matter = model.loss_diagonal * self.z.z.square() > MATTERS * model.size
         return not is_uneven(model.loss_diagonal * matter)
 
     def has_all_but_gone(self, model: Model) -> bool:
         """Whether the objective has fallen as far as an exact fit does at the tolerance."""
-        return model.objective < self.tol**2 * self.monitor.highest
+        return model.objective < self.tol**2 * self.history.highest
 
     def is_at_a_flat_zero(self, model: Model) -> bool:
         """Whether this is a minimum such as that of `x⁴`, too flat for probes to model."""
         settled = (model.step.abs() <= math.sqrt(self.tol) * self.z.z.abs()).all()
-        raw = model.softest <= SOFT or is_uneven(model.metric) or model.size > self.monitor.highest
+        raw = model.softest <= SOFT or is_uneven(model.metric) or model.size > self.history.highest
         return self.has_all_but_gone(model) and not raw and bool(settled)
 
     def is_at_rounding(self, model: Model) -> bool:
@@ -65,12 +64,6 @@ class Standard:
         moves_nothing = (model.step.abs() <= self._accuracy * self.z.z.abs()).all()
         return model.gain <= (8 * self.eps) ** 2 * model.size and bool(moves_nothing)
 
-    def report(self, residual: float) -> None:
-        """Set the scale so that the run reports this `residual` where it now is."""
-        if optimality := self.position.z.optimality:
-            self.position.state.scale = optimality / max(residual, self.eps**2)
-
-    def demand(self, factor: float) -> None:
-        """Have the residual stand at least `factor` times above the tolerance."""
-        if relative_residual(self.position.state) < factor * self.tol:
-            self.report(factor * self.tol)
+    def is_close(self) -> bool:
+        """Whether the residual is within the tolerance."""
+        return self.z.optimality <= self.tol * self.subject.scale

@@ -10,11 +10,11 @@ from torch import Tensor
 from ..._basics.scalars import dot
 from ..._core.point import Iterate
 from ..oracle import Task
-from ..position import Position
-from ..rounding import has_collapsed
-from ..stopping import default_tolerance, relative_residual, spacing
+from ..residual import default_tolerance
+from ..rounding import has_collapsed, spacing
 from .model import CLEAR, SOFT, Model
 from .probes import difference, scatter
+from .report import Subject
 from .search import Search
 from .standard import Standard
 
@@ -35,28 +35,28 @@ BRACKET = 128  # the end of a tail's slope is found to one part in this many
 
 def is_at_a_kink(model: Model) -> Task[bool]:
     """Whether the gradient jumps: a far shorter step downhill changes it nearly as much."""
-    position, z = model.position, model.position.z
+    subject, z = model.subject, model.subject.z
     downhill = -model.face.gradient
     if not model.length(downhill) or model.eps * model.size > 10 * model.terms:
         return False  # or else rounding would allow no probe that is short beside a mere bend
     length = spacing(model.eps) * math.sqrt(model.size + model.terms) / model.length(downhill)
     turns = []
     for share in (1, 1 / SHORTER):
-        x = position.penalty.project(torch.add(z.z, downhill, alpha=share * length))
-        pair = yield from difference(position, x, z.z, exact=True)
+        x = subject.penalty.project(torch.add(z.z, downhill, alpha=share * length))
+        pair = yield from difference(subject, x, z.z, exact=True)
         turns.append(-dot(model.face.gradient, pair[1]) if pair else math.nan)
     return turns[1] > max(turns[0] / 4, dot(downhill, downhill) / 4) and turns[0] > 0
 
 
-def is_noisy(position: Position) -> Task[bool]:
+def is_noisy(subject: Subject) -> Task[bool]:
     """Whether the loss's values scatter along a short line by more than its slopes can explain."""
-    z, eps = position.z, position.z.evaluation.eps
+    z, eps = subject.z, subject.z.evaluation.eps
     step = z.z * scatter(z.z, 0).mul_(spacing(eps))
-    if not torch.equal(position.penalty.project(x := z.z + LINE * step), z.z + LINE * step):
+    if not torch.equal(subject.penalty.project(x := z.z + LINE * step), z.z + LINE * step):
         step = (x - z.z) / LINE
     values, slopes = [z.loss], [dot(z.gradient, step)]
     for count in range(1, LINE + 1):
-        there = yield from position.oracle.evaluate(position.penalty.project(z.z + count * step))
+        there = yield from subject.oracle.evaluate(subject.penalty.project(z.z + count * step))
         values.append(there.loss)
         slopes.append(dot(there.gradient, step))
     if not math.isfinite(sum(values) + sum(slopes)):
@@ -83,37 +83,37 @@ def is_beyond_precision(search: Search) -> Task[bool]:
     rounding, allowed = model.eps**2 * model.size, default_tolerance(model.eps)
     if model.softest > SOFT or rounding <= allowed * model.objective:
         return False
-    halfway = yield from search.evaluate(search.position.penalty.project(z.z / 2))
+    halfway = yield from search.evaluate(search.subject.penalty.project(z.z / 2))
     return halfway is not None and rounding > allowed * 8 * abs(halfway.loss - z.loss)
 
 
 def tends_to_zero(search: Search, material: float, standard: Standard) -> Task[bool]:
     """Whether the weights are all but at a solution of zero, where no error is relatively small."""
-    model, z, state = search.model, search.z, search.position.state
-    if model.gain <= material or not has_collapsed(z.evaluation, state.recent_norm):
+    model, z = search.model, search.z
+    if model.gain <= material or not has_collapsed(z.evaluation, search.subject.recent_norm):
         return False
-    if not (relative_residual(state) <= standard.tol or standard.has_all_but_gone(model)):
+    if not (standard.is_close() or standard.has_all_but_gone(model)):
         return False
-    origin = yield from search.evaluate(search.position.penalty.project(torch.zeros_like(z.z)))
+    origin = yield from search.evaluate(search.subject.penalty.project(torch.zeros_like(z.z)))
     stationary = origin is not None and origin.optimality <= standard.tol * z.optimality
     return origin is not None and stationary and search.rise(origin) <= search.noise
 
 
-def leave_saturation(position: Position) -> Task[Iterate | None]:
+def leave_saturation(subject: Subject) -> Task[Iterate | None]:
     """A point with far smaller weights, if the loss is in proportion to their size.
 
     So it is for a classifier on raw features from an ordinary start, and it has no curvature there.
     """
-    point = position.z
+    point = subject.z
     while PROPORTIONAL * point.loss < dot(point.gradient, point.z) < point.loss / PROPORTIONAL:
-        smaller = yield from position.oracle.evaluate(position.penalty.project(point.z / SHRINKAGE))
+        smaller = yield from subject.oracle.evaluate(subject.penalty.project(point.z / SHRINKAGE))
         if not smaller.finite:
             break
-        lower = position.point(smaller)
+        lower = subject.point(smaller)
         if not (0 < lower.loss < 2 * point.loss / SHRINKAGE and lower.g <= point.g):
             break
         point = lower
-    return None if point is position.z else point
+    return None if point is subject.z else point
 
 
 def leave_plateau(search: Search, material: float) -> Task[Iterate | None]:
@@ -121,7 +121,7 @@ def leave_plateau(search: Search, material: float) -> Task[Iterate | None]:
 
     A rate in `exp(−rate x)` that is far too large has neither slope nor curvature.
     """
-    model, position, z = search.model, search.position, search.z
+    model, subject, z = search.model, search.subject, search.z
     idle = (model.metric * z.z.square() <= material) & (z.z != 0) & (model.face.free > 0)
     if not model.thorough:  # where the diagonal is even, the others are only close to zero
         idle &= model.metric == 0
@@ -129,15 +129,15 @@ def leave_plateau(search: Search, material: float) -> Task[Iterate | None]:
         return None
     low, high, halvings, lower = 0, MOST_HALVINGS, MOST_HALVINGS, None
     while halvings > low:  # bisect for the edge of the plateau
-        x = position.penalty.project(torch.where(idle, z.z * 0.5**halvings, z.z))
-        evaluation = yield from position.oracle.evaluate(x)
-        rise = evaluation.loss + position.penalty.value(x) - z.loss - z.g
+        x = subject.penalty.project(torch.where(idle, z.z * 0.5**halvings, z.z))
+        evaluation = yield from subject.oracle.evaluate(x)
+        rise = evaluation.loss + subject.penalty.value(x) - z.loss - z.g
         if abs(rise) <= material + search.noise:
             low = halvings
         else:
             high, lower = halvings, evaluation if rise < 0 and evaluation.finite else lower
         halvings = (low + high) // 2
-    return position.point(lower) if lower else None
+    return subject.point(lower) if lower else None
 
 
 def is_endless(search: Search, tol: float) -> Task[bool]:
@@ -156,7 +156,7 @@ def is_endless(search: Search, tol: float) -> Task[bool]:
 
 def _is_tail(search: Search, ray: Tensor, tol: float) -> Task[bool]:
     """Whether the objective falls for ever along `ray`, a part of `z`."""
-    model, z, penalty = search.model, search.z, search.position.penalty
+    model, z, penalty = search.model, search.z, search.subject.penalty
     x = torch.add(z.z, ray, alpha=FAR)
     if not torch.equal(penalty.project(x.clone()), x) or penalty.value(x) > z.g + search.noise:
         return False

@@ -1,6 +1,7 @@
 """The check for any problem: a Newton step on the whole face, or on as much of it as matters."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -9,18 +10,16 @@ from ..._basics.scalars import dot
 from ..._core.evaluation import Evaluation
 from ..._core.point import Iterate
 from ..oracle import Task
-from ..position import Position
-from ..rounding import Secant, has_collapsed, lyapunov_change
-from ..stopping import SURE_KINK, is_settled, relative_residual
+from ..rounding import has_collapsed
 from . import symptoms
-from .finding import Curvature, Finding, Verdict
 from .model import SMALL, SOFT, Model
 from .probes import Diagonal, is_uneven, probe_sizes
+from .report import Curvature, Report, Subject, Verdict
 from .search import Search
 from .standard import Standard
 
 REFINEMENTS = 6  # probes of the diagonal
-NOT_CONVERGED = 3.0  # times `tol`: the least residual to report for a point that failed
+FURTHER = 3.0  # the factor by which the residual of a point that failed must fall for another check
 TAIL = 0.1  # of the objective; on a tail towards zero a Newton step gains a half
 POLISHED = 100  # times `tol` times a material fall: a gain too small to spend a pass on
 RAW_SHARE = 1e-16  # of the decrement to leave unexplained, where a soft direction may follow
@@ -29,114 +28,120 @@ OVERSTATED = 30  # by which a probed diagonal may overstate the greatest curvatu
 NOISY = 1e3  # times the rounding: a gain that a search may well miss
 
 
-def check_thoroughly(standard: Standard, diagonal: Diagonal) -> Task[Finding]:
-    """Build a model, and act on what it shows."""
-    position, monitor, oracle = standard.position, standard.monitor, standard.position.oracle
+def check_thoroughly(standard: Standard, diagonal: Diagonal) -> Task[Report]:
+    """Build a model, try its step, and report."""
+    subject, history, oracle = standard.subject, standard.history, standard.subject.oracle
     spent = oracle.spent
-    if (lower := (yield from symptoms.leave_saturation(position))) and _move(position, lower):
-        position.state.forget = monitor.wary = True
-        monitor.note_check(0, math.inf, gained=True)
-        standard.demand(NOT_CONVERGED)
-        return Finding("unfinished")
+    if (lower := (yield from symptoms.leave_saturation(subject))) and subject.allows(
+        subject.z, lower
+    ):
+        goal = lower.optimality / FURTHER
+        return Report("unfinished", lower, is_far=True, goal=goal, distrusts=True, progress=True)
     if _is_merely_slow(standard, diagonal):
-        monitor.note_check(0, math.inf, gained=False)
-        return Finding("unfinished")
-    if has_collapsed(standard.z.evaluation, position.state.recent_norm):  # then its probe had units
-        diagonal = Diagonal(position, (yield from probe_sizes(position, standard.z.z.abs())))
+        return Report("unfinished", progress=False)
+    if has_collapsed(standard.z.evaluation, subject.recent_norm):  # then its probe had units
+        diagonal = Diagonal(subject, (yield from probe_sizes(subject, standard.z.z.abs())))
     for _ in range(REFINEMENTS):
         if not (yield from diagonal.refine()):
             break
-    _fit_stepsize(position, diagonal.values)
-    standard = Standard(position, monitor, standard.tol)
-    model = Model(position, diagonal.values, thorough=True)
+    subject = _with_fitting_stepsize(subject, diagonal.values)
+    standard = Standard(subject, history, standard.tol)
+    model = Model(subject, diagonal.values, thorough=True)
     uneven = is_uneven(model.metric * model.face.free)  # then a mere bend looks like a kink
-    halted = monitor.is_exhausted or monitor.shrinkage > SURE_KINK
-    if halted and not uneven and (yield from symptoms.is_at_a_kink(model)):
-        return Finding("kink")
+    if history.is_halted and not uneven and (yield from symptoms.is_at_a_kink(model)):
+        return Report("kink")
     while not model.is_complete and not _suffices(standard, model, uneven):
         yield from model.extend()
-    monitor.badly_scaled = uneven or model.softest < SOFT
-    search = Search(model)
-    verdict = yield from _judge(standard, search, spent)
-    if verdict not in ("converged", "precision"):
-        standard.demand(NOT_CONVERGED)
-    return Finding(verdict, None if position.z.z is standard.z.z else _measured(model))
+    badly_scaled, search = uneven or model.softest < SOFT, Search(model)
+    verdict, best = yield from _judge(standard, search, badly_scaled)
+    end = best or subject.z
+    return Report(
+        verdict,
+        end,
+        _measured(model) if best else None,
+        goal=end.optimality / FURTHER,
+        distrusts=badly_scaled or model.dimension <= SMALL,
+        badly_scaled=badly_scaled,
+        progress=_is_progress(standard, search, best),
+        decrement=model.gain if best else math.inf,
+        passes=(oracle.spent - spent) / oracle.samples,
+    )
 
 
-def _judge(standard: Standard, search: Search, spent: int) -> Task[Verdict]:
-    position, monitor, tol = standard.position, standard.monitor, standard.tol
-    model = search.model
+def _judge(
+    standard: Standard, search: Search, badly_scaled: bool
+) -> Task[tuple[Verdict, Iterate | None]]:
+    """The verdict, and a lower point if one was found."""
+    subject, model, tol = standard.subject, search.model, standard.tol
     exact = standard.fits_exactly(model)
-    if not exact and (yield from symptoms.tends_to_zero(search, standard.material, standard)):
-        return _conclude(standard, tol / 2)
-    immaterial = model.gain <= standard.material or exact
-    hidden = immaterial and (yield from symptoms.is_beyond_precision(search))
-    if hidden and standard.is_at_a_flat_zero(model):
-        return _conclude(standard, tol / 2)
-    # On a tail the step gains either next to nothing, or a good share of an objective near zero.
-    midway = math.sqrt(tol) * model.objective < model.gain < TAIL * model.objective
-    if (hidden or not (exact or midway)) and (yield from symptoms.is_endless(search, tol)):
-        return "endless"
-    if hidden:
-        return "scaling"
-
-    best = None
+    if verdict := (yield from _without_a_step(standard, search, exact)):
+        return verdict, None
+    best, immaterial = None, model.gain <= standard.material or exact
     if immaterial and not exact:  # the slope also vanishes where there is no minimum
         best = yield from symptoms.leave_plateau(search, standard.material)
         best = best or (yield from search.leave_saddle(standard.material))
         immaterial = best is None
     holds = _face_holds(model)
     final = immaterial and holds and not _wanders(standard, model)
-    residual = min(relative_residual(position.state), _relative(model.gain, model))
-    if final and residual <= tol and model.gain <= POLISHED * tol * standard.material:
-        return _conclude(standard, residual)
+    close = standard.is_close() or _is_short(model.gain, model, tol)
+    if final and close and model.gain <= POLISHED * tol * standard.material:
+        return "converged", None
 
     if best is None and (best := (yield from search.descend())) is not None:
         best = yield from search.lengthen(best)
-    moved, fall = False, 0.0
-    if best is not None and (moved := _move(position, best)):
-        fall, residual = search.fall(best), min(residual, _relative(search.remaining(best), model))
-        final = final and fall <= max(standard.material, 2 * model.gain)
-    if residual <= tol and (final or (immaterial and holds and not moved)):
-        return _conclude(standard, residual)
-
-    exhausted = monitor.is_exhausted
-    monitor.wary = monitor.wary or monitor.badly_scaled or model.dimension <= SMALL
-    passes = (position.oracle.spent - spent) / position.oracle.samples
-    progress = monitor.note_check(passes, model.gain if moved else math.inf, gained=fall > 0)
+    if best := best if best and subject.allows(subject.z, best) else None:
+        close = close or _is_short(search.remaining(best), model, tol)
+        final = final and search.fall(best) <= max(standard.material, 2 * model.gain)
+    if close and (final or (immaterial and holds and not best)):
+        return "converged", best
     within_rounding = immaterial and model.gain <= model.eps**2 * (model.size + model.terms)
-    if (progress and not within_rounding) or not exhausted:
-        return "unfinished"
+    goes_on = _is_progress(standard, search, best) and not within_rounding
+    if goes_on or not standard.history.is_exhausted:
+        return "unfinished", best
+
     if not holds and model.size * model.eps**2 > standard.material / 100:
-        return "scaling"  # rounding decides which coordinates are pinned
-    if immaterial:
-        return _conclude(standard, residual)
-    if standard.is_at_a_flat_zero(model):
-        return _conclude(standard, tol / 2)
-    if standard.is_at_rounding(model) and not (yield from symptoms.is_beyond_precision(search)):
-        return _conclude(standard, residual)
-    return "scaling" if monitor.badly_scaled or model.gain < NOISY * search.noise else "inexact"
+        return "scaling", best  # rounding decides which coordinates are pinned
+    if not immaterial and standard.is_at_a_flat_zero(model):
+        return "converged", best
+    if immaterial or (
+        standard.is_at_rounding(model) and not (yield from symptoms.is_beyond_precision(search))
+    ):
+        return "converged" if close else "precision", best
+    return "scaling" if badly_scaled or model.gain < NOISY * search.noise else "inexact", best
 
 
-def _conclude(standard: Standard, residual: float) -> Verdict:
-    """For a point whose objective is at its minimum."""
-    if not residual <= standard.tol:
-        return "precision"
-    if relative_residual(standard.position.state) > standard.tol:
-        standard.report(residual)
-    return "converged"
+def _without_a_step(standard: Standard, search: Search, exact: bool) -> Task[Verdict | None]:
+    """A verdict that no Newton step could change."""
+    model, tol = search.model, standard.tol
+    if not exact and (yield from symptoms.tends_to_zero(search, standard.material, standard)):
+        return "converged"
+    immaterial = model.gain <= standard.material or exact
+    hidden = immaterial and (yield from symptoms.is_beyond_precision(search))
+    if hidden and standard.is_at_a_flat_zero(model):
+        return "converged"
+    # On a tail the step gains either next to nothing, or a good share of an objective near zero.
+    midway = math.sqrt(tol) * model.objective < model.gain < TAIL * model.objective
+    if (hidden or not (exact or midway)) and (yield from symptoms.is_endless(search, tol)):
+        return "endless"
+    return "scaling" if hidden else None
+
+
+def _is_progress(standard: Standard, search: Search, best: Iterate | None) -> bool:
+    """Whether the step has gained, or has far less left to gain than the last."""
+    closer = search.model.gain < standard.history.decrement / 4
+    return best is not None and (search.fall(best) > 0 or closer)
 
 
 def _is_merely_slow(standard: Standard, diagonal: Diagonal) -> bool:
     """Whether this is a large problem in even units, such as a network, that needs its passes."""
-    position, monitor = standard.position, standard.monitor
-    if monitor.wary or monitor.is_exhausted or monitor.slow < monitor.wait:
+    subject = standard.subject
+    if not standard.history.is_slow:
         return False
-    diagonal.steady(position.known_gradient_changes())
+    diagonal.steady(subject.known_changes)
     # A probe hardly moves a weight that its decay has taken to zero, so it misses that curvature.
-    values, known = diagonal.values, position.z.arrays.joint_curvature()
+    values, known = diagonal.values, subject.z.arrays.joint_curvature()
     return len(values) > SMALL and not is_uneven(
-        values if known is None else values.maximum(position.z.xp.tensor(known))
+        values if known is None else values.maximum(subject.z.xp.tensor(known))
     )
 
 
@@ -158,50 +163,35 @@ def _wanders(standard: Standard, model: Model) -> bool:
 
 def _face_holds(model: Model) -> bool:
     """Whether the pinned coordinates are exact, and stay pinned after the model's step."""
-    position, z, free = model.position, model.position.z, model.face.free
-    if not is_settled(z, position.state):
+    subject, z, free = model.subject, model.subject.z, model.face.free
+    if not subject.has_exact_zeros:
         return False
     if free.all():
         return True
-    predicted = position.point(Evaluation(z.z, z.loss, model.gradient_at_minimiser(), model.eps))
+    predicted = subject.point(Evaluation(z.z, z.loss, model.gradient_at_minimiser(), model.eps))
     gradient_map = torch.where(
         model.metric > 0, predicted.gradient_map * (1 - free) / model.metric.sqrt(), 0
     )
     return dot(gradient_map, gradient_map) <= 100 * model.rounding
 
 
-def _move(position: Position, point: Iterate) -> bool:
-    """Take `point` as the iterate, unless the mode's guarantees forbid that."""
-    state, method, z = position.state, position.method, position.z
-    if method.is_papers:
-        return False
-    secant = Secant(z, point.evaluation, state.recent_norm)
-    if not method.adaptive and not lyapunov_change(secant, z, point) <= 0:
-        return False
-    position.arrive(point)
-    state.trouble, state.recent_norm = None, max(state.recent_norm, point.evaluation.size)
-    return True
-
-
-def _fit_stepsize(position: Position, diagonal: Tensor) -> None:
+def _with_fitting_stepsize(subject: Subject, diagonal: Tensor) -> Subject:
     """Correct a stepsize that belongs to another place. One far too long pins the wrong weights.
 
     The greatest curvature lies between the diagonal's largest entry and its sum.
     """
-    z, method = position.z, position.method
-    least, most = (
-        diagonal.max().item() / OVERSTATED,
-        4 * diagonal.sum().item(),
-    )  # it is only an estimate
-    wrong = z.stiffness < least or (z.stiffness > most and position.penalty.convex)
-    if wrong and not method.is_papers and method.adaptive and 0 < most < math.inf:
-        position.rescale(z.stepsizes.inverse_stepsize * most / z.stiffness)
-        position.state.max_curvature = position.z.stepsizes.inverse_stepsize
+    z, least, most = subject.z, diagonal.max().item() / OVERSTATED, 4 * diagonal.sum().item()
+    wrong = z.stiffness < least or (z.stiffness > most and subject.penalty.convex)
+    if not (wrong and subject.adapts and 0 < most < math.inf):
+        return subject
+    return replace(
+        subject, z=z.under(z.stepsizes.at(z.stepsizes.inverse_stepsize * most / z.stiffness))
+    )
 
 
-def _relative(decrement: float, model: Model) -> float:
-    """A residual without units: the step that gains `decrement`, over the size of the weights."""
-    return math.sqrt(2 * decrement / model.size) if model.size else math.inf if decrement else 0.0
+def _is_short(decrement: float, model: Model, tol: float) -> bool:
+    """Whether the step that gains `decrement` is within `tol` of the size of the weights."""
+    return 2 * decrement <= tol**2 * model.size
 
 
 def _measured(model: Model) -> Curvature:

@@ -8,6 +8,7 @@ import torch
 from ..._basics.arrays import Array
 from ..._basics.scalars import dots, equal
 from ..._core.point import Iterate
+from .. import trials
 from ..oracle import Task
 from ..position import Position
 from ..rounding import Secant, lyapunov_change, model_noise, rises_in_any_units
@@ -34,20 +35,20 @@ class Step:
 
 
 def search(
-    position: Position, target: Array, *, settled: bool, may_lengthen: bool = True
+    position: Position, target: Array, *, has_own_face: bool, may_lengthen: bool = True
 ) -> Task[Step | None]:
-    """Try `target = z + d`, and then shorter or longer steps. A `settled` one has its own face."""
+    """Try `target = z + d`, and then shorter or longer steps. Most are put on the face of `v`."""
     method, tau = position.method, 1.0
     to_z, xp = _heads_for_z(position), position.penalty.xp
     for _ in range(method.max_backtracks + 1):
         own = position.z.arrays
         x = target if tau == 1 else xp.lerp(own.z if to_z else own.v, target, tau)
         # With no faces to put it on, only the target itself can be a prox output.
-        final = position.penalty.has_faces or (settled and tau == 1)
-        trial = yield from _trial(position, x, settled)
+        final = position.penalty.has_faces or (has_own_face and tau == 1)
+        trial = yield from _trial(position, x, has_own_face)
         if trial and final and (step := _judge(position, *trial)):
             if tau == 1 and may_lengthen:
-                return (yield from _lengthen(position, step, target, settled))
+                return (yield from _lengthen(position, step, target, has_own_face))
             return step
         if trial and not final and (step := (yield from _go_on(position, *trial))):
             return step
@@ -57,7 +58,7 @@ def search(
     return None
 
 
-def _lengthen(position: Position, step: Step, target: Array, settled: bool) -> Task[Step]:
+def _lengthen(position: Position, step: Step, target: Array, has_own_face: bool) -> Task[Step]:
     """Go beyond an accepted `target` until Wolfe's curvature condition holds."""
     z, tau, (least, most) = position.z, 1.0, STRETCH
     for _ in range(MOST_STRETCHES if position.penalty.has_faces else 0):
@@ -73,7 +74,7 @@ def _lengthen(position: Position, step: Step, target: Array, settled: bool) -> T
         if not position.oracle.affords(1):
             break
         tau *= max(min(before / (before - after), most), least) if after > before else most
-        trial = yield from _trial(position, z.xp.lerp(z.arrays.z, target, tau), settled)
+        trial = yield from _trial(position, z.xp.lerp(z.arrays.z, target, tau), has_own_face)
         longer = trial and _judge(position, *trial)
         if not longer or not longer.secant.change + longer.end.g < secant.change + u.g:
             break
@@ -87,7 +88,7 @@ def plain_step(position: Position, *, failed: bool) -> Task[Step]:
         z = position.z
         if torch.equal(z.v, z.z):
             raise StuckError("rounding", failed)
-        secant, u = (yield from position.trial(z.v)) or (None, None)
+        secant, u = (yield from trials.trial(position, z.v)) or (None, None)
         if secant and u and _descends(z, secant, u):
             return Step(u, secant, plain=True)
         if not position.method.adaptive:
@@ -116,13 +117,17 @@ def _heads_for_z(position: Position) -> bool:
     return position.penalty.has_faces and position.method.adaptive
 
 
-def _trial(position: Position, x: Array, settled: bool) -> Task[tuple[Secant, Iterate] | None]:
+def _trial(position: Position, x: Array, has_own_face: bool) -> Task[tuple[Secant, Iterate] | None]:
     z, penalty = position.z, position.penalty
     own, xp = z.arrays, z.xp
     if not penalty.has_faces:
-        return None if equal(x, z.z) else (yield from position.trial(penalty.project(x.clone())))
+        return (
+            None
+            if equal(x, z.z)
+            else (yield from trials.trial(position, penalty.project(x.clone())))
+        )
     asked = x - own.z  # without a sweep, `u = z` goes nowhere
-    if settled:
+    if has_own_face:
         x = penalty.prox(xp.clone(x), 0.0)
     elif own.free is not None:
         x = penalty.settle(x, own.v, own.free)
@@ -135,7 +140,7 @@ def _trial(position: Position, x: Array, settled: bool) -> Task[tuple[Secant, It
     if uphill or not (moved and squared < math.inf) or (not slope and equal(x, own.z)):
         return None
     position.trials += 1
-    secant = yield from position.measure_finite(xp.tensor(x))
+    secant = yield from trials.measure_finite(position, xp.tensor(x))
     return (secant, position.point(secant.new, g)) if secant else None
 
 
@@ -144,7 +149,7 @@ def _go_on(position: Position, secant: Secant, u: Iterate) -> Task[Step | None]:
     if not lyapunov_change(secant, z, u) <= 0:
         return None
     # `u` is no prox output, so go on to `y`, as the paper does after an empty sweep.
-    onward = yield from position.measure(u.v)
+    onward = yield from trials.measure(position, u.v)
     if onward is None or not _descends(z, onward, y := position.point(onward.new)):
         return None
     last = Secant(u, onward.new, position.state.recent_norm)

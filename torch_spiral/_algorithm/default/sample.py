@@ -12,7 +12,7 @@ from ..._basics.scalars import norm
 from ..._core.evaluation import Evaluation
 from ..oracle import Comparison, Oracle, Task
 from ..position import Position
-from ..stopping import spacing
+from ..rounding import spacing
 from ..table import visiting_order
 
 # The share of the blocks in a sample: in the first round, later, and if those mislead. Small
@@ -34,22 +34,22 @@ def draw_samples(position: Position, size: int) -> Iterator[np.ndarray]:
     return map(np.array, zip(*runs, strict=True))
 
 
-def choose_share(position: Position) -> Task[bool]:
-    """Grow a sample until its gradient at `z` is near the true one, and return whether it is.
+def choose_share(position: Position) -> Task[tuple[float, bool]]:
+    """Grow a sample until its gradient at `z` is near the true one. Return its share, and if it is.
 
     That is the norm test of Byrd, Chin, Nocedal and Wu (2012). It fails at a start near the
     solution, and for a few blocks that are sorted by class.
     """
-    state, oracle, z = position.state, position.oracle, position.z
+    oracle, z = position.oracle, position.z
     share, size = FIRST_SHARE, 0
     while True:
-        state.sample_share, last = share, size
+        last = size
         if (size := sample_size(oracle, share)) > last:
             own = yield from oracle.evaluate_some(z.z, next(draw_samples(position, size)))
             if norm(own.gradient - z.gradient) <= MOST_NOISE * z.optimality:
-                return True
+                return share, True
         if share >= MOST_SHARE:
-            return False
+            return share, False
         share *= 2
 
 

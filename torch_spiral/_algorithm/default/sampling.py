@@ -6,14 +6,14 @@ A *stage* draws a sample `S` of the blocks, and takes some steps from its centre
 
 The second term gives the sample the gradient of the whole sum at `z`. The damping `μ` makes up for
 the curvature that the sample lacks, and is set as in Levenberg and Marquardt's method. From a poor
-start the first round of stages is *rough*: it moves so far that it does without the second term. In
-the others each centre lies beyond the last stage's end, as in Nesterov's method. A round's result
-is the target of an ordinary linesearch on the whole sum, and its pairs stay in the direction.
+start the first round of stages is *uncorrected*: it moves so far that it does without the second
+term. In the others each centre lies beyond the last stage's end, as in Nesterov's method. A round's
+result is the target of an ordinary linesearch on the whole sum, and its pairs stay in the
+direction.
 """
 
 import copy
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -24,8 +24,8 @@ from ..._core.point import Iterate
 from ...directions import Direction
 from ..oracle import BudgetSpentError, Oracle, Task
 from ..position import Position
-from ..state import Outcome, StuckError
-from . import linesearch
+from ..state import Outcome, Rounds, StuckError
+from . import linesearch, quasi_newton
 from .sample import (
     MOST_SHARE,
     SHARE,
@@ -52,103 +52,103 @@ DAMPING_RULE = ((1.0, 0.1), (0.7, 1 / 3), (0.3, 1.0), (-math.inf, 3.0))
 BACKOFF = 3  # the factor on the wait after a round that was of no use
 RESOLVED = 30  # times the objective's rounding: a smaller fall is left to the direction
 
-Advance = Callable[[Position], Task[Outcome]]
-
-
-def suits(oracle: Oracle, parameters: int) -> bool:
-    """Whether the sum is large enough."""
-    large = oracle.samples >= LEAST_SAMPLES and len(oracle.counts) >= LEAST_BLOCKS
-    return large and oracle.samples_pay and parameters >= LEAST_PARAMETERS
-
 
 def is_due(position: Position) -> bool:
-    """Whether to try a round in this iteration."""
+    """Whether the sum is large enough, and a round is to be tried in this iteration."""
     state, oracle = position.state, position.oracle
-    affordable = oracle.limit - oracle.spent >= 1.5 * oracle.samples
-    return position.method.adaptive and affordable and state.iterations >= state.round_due
+    if oracle.samples < LEAST_SAMPLES or len(oracle.counts) < LEAST_BLOCKS:
+        return False
+    pays = oracle.samples_pay and len(position.z.z) >= LEAST_PARAMETERS and position.method.adaptive
+    return pays and oracle.affords(1.5) and state.iterations >= state.rounds.due
 
 
-def attempt(position: Position, advance: Advance) -> Task[tuple[linesearch.Step | None, Direction]]:
-    """Do a round, whose steps `advance` takes. Return the step, and the direction after it."""
-    state, z, direction = position.state, position.z, position.method.new_direction()
+def iterate(position: Position) -> Task[Outcome]:
+    """Do a round, and search towards its end. If that fails, take a step on the whole sum."""
+    state, direction, uncorrected = position.state, position.method.new_direction(), False
     direction.load_state_dict(copy.deepcopy(position.direction.state_dict()))
-    rough = False
-    if not state.damping:
-        if state.started:  # by sweeps, which have done the rough work but seen no curvature
+    if not state.rounds.damping:
+        share = state.rounds.share
+        if state.started:  # by sweeps, which have come far but seen no curvature
             yield from measure_stiffness(position)
         else:
-            rough = yield from choose_share(position)
-        z = position.z
-        state.damping = FIRST_DAMPING * z.stiffness
-    target, predicted = yield from _round(position, direction, advance, rough)
-    step = None
-    if target is not z.z:
-        step = yield from linesearch.search(
-            position, z.xp.array(target), settled=True, may_lengthen=False
+            share, uncorrected = yield from choose_share(position)
+        state.rounds = state.rounds._replace(
+            damping=FIRST_DAMPING * position.z.stiffness, share=share
         )
-    _adapt(position, step, predicted, rough)
-    return step, direction
+    step, z = None, position.z
+    target, predicted = yield from _round(position, direction, uncorrected)
+    if target is not z.z:
+        target = z.xp.array(target)
+        step = yield from linesearch.search(position, target, has_own_face=True, may_lengthen=False)
+    state.rounds = _adapted(position, step, predicted, uncorrected)
+    if step is None:
+        return (yield from quasi_newton.iterate(position))
+    return replace(quasi_newton.arrive(position, step), pairs=(), direction=direction)
 
 
-def _adapt(position: Position, step: linesearch.Step | None, predicted: float, rough: bool) -> None:
-    """Set the damping, the samples and the time of the next round, from how this one has fared."""
-    state, z = position.state, position.z
+def _adapted(
+    position: Position, step: linesearch.Step | None, predicted: float, uncorrected: bool
+) -> Rounds:
+    """The damping, the samples and the time of the next round, from how this one has fared."""
+    z, (_, wait, damping, share) = position.z, position.state.rounds
     fall = z.loss + z.g - step.end.loss - step.end.g if step else 0.0
     overshot = step is None or position.trials > 1
     ratio = fall / predicted if predicted > 0 and not overshot else 0.0
     factor = next(factor for least, factor in DAMPING_RULE if ratio >= least)
-    factor = CORRECTED_DAMPING if rough and not overshot else factor
-    state.damping = max(factor * state.damping, z.evaluation.eps * z.stiffness)
+    factor = CORRECTED_DAMPING if uncorrected and not overshot else factor
+    damping = max(factor * damping, z.evaluation.eps * z.stiffness)
 
     resolved = fall > RESOLVED * z.evaluation.eps * (abs(z.loss) + abs(z.g))
-    useful = resolved and not (overshot and state.sample_share >= MOST_SHARE)
-    state.round_wait = 0 if useful else max(BACKOFF * state.round_wait, BACKOFF)
-    state.round_due = state.iterations + 1 + state.round_wait
+    useful = resolved and not (overshot and share >= MOST_SHARE)
+    wait = 0 if useful else max(BACKOFF * wait, BACKOFF)
 
     if overshot and resolved:
-        state.sample_share = min(2 * max(state.sample_share, SHARE), MOST_SHARE)
-    elif factor < 1 and not rough:
-        state.sample_share /= 2
+        share = min(2 * max(share, SHARE), MOST_SHARE)
+    elif factor < 1 and not uncorrected:
+        share /= 2
+    return Rounds(position.state.iterations + 1 + wait, wait, damping, share)
 
 
 def _round(
-    position: Position, direction: Direction, advance: Advance, rough: bool
+    position: Position, direction: Direction, uncorrected: bool
 ) -> Task[tuple[Tensor, float]]:
     """Where the stages end, and the sum of their falls."""
     state, oracle, z = position.state, position.oracle, position.z
     method = replace(position.method, direction=direction)
-    size = sample_size(oracle, max(state.sample_share, 0.0 if rough else SHARE))
-    evaluations, room = _effort(oracle, size, rough)
+    size = sample_size(oracle, max(state.rounds.share, 0.0 if uncorrected else SHARE))
+    evaluations, room = _effort(oracle, size, uncorrected)
     end, point, centre, predicted = oracle.spent + room, z, z.z, 0.0
     mean, weights = z.z, 0
     for stage, blocks in enumerate(draw_samples(position, size), 1):
-        sample = Sample(oracle, blocks, centre, state.damping)
-        anchored = not rough and centre is not z.z  # which takes one more evaluation
+        sample = Sample(oracle, blocks, centre, state.rounds.damping)
+        anchored = not uncorrected and centre is not z.z  # which takes one more evaluation
         sample.limit = min((evaluations + anchored) * sample.samples, end - oracle.spent)
         if sample.limit < (2 + anchored) * sample.samples:  # too little for a step
             break
-        if not (start := (yield from sample.begin(None if rough else z.evaluation))).finite:
+        if not (start := (yield from sample.begin(None if uncorrected else z.evaluation))).finite:
             break
         own = replace(state, forget=False, repeatable=True, max_curvature=0.0)
         inner = Position(method, sample, z.penalty, own, trusted=True)
         inner.move_to(before := Iterate(start, point.stepsizes, z.penalty))
-        yield from _descend(inner, advance)
+        yield from _descend(inner)
         point, previous = inner.z, point.z
         predicted += before.loss + before.g - point.loss - point.g
-        centre = point.z if rough else _on_face(point, torch.lerp(previous, point.z, 1 + MOMENTUM))
+        centre = (
+            point.z if uncorrected else _on_face(point, torch.lerp(previous, point.z, 1 + MOMENTUM))
+        )
         weights += stage**RECENCY
         mean = torch.lerp(mean, point.z, stage**RECENCY / weights)
     # The mean has less of the samples' noise. Only at first does that outweigh its wrong support.
-    averages = not z.penalty.regularized or (rough and z.penalty.convex)
+    averages = not z.penalty.regularized or (uncorrected and z.penalty.convex)
     return _on_face(point, mean) if averages and weights else point.z, predicted
 
 
-def _effort(oracle: Oracle, size: int, rough: bool) -> tuple[int, float]:
+def _effort(oracle: Oracle, size: int, uncorrected: bool) -> tuple[int, float]:
     """The evaluations of a stage, and the samples that a round may read."""
     share = size / len(oracle.counts)
     evaluations = round(float(np.interp(share, SHARES, EVALUATIONS)))
     passes = min(STAGES * (evaluations + 1) * share, MOST_PASSES)
-    room = max(passes, FIRST_PASSES if rough else PASSES) * oracle.samples
+    room = max(passes, FIRST_PASSES if uncorrected else PASSES) * oracle.samples
     left = oracle.limit - oracle.spent - oracle.samples
     return evaluations, left if left < room + 2 * oracle.samples else room  # the last round
 
@@ -160,12 +160,12 @@ def _on_face(point: Iterate, x: Tensor) -> Tensor:
     return x if point.free is None else point.penalty.settle(x, point.v, point.free)
 
 
-def _descend(inner: Position, advance: Advance) -> Task[None]:
+def _descend(inner: Position) -> Task[None]:
     """Iterate on a sample until its budget is spent."""
     while inner.oracle.affords(1):
         before, inner.trials = inner.z, 0
         try:
-            outcome = yield from advance(inner)
+            outcome = yield from quasi_newton.iterate(inner)
         except (BudgetSpentError, StuckError):
             return inner.move_to(before)
         outcome.report_to(inner.method.direction)

@@ -25,17 +25,20 @@ class Model(Protocol):
     def write(self, x: Tensor) -> None: ...
 
 
-def iterate(position: Position, x: Tensor, *, measured: bool) -> Task[Outcome]:
-    """Sweep from `x` as one transaction. Unless it is `measured`, judge only if there is cause."""
+def iterate(position: Position, x: Tensor, measured: bool, model: Model | None) -> Task[Outcome]:
+    """Sweep from `x`: live, or as one transaction, judged if `measured` or if there is cause."""
     state, oracle = position.state, position.oracle
+    if model is not None:
+        yield from _sweep(position, x, model)
+        return Outcome()
     state.sweeps = _progress(position).clone()
     schedule = state.sweeps.schedule
     if not oracle.affords(2 if schedule.improved or not schedule.sweeps else 3):
         raise BudgetSpentError  # the rest is for the measurement
     if state.point is not None:
         state.point.release()
-    state.probe = None
-    yield from sweep(position, x, None)
+        state.point.evaluation.probe = None
+    yield from _sweep(position, x, None)
     if measured or not schedule.sweeping or is_judgement_due(position):
         yield from _judge(position)
     return Outcome()
@@ -53,7 +56,7 @@ def settle(position: Position, x: Tensor) -> Task[Outcome]:
     return Outcome()
 
 
-def sweep(position: Position, x: Tensor, model: Model | None) -> Task[None]:
+def _sweep(position: Position, x: Tensor, model: Model | None) -> Task[None]:
     """Take a step for each batch. With a `model`, go on with the sweep that is under way."""
     state, oracle, penalty = position.state, position.oracle, position.penalty
     progress = _progress(position)

@@ -1,0 +1,98 @@
+"""What a check is given, and what it reports. It can change neither."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from ..._core.evaluation import Evaluation
+from ..._core.penalty import Penalty
+from ..._core.point import Iterate
+from ..oracle import Oracle
+
+Verdict = Literal[
+    "converged",
+    "unfinished",  # the run should go on; all that follow are stalls
+    "precision",  # the objective is at its minimum, but the dtype cannot reach `tol`
+    "scaling",  # rounding hides the way down, or may
+    "endless",  # no minimiser exists
+    "inexact prox",  # it is coarser than `tol`
+    "kink",
+    "noise",  # the loss is rounded more coarsely than its dtype
+    "inexact",  # the gradient does not fit the loss
+]
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """Of the loss: a diagonal, and conjugate steps with their gradient changes, stiffest last."""
+
+    diagonal: Tensor
+    pairs: list[tuple[Tensor, Tensor]]
+
+
+@dataclass(frozen=True)
+class Subject:
+    """The point to be judged."""
+
+    z: Iterate
+    oracle: Oracle
+    recent_norm: float
+    scale: float = 0.0  # of the residual
+    is_stuck: bool = False  # the last iteration did not move
+    is_prox_output: bool = False
+    known_changes: Tensor | None = None  # of the gradient, which the direction remembers
+    adapts: bool = False  # the stepsize may be corrected
+    allows: Callable[[Iterate, Iterate], bool] = lambda old, new: False  # a step between the two
+
+    @property
+    def penalty(self) -> Penalty:
+        """`g`."""
+        return self.z.penalty
+
+    @property
+    def has_exact_zeros(self) -> bool:
+        """Whether the zeros and active bounds of `z` are those of `v`, or cannot be made so."""
+        if self.is_stuck:
+            return True
+        if not (z := self.z).penalty.has_faces:
+            return (self.is_prox_output or not z.gap) and torch.equal(z.z == 0, z.v == 0)
+        return (free := z.free) is None or torch.equal(torch.where(free, z.z, z.v), z.z)
+
+    def point(self, evaluation: Evaluation) -> Iterate:
+        """The evaluation under the stepsizes of `z`."""
+        return Iterate(evaluation, self.z.stepsizes, self.penalty)
+
+
+@dataclass(frozen=True)
+class History:
+    """Of the run that has led to it."""
+
+    iterations: int
+    highest: float  # the greatest size of the objective
+    decrement: float  # the least fall that a check has predicted
+    is_doubted: bool  # the residual says little, so only a thorough check will do
+    is_drifting: bool  # the weights have lately grown, more than once, for next to no gain
+    is_slow: bool  # and that is the only reason for this check
+    is_at_rest: bool  # the objective has ceased to fall
+    is_halted: bool  # it is exhausted, or the stepsize has collapsed
+    is_exhausted: bool  # the iteration has come to a standstill
+
+
+@dataclass(frozen=True)
+class Report:
+    """A verdict, and if the run is to go on, how."""
+
+    verdict: Verdict
+    proposal: Iterate | None = None  # a lower point, or the same under a better stepsize
+    curvature: Curvature | None = None  # for the direction to go on from
+    is_far: bool = False  # nothing learnt so far holds at the proposal
+    goal: float = math.inf  # the `optimality` below which another check is worth its cost
+    distrusts: bool = False  # the residual, so all further checks are to be thorough
+    badly_scaled: bool | None = None  # if it has looked: an uneven diagonal or a soft direction
+    progress: bool | None = None  # if it has looked for a way down: whether that has got anywhere
+    decrement: float = math.inf  # the fall that it predicts
+    passes: float = 0.0  # that the next check should be made to wait for

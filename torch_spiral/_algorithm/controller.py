@@ -1,0 +1,112 @@
+"""The kinds of step, and the rule that chooses among them. Every way of calling comes here.
+
+    kind          code                     its state     when
+    sweep         sweep/epoch.py           `Progress`    while its `Schedule` finds that it pays
+    paper         paper.py                 (none)        always, if the user has named a sweep
+    samples       default/sampling.py      `Rounds`      for a large sum, while rounds pay
+    quasi-Newton  default/quasi_newton.py  the direction otherwise
+    Newton        `review`, below          `Monitor`     if a check proposes one
+
+`step` takes one of the first four. A caller that wants to know when to stop then asks
+`is_check_due`, and if so calls `review`.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+from torch import Tensor
+
+from .._core.point import Iterate
+from . import iteration, paper
+from .check import Report, Subject, check, survey
+from .default import quasi_newton, sampling
+from .oracle import Task
+from .position import Position
+from .residual import relative_residual, scale_of
+from .rounding import Secant, lyapunov_change
+from .state import Outcome, State
+from .stopping import Monitor
+from .sweep import epoch
+
+
+def sweeps_next(state: State) -> bool:
+    """Whether the next step is a sweep."""
+    return state.sweeps is not None and state.sweeps.schedule.is_due
+
+
+def step(
+    position: Position, x: Tensor, measured: bool = True, model: epoch.Model | None = None
+) -> Task[Outcome]:
+    """Do one iteration from the weights `x`. A sweep is live if there is a `model` to keep it."""
+    state, oracle = position.state, position.oracle
+    if sweeps_next(state):
+        return (yield from epoch.iterate(position, x, measured, model))
+    spent = oracle.spent
+    yield from iteration.locate(position, x)
+    if position.method.is_papers:
+        return (yield from iteration.iterate(position, paper.iterate))
+    before, kind = position.z, sampling if sampling.is_due(position) else quasi_newton
+    outcome = yield from iteration.iterate(position, kind.iterate)
+    if state.sweeps is not None:  # they are still in the race, and hear how this step has fared
+        fall = before.loss + before.g - position.z.loss - position.z.g
+        passes = (oracle.spent - spent) / oracle.samples
+        schedule = state.sweeps.schedule.after_iteration(position.z, fall, passes)
+        if state.repeatable is False:  # as with noise from NumPy; sweeps do not mind
+            schedule = replace(state.sweeps.schedule, sweeping=True)
+        state.sweeps = replace(state.sweeps, schedule=schedule) if schedule else None
+    return outcome
+
+
+def is_check_due(state: State, monitor: Monitor, tol: float) -> bool:
+    """Whether the residual is small enough, or progress has all but ceased. It costs nothing."""
+    if state.stochastic or state.is_ahead or state.point is None:  # no point solves every draw
+        return False
+    close = relative_residual(state) <= tol and monitor.expects_convergence(state.point)
+    return close or monitor.is_exhausted or monitor.is_creeping
+
+
+def review(position: Position, x: Tensor, monitor: Monitor, tol: float) -> Task[Report]:
+    """Check the weights `x`, and take the Newton step that the check proposes, if any."""
+    yield from position.locate(x)
+    state, method, z = position.state, position.method, position.z
+    if state.repeatable is False:
+        return Report("unfinished")
+    subject = Subject(
+        z=z,
+        oracle=position.oracle,
+        recent_norm=state.recent_norm,
+        scale=scale_of(state),
+        is_stuck=state.trouble is not None,
+        is_prox_output=state.started,
+        known_changes=None if state.forget else method.direction.gradient_changes(z),
+        adapts=method.adaptive and not method.is_papers,
+        allows=partial(_allows, position),
+    )
+    report = yield from check(subject, monitor.history(), tol)
+    if (point := report.proposal) is not None:
+        if point.stepsizes is not z.stepsizes:
+            state.max_curvature = point.stepsizes.inverse_stepsize
+        position.move_to(point)
+        if point.evaluation is not z.evaluation:
+            state.started, state.trouble, state.forget = True, None, state.forget or report.is_far
+            state.recent_norm = max(state.recent_norm, point.evaluation.size)
+    return report
+
+
+def calibrate(position: Position, x: Tensor) -> Task[Report]:
+    """Set the scale of the residual for a run that starts at the weights `x`."""
+    yield from position.locate(x)
+    state, subject = (
+        position.state,
+        Subject(position.z, position.oracle, position.state.recent_norm),
+    )
+    fresh = not (state.started or position.method.is_papers)
+    state.scale, curvature = yield from survey(subject, units=fresh)
+    return Report("unfinished", curvature=curvature)
+
+
+def _allows(position: Position, old: Iterate, new: Iterate) -> bool:
+    """Whether a Newton step keeps the guarantees of the mode."""
+    if position.method.is_papers or position.method.adaptive:
+        return not position.method.is_papers
+    return lyapunov_change(Secant(old, new.evaluation, position.state.recent_norm), old, new) <= 0

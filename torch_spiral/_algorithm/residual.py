@@ -1,0 +1,35 @@
+"""The residual: the one figure by which a run reports its distance from stationarity.
+
+It is the proximal gradient step in units of the gradient, over a scale that is measured where the
+run starts. That is the greater of its own first value and the *sensitivity*: how far the gradient
+moves, per unit, when every parameter is perturbed in proportion to its size. The first value alone
+would fail a run that began at the solution.
+"""
+
+import math
+
+from .state import State
+
+
+def default_tolerance(eps: float) -> float:
+    """What float64, or else float32, can be expected to reach."""
+    return 1e-8 if eps < 1e-10 else 3e-6
+
+
+def relative_residual(state: State) -> float:
+    """The figure that `tol` bounds."""
+    assert state.point is not None
+    value, scale = state.point.optimality, scale_of(state)
+    return value / scale if scale else math.inf if value else 0.0
+
+
+def scale_of(state: State) -> float:
+    """What the residual is relative to."""
+    assert state.point is not None
+    here, value = state.point.evaluation, state.point.optimality
+    if value > 8 * here.eps * abs(here.loss):  # a kink makes any curvature look right
+        return state.scale
+    # Both scales vanish if the start and the solution are zero; then only the loss offers one.
+    spread = math.sqrt(state.max_curvature * abs(here.loss))
+    at_zero = state.max_curvature * max(here.size, state.recent_norm) <= 8 * here.eps * spread
+    return max(state.scale, spread) if at_zero else state.scale
