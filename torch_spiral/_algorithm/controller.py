@@ -22,7 +22,7 @@ from .check import Report, Subject, check, survey
 from .default import quasi_newton, sampling
 from .oracle import Task
 from .position import Position
-from .residual import relative_residual, scale_of
+from .residual import relative_residual, scale_at_zero
 from .rounding import Secant, lyapunov_change
 from .state import Outcome, State
 from .stopping import Monitor
@@ -75,7 +75,8 @@ def review(position: Position, x: Tensor, monitor: Monitor, tol: float) -> Task[
         z=z,
         oracle=position.oracle,
         recent_norm=state.recent_norm,
-        scale=scale_of(state),
+        scale=state.scale,
+        least_scale=scale_at_zero(state),
         is_stuck=state.trouble is not None,
         is_prox_output=state.started,
         known_changes=None if state.forget else method.direction.gradient_changes(z),

@@ -19,17 +19,15 @@ def default_tolerance(eps: float) -> float:
 def relative_residual(state: State) -> float:
     """The figure that `tol` bounds."""
     assert state.point is not None
-    value, scale = state.point.optimality, scale_of(state)
+    value, scale = state.point.optimality, max(state.scale, scale_at_zero(state))
     return value / scale if scale else math.inf if value else 0.0
 
 
-def scale_of(state: State) -> float:
-    """What the residual is relative to."""
+def scale_at_zero(state: State) -> float:
+    """Where the start and the solution are both zero, only the loss offers a scale."""
     assert state.point is not None
-    here, value = state.point.evaluation, state.point.optimality
-    if value > 8 * here.eps * abs(here.loss):  # a kink makes any curvature look right
-        return state.scale
-    # Both scales vanish if the start and the solution are zero; then only the loss offers one.
-    spread = math.sqrt(state.max_curvature * abs(here.loss))
-    at_zero = state.max_curvature * max(here.size, state.recent_norm) <= 8 * here.eps * spread
-    return max(state.scale, spread) if at_zero else state.scale
+    here, curvature = state.point.evaluation, state.max_curvature
+    if state.point.optimality > 8 * here.eps * abs(here.loss):  # a kink suggests any curvature
+        return 0.0
+    spread = math.sqrt(curvature * abs(here.loss))
+    return spread if curvature * max(here.size, state.recent_norm) <= 8 * here.eps * spread else 0.0

@@ -33,6 +33,10 @@ NO_MINIMISER = (
     "weights grow without limit. In classification this means that the classes are separable, "
     "wholly or in part. Add weight_decay or a constraint; for a curve fit, try another start."
 )
+RESIDUAL_AT_ROUNDING = (
+    "The residual is above tol, as rounding keeps it when the parameters have very different "
+    "units. A Newton step, which does not depend on those, is within tol."
+)
 NONSMOOTH = (
     "The loss may be nonsmooth here (ReLU, hinge, abs): use a smooth version, and move penalties "
     "into regularizer=."

@@ -148,6 +148,10 @@ class Engine:
         """Whether the run may be over."""
         return controller.is_check_due(self.state, monitor, self._tolerance(tol))
 
+    def is_within(self, tol: float | None) -> bool:
+        """Whether the residual is."""
+        return relative_residual(self.state) <= self._tolerance(tol)
+
     def review(self, monitor: Monitor, tol: float | None) -> Task[Verdict]:
         """Test for convergence. That may leave the model at a lower point."""
         body = partial(controller.review, monitor=monitor, tol=self._tolerance(tol))

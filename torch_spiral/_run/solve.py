@@ -10,7 +10,13 @@ from tqdm.auto import tqdm
 from .._algorithm.oracle import BudgetSpentError, Task
 from .._algorithm.stopping import Monitor, has_diverged
 from .._data.ranks import PeerStoppedError, Signal
-from .diagnosis import STOCHASTIC, explain_breakdown, explain_budget, explain_stall
+from .diagnosis import (
+    RESIDUAL_AT_ROUNDING,
+    STOCHASTIC,
+    explain_breakdown,
+    explain_budget,
+    explain_stall,
+)
 from .engine import Engine
 from .result import ConvergenceWarning, Record, Result, Status
 
@@ -32,7 +38,7 @@ def review(engine: Engine, monitor: Monitor, tol: float | None) -> Task[tuple[St
     if verdict == "unfinished":
         return None
     if verdict == "converged":
-        return "converged", ""
+        return "converged", "" if engine.is_within(tol) else RESIDUAL_AT_ROUNDING
     return "stalled", explain_stall(verdict, engine.state)
 
 

@@ -33,7 +33,8 @@ def check(subject: Subject, history: History, tol: float) -> Task[Report]:
         return Report("noise")
     probe = yield from first_probe(subject)
     # A run that began on a cliff has too lenient a scale, so the one of this place counts too.
-    scale = min(subject.scale, sensitivity(z, probe)) if probe else subject.scale
+    local = sensitivity(z, probe) if probe else math.inf
+    scale = max(min(subject.scale, local), subject.least_scale)
     # A gradient that has all but vanished, yet is large for where it is: a cliff or a tail.
     doubted |= history.is_drifting or z.optimality > math.sqrt(max(tol, standard.eps)) * scale
     if not doubted and z.optimality > tol * scale:

@@ -42,6 +42,7 @@ class Subject:
     oracle: Oracle
     recent_norm: float
     scale: float = 0.0  # of the residual
+    least_scale: float = 0.0
     is_stuck: bool = False  # the last iteration did not move
     is_prox_output: bool = False
     known_changes: Tensor | None = None  # of the gradient, which the direction remembers
