@@ -176,7 +176,7 @@ class Model:
         """
         eps, curvature, longest = self.eps, min(self._last_curvature, 1.0) / 10, math.inf
         flat, found = max(3 * eps, FLATTEST) ** 2, None
-        for attempt in range(ATTEMPTS if self.thorough else 1):
+        for attempt in range(ATTEMPTS):
             length = min(self._probe_length(curvature), longest)
             if not 0 < self.length(direction) < math.inf:
                 break
@@ -212,7 +212,7 @@ class Model:
         else:
             self.dependent |= step.square() * self.metric > INVOLVED * reached**2
         slope = dot(step, self.face.gradient)
-        if not abs(slope) > CLEAR * math.sqrt(self.rounding) * reached or not self.thorough:
+        if not abs(slope) > CLEAR * math.sqrt(self.rounding) * reached:
             return None
         self.is_open = True
         return step, torch.zeros_like(step), max(curvature, flat) * reached**2
@@ -234,13 +234,13 @@ class Model:
             for candidate in (step, -step):
                 x, base = penalty.project(z + candidate), z
                 if self.length(x - z - candidate) <= allowed:
-                    return (yield from difference(self.subject, x, z, exact=self.thorough))
+                    return (yield from difference(self.subject, x, z, exact=True))
             # At a corner neither way is open, so begin the step further inside.
             base = penalty.project(x + step)
             if self.length(base - x - step) <= allowed:
                 break
             step = step / 8
-        return (yield from difference(self.subject, x, base, exact=self.thorough))
+        return (yield from difference(self.subject, x, base, exact=True))
 
 
 def _appended(rows: Tensor, row: Tensor) -> Tensor:

@@ -6,93 +6,63 @@ import torch
 from torch import Tensor
 
 from ..._basics.scalars import dot
-from ..._core.evaluation import Evaluation
+from ..._basics.slots import SCRATCH
 from ..oracle import Task
 from ..residual import default_tolerance
-from .model import SMALL, SOFT, Model
+from .model import SMALL, Model
 from .probes import Diagonal, is_uneven
 from .report import Report
 from .search import Search
 from .standard import Standard
 from .symptoms import leave_plateau, tends_to_zero
 
-ALLOWANCE = 0.05  # of the iterations, as passes for conjugate gradients that nothing calls for
-MOST_DIRECTIONS = 10  # when something does
-# The size of the weights over the objective. Beyond it a residual that is small beside the former
-# says little of the latter.
-CLOSE_FIT = 1e8
 MOST_SAMPLES = 8  # of the rows of the Hessian
 NEIGHBOURS = 4096  # pairs of rows to compare, at the least
-BLIND_DIRECTIONS = 3  # when the direction remembers nothing
-MODEST = 0.01  # the least curvature to assume of a problem with no sign of raw units
+EVEN_CURVATURE = 0.01  # the least to assume of a problem with no sign of raw units
 LEAST_HIDDEN = 1e-7  # of the objective; a smaller fall is not worth a thorough check
-OVERSTATEMENT = 100  # a coordinate, by which a probe may overstate the gain; and its square at most
+OVERSTATEMENT = 100  # of the gain by a probe, for each coordinate; and its square at most
 FALSE_ALARMS = 0.003  # the chance that some two rows look alike by accident
 WIDEST = 0.2  # the angle beyond which two rows can hide little
-FEW_ITERATIONS, FURTHER = 15, 30.0  # a run that needs so few iterations soon gains this factor more
+FEW_ITERATIONS, QUICK_FALL = 15, 30.0  # a run that needs so few soon gains this factor more
 MOST_DEMAND = 1e3  # on the residual at once; for an exact fit the ratio says too little
 
 
 def check_quickly(standard: Standard, diagonal: Diagonal) -> Task[Report | None]:
     """The answer is `None` at any sign of raw units."""
-    subject, oracle, tolerable = standard.subject, standard.subject.oracle, standard.tolerable
-    limit = oracle.spent + ALLOWANCE * standard.history.iterations * oracle.samples
-    known = subject.known_changes
+    subject, known = standard.subject, standard.subject.known_changes
     diagonal.steady(known)
     model = Model(subject, diagonal.values, thorough=False)
-    if standard.has_vanished(model):
+    slight = max(EVEN_CURVATURE * standard.tolerable, standard.material / 3)
+    if (yield from tends_to_zero(Search(model), slight, standard)):
         return Report("converged")
-    slight = max(MODEST * tolerable, standard.material / 3)  # even if the curvature is only modest
-    even = not is_uneven(model.metric)
-    if even and (yield from tends_to_zero(Search(model), slight, standard)):
-        return Report("converged")
-    doubtful = model.unexplained > slight and not standard.fits_exactly(model)
-    if doubtful or _is_suspect(standard, model):  # one probe may miss a coordinate by chance
+    if _is_suspect(standard, model):  # one probe may miss a coordinate by chance
         yield from diagonal.refine()
         model = Model(subject, diagonal.values, thorough=False)
         if _is_suspect(standard, model):
             return None
-    hidden, softest, alike = max(tolerable / 4, LEAST_HIDDEN * model.objective), 1.0, 1.0
+    hidden, softest, alike = max(standard.tolerable / 4, LEAST_HIDDEN * model.objective), 1.0, 1.0
     if known is not None:
         softest, alike = _least_curvature(model, known), _closest_rows(model, known, hidden)
-    elif standard.history.iterations and model.dimension <= SMALL:
-        return None  # with nothing to go by, a small face is best explored
+    elif standard.history.iterations:
+        return None  # there is nothing to go by
     if standard.fits_exactly(model, min(softest, alike)):
         return Report("converged")
-    if model.dimension <= SMALL and model.size > CLOSE_FIT * model.objective:
-        return None
-    if alike < 1 or (softest < MODEST and model.unexplained > hidden * softest):
+    if alike < 1 or (softest < EVEN_CURVATURE and model.gain > hidden * softest):
         if not _iterating_is_cheaper(standard, model):
             return None
-        return Report("unfinished", goal=subject.z.optimality / FURTHER)
+        return Report("unfinished", goal=subject.z.optimality / QUICK_FALL)
     if (yield from leave_plateau(Search(model), standard.material)):
         return None
-    # Nothing material can hide below this, however soft its direction.
-    floor = max(standard.tol**1.5 * standard.material, model.rounding, model.eps**2 * model.size)
-    while not model.is_complete and model.decrement <= tolerable:
-        affordable = oracle.spent + oracle.samples <= limit and model.unexplained > floor
-        blind = (
-            known is None and model.explored < BLIND_DIRECTIONS and model.unexplained > 1e3 * floor
-        )
-        needed = model.unexplained > slight and model.explored < MOST_DIRECTIONS
-        if not (affordable or blind or needed):
-            break
-        yield from model.extend()
-        if model.softest < SOFT or model.downhill is not None:
-            return None
-    if model.gain <= tolerable:
+    if model.gain <= slight:
         return Report("converged")
-    factor = min(2 * math.sqrt(model.gain / (tolerable or model.gain)), MOST_DEMAND)
-    progress = model.gain < standard.history.decrement / 4
-    return Report(
-        "unfinished", goal=subject.z.optimality / factor, progress=progress, decrement=model.gain
-    )
+    factor = min(2 * math.sqrt(model.gain / (slight or model.gain)), MOST_DEMAND)
+    return Report("unfinished", goal=subject.z.optimality / factor)
 
 
 def _iterating_is_cheaper(standard: Standard, model: Model) -> bool:
     """Whether a smaller residual, which clears most false alarms, costs less than exploring."""
     iterations = standard.history.iterations
-    if standard.tol >= FURTHER * default_tolerance(model.eps):  # rounding is still far off
+    if standard.tol >= QUICK_FALL * default_tolerance(model.eps):  # rounding is still far off
         return iterations <= min(FEW_ITERATIONS, model.dimension)
     return 0 < iterations <= FEW_ITERATIONS and model.dimension > SMALL
 
@@ -111,8 +81,8 @@ def _least_curvature(model: Model, known: Tensor) -> float:
     if model.face.coupled.any() and not model.subject.penalty.has_faces:
         return 1.0  # those are changes of the residual, which the prox bends
     roots = torch.where(model.metric > 0, model.metric.rsqrt(), 0)
-    lengths = torch.stack([torch.linalg.vector_norm(change * roots) for change in known])
-    return lengths.min().item() ** 2
+    parts = known.split(max(SCRATCH // len(roots), 1))
+    return torch.cat([(part * roots).norm(dim=1) for part in parts]).min().item() ** 2
 
 
 def _closest_rows(model: Model, known: Tensor, material: float) -> float:
@@ -124,7 +94,7 @@ def _closest_rows(model: Model, known: Tensor, material: float) -> float:
     noise = max(5 * model.eps, 1e-12) * math.sqrt(model.terms)  # of a slope, as the sums round it
     if (probe := model.subject.z.evaluation.probe) is None or 100 * model.unexplained < noise**2:
         return 1.0
-    gradient, used = _loosened(model)
+    gradient, used = model.face.gradient, model.face.free > 0
     sampled = known[:MOST_SAMPLES].any(0)  # a working set leaves the other rows zero, and so alike
     used &= sampled & (probe[1] != 0) & (model.loss_diagonal > 0)
     curvature = abs(dot(*probe))
@@ -143,17 +113,3 @@ def _closest_rows(model: Model, known: Tensor, material: float) -> float:
     by_chance = min((FALSE_ALARMS / count**2) ** (1 / (len(rows) - 1)), WIDEST)
     steep = (slopes[others] - slopes[order]).abs_() > least
     return torch.where(steep & (angles < by_chance), angles, 1).min().item() ** 2
-
-
-def _loosened(model: Model) -> tuple[Tensor, Tensor]:
-    """The gradient and the free set, with the coordinates that the others' residual may pin."""
-    gradient, free, z = model.face.gradient, model.face.free > 0, model.subject.z
-    if free.all():
-        return gradient, free
-    doubt = model.loss_diagonal.sqrt() * math.sqrt(32 * model.unexplained)
-    for shift in (doubt, -doubt):
-        shifted = model.subject.point(Evaluation(z.z, z.loss, z.gradient + shift, model.eps))
-        gradient_map = shifted.gradient_map
-        freed = ~free & (gradient_map.abs() > 16 * model.eps * z.gradient.abs())
-        gradient, free = torch.where(freed, gradient_map - shift, gradient), free | freed
-    return gradient, free

@@ -11,7 +11,6 @@ EXACT = 100  # times `tol`: the relative error of a fit that counts as exact
 EXACT_IF_SOFT = 3  # less, since cancelling weights overstate the size
 FINEST = 1e-13  # relative; sums in float64 are no more exact than this
 PENALISED = 0.01  # the share of the objective from which `g` counts, and of `g` for a gain
-MATTERS = 1e-4  # the share of the weights' size from which a coordinate counts
 
 
 class Standard:
@@ -39,13 +38,6 @@ class Standard:
         size = model.size_of_the_rest * softest
         share = (EXACT_IF_SOFT if softest <= SOFT else EXACT) * self.tol
         return left < share**2 * size and left <= self.tol * self.history.highest
-
-    def has_vanished(self, model: Model) -> bool:
-        """Whether the objective is as small as its rounding, and not since the weights cancel."""
-        if not model.objective < self._resolution * min(model.size, 100 * self.history.highest):
-            return False
-        matter = model.loss_diagonal * self.z.z.square() > MATTERS * model.size
-        return not is_uneven(model.loss_diagonal * matter)
 
     def has_all_but_gone(self, model: Model) -> bool:
         """Whether the objective has fallen as far as an exact fit does at the tolerance."""

@@ -13,7 +13,7 @@ from ..oracle import Task
 from ..residual import default_tolerance
 from ..rounding import has_collapsed, spacing
 from .model import CLEAR, SOFT, Model
-from .probes import difference, scatter
+from .probes import difference, is_uneven, scatter
 from .report import Subject
 from .search import Search
 from .standard import Standard
@@ -93,6 +93,8 @@ def tends_to_zero(search: Search, material: float, standard: Standard) -> Task[b
     if model.gain <= material or not has_collapsed(z.evaluation, search.subject.recent_norm):
         return False
     if not (standard.is_close() or standard.has_all_but_gone(model)):
+        return False
+    if not model.thorough and is_uneven(model.metric):  # the probe has taken the weights for alike
         return False
     origin = yield from search.evaluate(search.subject.penalty.project(torch.zeros_like(z.z)))
     stationary = origin is not None and origin.optimality <= standard.tol * z.optimality
