@@ -80,17 +80,12 @@ def review(position: Position, x: Tensor, monitor: Monitor, tol: float) -> Task[
         is_stuck=state.trouble is not None,
         is_prox_output=state.started,
         known_changes=None if state.forget else method.direction.gradient_changes(z),
-        adapts=method.adaptive and not method.is_papers,
         allows=partial(_allows, position),
     )
     report = yield from check(subject, monitor.history(), tol)
     if (point := report.proposal) is not None:
-        if point.stepsizes is not z.stepsizes:
-            state.max_curvature = point.stepsizes.inverse_stepsize
-        position.move_to(point)
-        if point.evaluation is not z.evaluation:
-            state.started, state.trouble, state.forget = True, None, state.forget or report.is_far
-            state.recent_norm = max(state.recent_norm, point.evaluation.size)
+        position.arrive(point)
+        state.trouble, state.recent_norm = None, max(state.recent_norm, point.evaluation.size)
     return report
 
 

@@ -43,7 +43,6 @@ class Monitor:
     drift: int = 0  # up by two if the weights grow for next to no gain, and else down with a gain
     # What checks have found:
     concluded: bool = False  # the run is over, and any further iterations need no check
-    distrusts: bool = False  # the residual cannot be trusted, so every check is thorough
     badly_scaled: bool = False  # the last one found an uneven diagonal or a soft direction
     wait: float = FIRST_WAIT  # the `slow` iterations that call for one
     goal: float = math.inf  # the `optimality` that the residual must reach to call for one
@@ -55,13 +54,13 @@ class Monitor:
 
     def state_dict(self) -> dict[str, Any]:
         """For a checkpoint. It omits `concluded`: a resumed run may have other data or `tol`."""
-        return self.unused | {key: getattr(self, name) for key, name in KEYS.items()}
+        return self.unused | {key: getattr(self, key) for key in SAVED}
 
     @classmethod
     def from_state_dict(cls, state: dict[str, Any]) -> "Monitor":
         """Keys that an older checkpoint lacks keep their defaults."""
-        known = {KEYS[key]: value for key, value in state.items() if key in KEYS}
-        return cls(**known, unused={key: state[key] for key in state.keys() - KEYS.keys()})
+        unused = {key: value for key, value in state.items() if key not in SAVED}
+        return cls(**{key: state[key] for key in SAVED if key in state}, unused=unused)
 
     def history(self) -> History:
         """What a check may know of the run."""
@@ -70,9 +69,9 @@ class Monitor:
             iterations=self.iterations,
             highest=self.highest,
             decrement=self.decrement,
-            is_doubted=self.distrusts or exhausted or creeping,
+            is_doubted=exhausted or creeping,
             is_drifting=self.drift > 2,
-            is_slow=self.slow >= self.wait and not (self.distrusts or exhausted),
+            is_slow=self.slow >= self.wait and not exhausted,
             is_at_rest=exhausted or (creeping and self.level > 0),
             is_halted=exhausted or self.shrinkage > SURE_KINK,
             is_exhausted=exhausted,
@@ -139,7 +138,6 @@ class Monitor:
     def note_check(self, report: Report) -> None:
         """Take note of what a check has found, and set when the next is due."""
         self.goal = min(self.goal, report.goal)
-        self.distrusts |= report.distrusts
         self.badly_scaled = (
             self.badly_scaled if report.badly_scaled is None else report.badly_scaled
         )
@@ -154,9 +152,8 @@ class Monitor:
             self.wait, self.rest = 2 * self.wait, 2 * min(self.rest, STALL)
 
 
-# The key of each field in Lightning's checkpoints.
-KEYS = {own.name: own.name for own in fields(Monitor)} | {"wary": "distrusts"}
-del KEYS["concluded"], KEYS["unused"], KEYS["distrusts"]
+# The fields that Lightning's checkpoints hold.
+SAVED = [own.name for own in fields(Monitor) if own.name not in ("concluded", "unused")]
 
 
 def has_diverged(state: State) -> bool:

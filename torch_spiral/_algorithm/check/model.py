@@ -70,7 +70,7 @@ class Model:
         self.explored = 0  # directions
         self.soft: list[Tensor] = []  # directions with little curvature or none
         self.dependent = torch.zeros_like(known)  # the coordinates in those with none
-        self.has_dropped_pairs = self.is_doubtful = False
+        self.has_dropped_pairs = False
         self.is_open = False  # the last direction has no curvature to stop a step
         self._residual, self._last_curvature = face.gradient, 1.0
         self._find_direction()
@@ -93,11 +93,6 @@ class Model:
     def length(self, step: Tensor) -> float:
         """The norm of `step`."""
         return math.sqrt(dot(step, step * self.metric))
-
-    def gradient_at_minimiser(self) -> Tensor:
-        """The loss's gradient after `step`, as the model predicts it."""
-        change = self._residual - self.face.gradient - self.face.gradient_change(self.step)
-        return self.subject.z.gradient + change
 
     def positive_diagonal(self) -> Tensor:
         """The loss's diagonal, with the greatest entry in place of those that did not show."""
@@ -207,9 +202,7 @@ class Model:
         # No curvature showed. That is harmless unless the objective has a slope here.
         step, reached = found[0], self.length(found[0])
         self._note(step, curvature)
-        if curvature > OUTLIER * flat:  # it is not flat, but the probes disagree
-            self.is_doubtful = True
-        else:
+        if curvature <= OUTLIER * flat:  # or else it is not flat, but the probes disagree
             self.dependent |= step.square() * self.metric > INVOLVED * reached**2
         slope = dot(step, self.face.gradient)
         if not abs(slope) > CLEAR * math.sqrt(self.rounding) * reached:

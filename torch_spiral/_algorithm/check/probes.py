@@ -8,7 +8,6 @@ from torch import Tensor
 from ..._basics.scalars import dot, epsilon, norm
 from ..._core.point import Iterate
 from ..oracle import Task
-from ..residual import default_tolerance
 from ..rounding import magnitudes, spacing
 from .report import Subject
 
@@ -61,10 +60,7 @@ def first_probe(subject: Subject) -> Task[Pair | None]:
 
 def sensitivity(z: Iterate, probe: Pair) -> float:
     """How far the gradient moves, per unit of a relative perturbation of every weight."""
-    eps = z.evaluation.eps
-    # Where the gradient is balanced by that of `g`, their rounding sets a scale too.
-    balanced = norm(z.gradient if (free := z.free) is None else z.gradient * free)
-    return max(norm(probe[1]) / spacing(eps), min(32 * eps / default_tolerance(eps), 1) * balanced)
+    return norm(probe[1]) / spacing(z.evaluation.eps)
 
 
 def probe_sizes(subject: Subject, sizes: Tensor) -> Task[Pair | None]:

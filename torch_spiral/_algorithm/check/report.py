@@ -46,7 +46,6 @@ class Subject:
     is_stuck: bool = False  # the last iteration did not move
     is_prox_output: bool = False
     known_changes: Tensor | None = None  # of the gradient, which the direction remembers
-    adapts: bool = False  # the stepsize may be corrected
     allows: Callable[[Iterate, Iterate], bool] = lambda old, new: False  # a step between the two
 
     @property
@@ -88,11 +87,9 @@ class Report:
     """A verdict, and if the run is to go on, how."""
 
     verdict: Verdict
-    proposal: Iterate | None = None  # a lower point, or the same under a better stepsize
+    proposal: Iterate | None = None  # a lower point
     curvature: Curvature | None = None  # for the direction to go on from
-    is_far: bool = False  # nothing learnt so far holds at the proposal
     goal: float = math.inf  # the `optimality` below which another check is worth its cost
-    distrusts: bool = False  # the residual, so all further checks are to be thorough
     badly_scaled: bool | None = None  # if it has looked: an uneven diagonal or a soft direction
     progress: bool | None = None  # if it has looked for a way down: whether that has got anywhere
     decrement: float = math.inf  # the fall that it predicts

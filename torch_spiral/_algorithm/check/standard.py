@@ -8,7 +8,6 @@ from .report import History, Subject
 
 ROUNDING = 1000  # times eps: the share of the objective that a dtype may fail to gain
 EXACT = 100  # times `tol`: the relative error of a fit that counts as exact
-EXACT_IF_SOFT = 3  # less, since cancelling weights overstate the size
 FINEST = 1e-13  # relative; sums in float64 are no more exact than this
 PENALISED = 0.01  # the share of the objective from which `g` counts, and of `g` for a gain
 
@@ -36,8 +35,7 @@ class Standard:
             return False  # the regularizer has a say, and the weights do not heed it yet
         # An intercept may dwarf all else, if the targets have an offset. So leave out the largest.
         size = model.size_of_the_rest * softest
-        share = (EXACT_IF_SOFT if softest <= SOFT else EXACT) * self.tol
-        return left < share**2 * size and left <= self.tol * self.history.highest
+        return left < (EXACT * self.tol) ** 2 * size and left <= self.tol * self.history.highest
 
     def has_all_but_gone(self, model: Model) -> bool:
         """Whether the objective has fallen as far as an exact fit does at the tolerance."""
@@ -48,13 +46,6 @@ class Standard:
         settled = (model.step.abs() <= math.sqrt(self.tol) * self.z.z.abs()).all()
         raw = model.softest <= SOFT or is_uneven(model.metric) or model.size > self.history.highest
         return self.has_all_but_gone(model) and not raw and bool(settled)
-
-    def is_at_rounding(self, model: Model) -> bool:
-        """Whether a point that cannot be improved on is as good as the dtype is expected to be."""
-        if model.gain <= self.tolerable:
-            return True
-        moves_nothing = (model.step.abs() <= self._accuracy * self.z.z.abs()).all()
-        return model.gain <= (8 * self.eps) ** 2 * model.size and bool(moves_nothing)
 
     def is_close(self) -> bool:
         """Whether the residual is within the tolerance."""

@@ -10,9 +10,8 @@ from torch import Tensor
 from ..._basics.scalars import dot
 from ..._core.point import Iterate
 from ..oracle import Task
-from ..residual import default_tolerance
 from ..rounding import has_collapsed, spacing
-from .model import CLEAR, SOFT, Model
+from .model import CLEAR, Model
 from .probes import difference, is_uneven, scatter
 from .report import Subject
 from .search import Search
@@ -25,8 +24,6 @@ COARSE = 30  # times the rounding of the dtype, from which noise must have anoth
 SHORTER = 32  # the ratio of the two probes for a kink
 GROWING = 1e-3  # of a weight; a Newton step that adds less is only a correction
 VANISHING = 1e-3  # of the objective or its slope, below which a tail counts as over
-SHRINKAGE = 8  # of saturated weights at a time; the loss must fall by half as much
-PROPORTIONAL = 0.8  # the least ratio, either way, of the loss and its slope along `z`
 STATIONS = (0.4, 0.7, 1.0)  # evenly spaced on a tail, and clear of the bend before it
 CONVEX = 0.7  # the least ratio of two falls of the log-slope; 1 but for rounding
 DECAYING = 0.3  # the least such fall; that of `1 / z` is twice this
@@ -71,20 +68,13 @@ def is_noisy(subject: Subject) -> Task[bool]:
     return bool(rough > 4 * jumps + COARSE * eps * terms)
 
 
-def is_beyond_precision(search: Search) -> Task[bool]:
-    """Whether rounding may hide a fall, since the weights cancel or their columns look alike."""
-    model, z = search.model, search.z
-    if model.is_doubtful:
-        return model.eps**2 * model.size > 1e-4 * model.eps * model.objective
-    # Duplicates have like units. A column that is constant only to the dtype does not.
+def has_false_duplicates(model: Model) -> bool:
+    """Whether columns only look alike, as one that is constant to the dtype and an intercept do.
+
+    Rounding may then hide a fall. True duplicates have like units.
+    """
     entries = model.metric[model.dependent]
-    if len(entries) and entries.min() < model.eps**2 * entries.max():
-        return True
-    rounding, allowed = model.eps**2 * model.size, default_tolerance(model.eps)
-    if model.softest > SOFT or rounding <= allowed * model.objective:
-        return False
-    halfway = yield from search.evaluate(search.subject.penalty.project(z.z / 2))
-    return halfway is not None and rounding > allowed * 8 * abs(halfway.loss - z.loss)
+    return bool(len(entries) and entries.min() < model.eps**2 * entries.max())
 
 
 def tends_to_zero(search: Search, material: float, standard: Standard) -> Task[bool]:
@@ -99,23 +89,6 @@ def tends_to_zero(search: Search, material: float, standard: Standard) -> Task[b
     origin = yield from search.evaluate(search.subject.penalty.project(torch.zeros_like(z.z)))
     stationary = origin is not None and origin.optimality <= standard.tol * z.optimality
     return origin is not None and stationary and search.rise(origin) <= search.noise
-
-
-def leave_saturation(subject: Subject) -> Task[Iterate | None]:
-    """A point with far smaller weights, if the loss is in proportion to their size.
-
-    So it is for a classifier on raw features from an ordinary start, and it has no curvature there.
-    """
-    point = subject.z
-    while PROPORTIONAL * point.loss < dot(point.gradient, point.z) < point.loss / PROPORTIONAL:
-        smaller = yield from subject.oracle.evaluate(subject.penalty.project(point.z / SHRINKAGE))
-        if not smaller.finite:
-            break
-        lower = subject.point(smaller)
-        if not (0 < lower.loss < 2 * point.loss / SHRINKAGE and lower.g <= point.g):
-            break
-        point = lower
-    return None if point is subject.z else point
 
 
 def leave_plateau(search: Search, material: float) -> Task[Iterate | None]:
@@ -145,10 +118,9 @@ def leave_plateau(search: Search, material: float) -> Task[Iterate | None]:
 def is_endless(search: Search, tol: float) -> Task[bool]:
     """Whether the objective only flattens out, and never turns up, as some weights grow."""
     model, z = search.model, search.z.z
-    idle = model.metric * z.square() <= tol * model.objective
     growing = (model.step * z > 0) & (model.step.abs() > GROWING * z.abs())
     tried: list[Tensor] = []
-    for ray in (z, z * growing, z * idle, model.soft_part(z)):
+    for ray in (z, z * growing, model.soft_part(z)):
         if ray.any() and not any(torch.equal(ray, other) for other in tried):
             tried.append(ray)
             if (yield from _is_tail(search, ray * model.face.free, tol)):

@@ -1,30 +1,22 @@
 """The check for any problem: a Newton step on the whole face, or on as much of it as matters."""
 
 import math
-from dataclasses import replace
 
-import torch
-from torch import Tensor
-
-from ..._basics.scalars import dot
-from ..._core.evaluation import Evaluation
 from ..._core.point import Iterate
 from ..oracle import Task
 from ..rounding import has_collapsed
 from . import symptoms
 from .model import SMALL, SOFT, Model
 from .probes import Diagonal, is_uneven, probe_sizes
-from .report import Curvature, Report, Subject, Verdict
+from .report import Curvature, Report, Verdict
 from .search import Search
 from .standard import Standard
 
 REFINEMENTS = 6  # probes of the diagonal
 FURTHER = 3.0  # the factor by which the residual of a point that failed must fall for another check
-TAIL = 0.1  # of the objective; on a tail towards zero a Newton step gains a half
 POLISHED = 100  # times `tol` times a material fall: a gain too small to spend a pass on
 RAW_SHARE = 1e-16  # of the decrement to leave unexplained, where a soft direction may follow
 EVEN_SHARE = 1e-4  # and where none is expected
-OVERSTATED = 30  # by which a probed diagonal may overstate the greatest curvature
 NOISY = 1e3  # times the rounding: a gain that a search may well miss
 
 
@@ -32,11 +24,6 @@ def check_thoroughly(standard: Standard, diagonal: Diagonal) -> Task[Report]:
     """Build a model, try its step, and report."""
     subject, history, oracle = standard.subject, standard.history, standard.subject.oracle
     spent = oracle.spent
-    if (lower := (yield from symptoms.leave_saturation(subject))) and subject.allows(
-        subject.z, lower
-    ):
-        goal = lower.optimality / FURTHER
-        return Report("unfinished", lower, is_far=True, goal=goal, distrusts=True, progress=True)
     if _is_merely_slow(standard, diagonal):
         return Report("unfinished", progress=False)
     if has_collapsed(standard.z.evaluation, subject.recent_norm):  # then its probe had units
@@ -44,8 +31,6 @@ def check_thoroughly(standard: Standard, diagonal: Diagonal) -> Task[Report]:
     for _ in range(REFINEMENTS):
         if not (yield from diagonal.refine()):
             break
-    subject = _with_fitting_stepsize(subject, diagonal.values)
-    standard = Standard(subject, history, standard.tol)
     model = Model(subject, diagonal.values, thorough=True)
     uneven = is_uneven(model.metric * model.face.free)  # then a mere bend looks like a kink
     if history.is_halted and not uneven and (yield from symptoms.is_at_a_kink(model)):
@@ -54,13 +39,11 @@ def check_thoroughly(standard: Standard, diagonal: Diagonal) -> Task[Report]:
         yield from model.extend()
     badly_scaled, search = uneven or model.softest < SOFT, Search(model)
     verdict, best = yield from _judge(standard, search, badly_scaled)
-    end = best or subject.z
     return Report(
         verdict,
-        end,
+        best,
         _measured(model) if best else None,
-        goal=end.optimality / FURTHER,
-        distrusts=badly_scaled or model.dimension <= SMALL,
+        goal=(best or subject.z).optimality / FURTHER,
         badly_scaled=badly_scaled,
         progress=_is_progress(standard, search, best),
         decrement=model.gain if best else math.inf,
@@ -81,8 +64,7 @@ def _judge(
         best = yield from symptoms.leave_plateau(search, standard.material)
         best = best or (yield from search.leave_saddle(standard.material))
         immaterial = best is None
-    holds = _face_holds(model)
-    final = immaterial and holds and not _wanders(standard, model)
+    final = immaterial and subject.has_exact_zeros
     close = standard.is_close() or _is_short(model.gain, model, tol)
     if final and close and model.gain <= POLISHED * tol * standard.material:
         return "converged", None
@@ -92,20 +74,13 @@ def _judge(
     if best := best if best and subject.allows(subject.z, best) else None:
         close = close or _is_short(search.remaining(best), model, tol)
         final = final and search.fall(best) <= max(standard.material, 2 * model.gain)
-    if close and (final or (immaterial and holds and not best)):
+    if close and final:
         return "converged", best
     within_rounding = immaterial and model.gain <= model.eps**2 * (model.size + model.terms)
     goes_on = _is_progress(standard, search, best) and not within_rounding
     if goes_on or not standard.history.is_exhausted:
         return "unfinished", best
-
-    if not holds and model.size * model.eps**2 > standard.material / 100:
-        return "scaling", best  # rounding decides which coordinates are pinned
-    if not immaterial and standard.is_at_a_flat_zero(model):
-        return "converged", best
-    if immaterial or (
-        standard.is_at_rounding(model) and not (yield from symptoms.is_beyond_precision(search))
-    ):
+    if immaterial or model.gain <= standard.tolerable:
         return "converged" if close else "precision", best
     return "scaling" if badly_scaled or model.gain < NOISY * search.noise else "inexact", best
 
@@ -116,12 +91,10 @@ def _without_a_step(standard: Standard, search: Search, exact: bool) -> Task[Ver
     if not exact and (yield from symptoms.tends_to_zero(search, standard.material, standard)):
         return "converged"
     immaterial = model.gain <= standard.material or exact
-    hidden = immaterial and (yield from symptoms.is_beyond_precision(search))
+    hidden = immaterial and symptoms.has_false_duplicates(model)
     if hidden and standard.is_at_a_flat_zero(model):
         return "converged"
-    # On a tail the step gains either next to nothing, or a good share of an objective near zero.
-    midway = math.sqrt(tol) * model.objective < model.gain < TAIL * model.objective
-    if (hidden or not (exact or midway)) and (yield from symptoms.is_endless(search, tol)):
+    if (hidden or not exact) and (yield from symptoms.is_endless(search, tol)):
         return "endless"
     return "scaling" if hidden else None
 
@@ -153,40 +126,6 @@ def _suffices(standard: Standard, model: Model, uneven: bool) -> bool:
         share = RAW_SHARE if uneven or model.softest < SOFT else EVEN_SHARE
         return model.unexplained <= share * model.decrement + model.rounding
     return model.unexplained <= max(standard.tol**2 * standard.material, model.rounding)
-
-
-def _wanders(standard: Standard, model: Model) -> bool:
-    """Whether the step is long for how little it gains, as on the way out along a valley."""
-    far = model.step * (model.step.abs() > math.sqrt(standard.tol) * standard.z.z.abs())
-    return model.length(far) ** 2 > 100 * standard.material + 1e-4 * standard.tol * model.size
-
-
-def _face_holds(model: Model) -> bool:
-    """Whether the pinned coordinates are exact, and stay pinned after the model's step."""
-    subject, z, free = model.subject, model.subject.z, model.face.free
-    if not subject.has_exact_zeros:
-        return False
-    if free.all():
-        return True
-    predicted = subject.point(Evaluation(z.z, z.loss, model.gradient_at_minimiser(), model.eps))
-    gradient_map = torch.where(
-        model.metric > 0, predicted.gradient_map * (1 - free) / model.metric.sqrt(), 0
-    )
-    return dot(gradient_map, gradient_map) <= 100 * model.rounding
-
-
-def _with_fitting_stepsize(subject: Subject, diagonal: Tensor) -> Subject:
-    """Correct a stepsize that belongs to another place. One far too long pins the wrong weights.
-
-    The greatest curvature lies between the diagonal's largest entry and its sum.
-    """
-    z, least, most = subject.z, diagonal.max().item() / OVERSTATED, 4 * diagonal.sum().item()
-    wrong = z.stiffness < least or (z.stiffness > most and subject.penalty.convex)
-    if not (wrong and subject.adapts and 0 < most < math.inf):
-        return subject
-    return replace(
-        subject, z=z.under(z.stepsizes.at(z.stepsizes.inverse_stepsize * most / z.stiffness))
-    )
 
 
 def _is_short(decrement: float, model: Model, tol: float) -> bool:
