@@ -14,8 +14,6 @@ STALL = 40  # iterations without a record
 FIRST_WAIT = 100  # iterations without a tenfold fall of the residual, before a run counts as slow
 RECORD = 0.9  # of the best residual; a smaller fall may be rounding
 KINK = 1e4  # the shrinkage of the stepsize, at a steady residual, that suggests one
-SURE_KINK = 1e6  # and that at which a creeping objective stops counting as progress
-CREEP = 1e-4  # of the recent fall: what an iteration must then gain
 DRIFT_GROWTH = 3e-3  # of ‖z‖; the last steps of a run that converges are far shorter
 DRIFT_GAIN = 1e-5  # of what such a step would gain in the stiffest direction
 TENFOLD = 0.1  # the fall of the residual that counts as a milestone
@@ -73,7 +71,7 @@ class Monitor:
             is_drifting=self.drift > 2,
             is_slow=self.slow >= self.wait and not exhausted,
             is_at_rest=exhausted or (creeping and self.level > 0),
-            is_halted=exhausted or self.shrinkage > SURE_KINK,
+            is_halted=exhausted or self.suspects_a_kink,
             is_exhausted=exhausted,
         )
 
@@ -89,7 +87,7 @@ class Monitor:
     @property
     def is_creeping(self) -> bool:
         """Whether progress is so slow that a check may be the faster way."""
-        wait = self.wait / (4 if self.shrinkage > SURE_KINK else 1)
+        wait = self.wait / (4 if self.suspects_a_kink else 1)
         return self.slow >= wait or self.level >= self.rest
 
     @property
@@ -117,11 +115,8 @@ class Monitor:
         self.iterations, self.slow = self.iterations + 1, self.slow + 1
         self.shrinkage = max(self.shrinkage, self.milestone[2] / z.stepsize)
         self.stuck = self.stuck + 1 if state.trouble else 0
-        at_rounding = z.gap <= z.evaluation.eps * z.evaluation.size
-        self.idle += 1 + state.backtracks // 3 + at_rounding
+        self.idle += 1
         least = 8 * z.evaluation.eps * (abs(z.loss) + abs(z.g))
-        if self.shrinkage > SURE_KINK:  # along a kink the objective can creep down for ever
-            least = max(least, CREEP * (self.milestone[1] - objective))
         growth, self.size = z.evaluation.size - self.size, z.evaluation.size
         self.highest = max(self.highest, abs(objective))
         self.stiffest = max(self.stiffest, z.stiffness)

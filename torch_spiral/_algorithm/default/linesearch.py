@@ -53,8 +53,6 @@ def search(
         if trial and not final and (step := (yield from _go_on(position, *trial))):
             return step
         tau *= _shortening(position, *trial) if trial else min(method.beta, BLIND_CUT)
-        if not tau:
-            break
     return None
 
 
@@ -102,14 +100,10 @@ def _judge(position: Position, secant: Secant, u: Iterate) -> Step | None:
     """Accept a `u` that is a prox output, or not."""
     if not _descends(position.z, secant, u):
         return None
-    change, adaptive = lyapunov_change(secant, position.z, u), position.method.adaptive
-    if not change <= 0 and adaptive and stepsize.fit(position, secant):
-        u = position.point(secant.new, u.g)
-        change = lyapunov_change(secant, position.z, u)
     # With a stepsize that may be stale, the Lyapunov test rejects good steps along a narrow
     # valley. But it steers a nonconvex `g` to a good face.
-    passes = change <= 0 or (adaptive and position.penalty.convex)
-    return Step(u, secant) if passes else None
+    exempt = position.method.adaptive and position.penalty.convex
+    return Step(u, secant) if exempt or lyapunov_change(secant, position.z, u) <= 0 else None
 
 
 def _heads_for_z(position: Position) -> bool:
@@ -159,8 +153,6 @@ def _go_on(position: Position, secant: Secant, u: Iterate) -> Task[Step | None]:
 def _shortening(position: Position, secant: Secant, u: Iterate) -> float:
     """Interpolate the objective, where there is one; never more than `beta`."""
     z, beta = position.z, position.method.beta
-    if not _heads_for_z(position) and secant.length <= 2 * z.gap and secant.exceeds(4 * z.distance):
-        return 0.0  # it is about as short as `v` and still uphill, so the stepsize is at fault
     if not position.penalty.has_faces:
         return beta
     slope, excess = secant.slope + u.g - z.g, secant.change - secant.slope

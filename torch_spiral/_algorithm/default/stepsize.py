@@ -32,15 +32,6 @@ def adapt(position: Position, secant: Secant, *, plain: bool) -> None:
         )
 
 
-def fit(position: Position, secant: Secant) -> bool:
-    """Shorten the stepsize if a trial shows it to be too long, and return whether it did."""
-    seen = secant.curvature()
-    if seen is None or not seen > position.z.stepsizes.inverse_stepsize:
-        return False
-    position.rescale(MARGIN * seen)
-    return True
-
-
 def shorten(position: Position, secant: Secant | None) -> None:
     """By as much as a plain step has exceeded the descent lemma."""
     z, (least, blind, most) = position.z, SHRINKAGE
