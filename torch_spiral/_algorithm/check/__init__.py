@@ -35,7 +35,8 @@ def check(subject: Subject, history: History, tol: float) -> Task[Report]:
     # A run that began on a cliff has too lenient a scale, so the one of this place counts too.
     local = sensitivity(z, probe) if probe else math.inf
     scale = max(min(subject.scale, local), subject.least_scale)
-    doubted |= history.is_drifting
+    # A gradient that has all but vanished, yet is large for where it is: a cliff or a tail.
+    doubted |= history.is_drifting or z.optimality > math.sqrt(max(tol, standard.eps)) * scale
     if not doubted and z.optimality > tol * scale:
         return Report("unfinished", goal=tol * scale)
     standard = Standard(replace(subject, scale=scale), history, tol)
