@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from .._basics.scalars import norm
+from .._basics.scalars import dot, norm
 from .._core.evaluation import Evaluation
 from .._core.penalty import Penalty
 from .._core.stepsizes import Stepsizes
@@ -36,6 +36,8 @@ def first_stepsizes(
     if not gradient_norm:
         return steps
     length = MODEST * max(size, 1.0)
+    if default:  # the size of the weights that the step moves; others may be in any units
+        size = dot(here.z.abs(), here.gradient.abs()) / gradient_norm
     length = max(min(length, abs(here.loss) / gradient_norm), SHORTEST * size) or length
     inverse_stepsize = gradient_norm / length / steps.kernel.stiffness(here.z)
     if given:  # but a guess so short that rounding would hide the curvature is no use
