@@ -15,48 +15,28 @@ from ..position import Position
 from ..rounding import spacing
 from ..table import visiting_order
 
-# The share of the blocks in a sample: in the first round, later, and if those mislead. Small
-# samples, often renewed, did best. But one of fewer than `SMALLEST` rows is mostly overhead.
-FIRST_SHARE, SHARE, MOST_SHARE, SMALLEST = 1 / 256, 1 / 32, 1 / 4, 200
-MOST_NOISE = 1.5  # of the gradient, in a sample that can do without a correction
+# The share of the blocks in a sample, and if that misleads the most. Small ones, often renewed, did
+# best. But one of fewer than `SMALLEST` rows is mostly overhead.
+SHARE, MOST_SHARE, SMALLEST = 1 / 32, 1 / 4, 200
 
 
-def sample_size(oracle: Oracle, share: float) -> int:
+def sample_size(position: Position) -> int:
     """The blocks in a sample."""
-    return max(round(max(share, SMALLEST / oracle.samples) * len(oracle.counts)), 1)
+    share = max(position.state.rounds.share, SHARE, SMALLEST / position.oracle.samples)
+    return max(round(share * len(position.oracle.counts)), 1)
 
 
-def draw_samples(position: Position, size: int) -> Iterator[np.ndarray]:
-    """Each has a block from each of `size` runs, since the data may be sorted by class or time."""
-    blocks = len(position.oracle.counts)
+def draw_samples(position: Position) -> Iterator[np.ndarray]:
+    """Each has a block from each of several runs, since the data may be sorted by class or time."""
+    blocks, size = len(position.oracle.counts), sample_size(position)
     order = visiting_order(position.method, blocks, position.state.iterations)
     runs = (itertools.cycle(order[order * size // blocks == run]) for run in range(size))
     return map(np.array, zip(*runs, strict=True))
 
 
-def choose_share(position: Position) -> Task[tuple[float, bool]]:
-    """Grow a sample until its gradient at `z` is near the true one. Return its share, and if it is.
-
-    That is the norm test of Byrd, Chin, Nocedal and Wu (2012). It fails at a start near the
-    solution, and for a few blocks that are sorted by class.
-    """
-    oracle, z = position.oracle, position.z
-    share, size = FIRST_SHARE, 0
-    while True:
-        last = size
-        if (size := sample_size(oracle, share)) > last:
-            own = yield from oracle.evaluate_some(z.z, next(draw_samples(position, size)))
-            if norm(own.gradient - z.gradient) <= MOST_NOISE * z.optimality:
-                return share, True
-        if share >= MOST_SHARE:
-            return share, False
-        share *= 2
-
-
 def measure_stiffness(position: Position) -> Task[None]:
-    """Set the stepsize from the curvature of a small sample, along its own gradient."""
-    oracle, z = position.oracle, position.z
-    blocks = next(draw_samples(position, sample_size(oracle, FIRST_SHARE)))
+    """Set the stepsize from the curvature of a sample, along its own gradient."""
+    oracle, z, blocks = position.oracle, position.z, next(draw_samples(position))
     own = yield from oracle.evaluate_some(z.z, blocks)
     length = spacing(own.eps) * own.size / (own.gradient_norm or 1.0)
     x = z.penalty.project(torch.add(z.z, own.gradient, alpha=-length))
@@ -77,12 +57,9 @@ class Sample(Oracle):
     def __init__(self, whole: Oracle, blocks: np.ndarray, centre: Tensor, damping: float) -> None:
         super().__init__(whole.counts[blocks])
         self._whole, self._blocks, self.centre, self.damping = whole, blocks, centre, damping
-        self._correction: Tensor | None = None
 
-    def begin(self, anchor: Evaluation | None) -> Task[Evaluation]:
+    def begin(self, anchor: Evaluation) -> Task[Evaluation]:
         """Take the gradient of the whole sum from `anchor`, and evaluate the centre."""
-        if anchor is None:
-            return (yield from self.evaluate(self.centre))
         self.charge(self.samples)
         own = yield from self._whole.evaluate_some(anchor.z, self._blocks)
         self._correction = anchor.gradient - own.gradient
@@ -93,11 +70,9 @@ class Sample(Oracle):
     def evaluate(self, x: Tensor, *, gradient: bool = True, trial: bool = True) -> Task[Evaluation]:
         self.charge(self.samples)
         own, step = (yield from self._whole.evaluate_some(x, self._blocks)), x - self.centre
-        slope = self._correction
-        squared, along = own.dots((step, step), 0.0 if slope is None else (slope, step))
-        total = torch.add(own.gradient, step, alpha=self.damping)
-        loss = own.loss + along + self.damping / 2 * squared
-        return Sampled(x, loss, total if slope is None else total.add_(slope), own.eps)
+        squared, along = own.dots((step, step), (self._correction, step))
+        total = torch.add(own.gradient, step, alpha=self.damping).add_(self._correction)
+        return Sampled(x, own.loss + along + self.damping / 2 * squared, total, own.eps)
 
     def compare(self, block: int, x: Tensor, earlier: Tensor | Evaluation) -> Task[Comparison]:
         raise NotImplementedError("A stage makes no sweep.")

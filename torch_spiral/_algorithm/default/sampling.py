@@ -5,52 +5,39 @@ A *stage* draws a sample `S` of the blocks, and takes some steps from its centre
     F_S(x) + ⟨∇f(z) − ∇F_S(z), x − z⟩ + μ/2 ‖x − c‖² + g(x).
 
 The second term gives the sample the gradient of the whole sum at `z`. The damping `μ` makes up for
-the curvature that the sample lacks, and is set as in Levenberg and Marquardt's method. From a poor
-start the first round of stages is *uncorrected*: it moves so far that it does without the second
-term. In the others each centre lies beyond the last stage's end, as in Nesterov's method. A round's
-result is the target of an ordinary linesearch on the whole sum, and its pairs stay in the
-direction.
+the curvature that the sample lacks, and is set as in Levenberg and Marquardt's method. A *round* is
+several stages, each from the end of the last. Its result is the target of an ordinary linesearch on
+the whole sum, and its pairs stay in the direction.
 """
 
 import copy
 import math
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..._core.point import Iterate
 from ...directions import Direction
-from ..oracle import BudgetSpentError, Oracle, Task
+from ..oracle import BudgetSpentError, Task
 from ..position import Position
 from ..state import Outcome, Rounds, StuckError
 from . import linesearch, quasi_newton
-from .sample import (
-    MOST_SHARE,
-    SHARE,
-    Sample,
-    choose_share,
-    draw_samples,
-    measure_stiffness,
-    sample_size,
-)
+from .sample import MOST_SHARE, SHARE, Sample, draw_samples, measure_stiffness, sample_size
 
 # With fewer samples a pass costs no more than the steps' own work, with fewer parameters the
 # direction soon knows all the curvature, and with fewer blocks no sample is small.
 LEAST_SAMPLES, LEAST_PARAMETERS, LEAST_BLOCKS = 16384, 64, 8
-# Of a stage, at these shares; more would fit the sample's noise. Few blocks make large samples.
-SHARES, EVALUATIONS = (1 / 128, 1 / 16), (3, 6)
+# Of a stage, and if its sample is large since the blocks are few. More would fit the noise.
+EVALUATIONS, LARGE_SHARE = (4, 6), 1 / 16
 # Of a round, without the pass that judges it. It is longer if that allows too few `STAGES`.
-FIRST_PASSES, PASSES, MOST_PASSES, STAGES = 1.0, 1.25, 1.75, 4
-MOMENTUM = 0.6
+PASSES, MOST_PASSES, STAGES = 1.25, 1.75, 4
 RECENCY = 3  # the power of its place in the round by which a stage's end weighs in their mean
 FIRST_DAMPING = 1e-3  # of the greatest curvature
-CORRECTED_DAMPING = 0.2  # the factor on it once the second term takes most of the noise out
 # For the fall as a share of the predicted one, from which on it holds: the factor on the damping.
 DAMPING_RULE = ((1.0, 0.1), (0.7, 1 / 3), (0.3, 1.0), (-math.inf, 3.0))
 BACKOFF = 3  # the factor on the wait after a round that was of no use
-RESOLVED = 30  # times the objective's rounding: a smaller fall is left to the direction
+LEAST_FALL = 30  # times the objective's rounding: a smaller fall is left to the direction
 
 
 def is_due(position: Position) -> bool:
@@ -64,100 +51,73 @@ def is_due(position: Position) -> bool:
 
 def iterate(position: Position) -> Task[Outcome]:
     """Do a round, and search towards its end. If that fails, take a step on the whole sum."""
-    state, direction, uncorrected = position.state, position.method.new_direction(), False
+    state, direction = position.state, position.method.new_direction()
     direction.load_state_dict(copy.deepcopy(position.direction.state_dict()))
     if not state.rounds.damping:
-        share = state.rounds.share
         if state.started:  # by sweeps, which have come far but seen no curvature
             yield from measure_stiffness(position)
-        else:
-            share, uncorrected = yield from choose_share(position)
-        state.rounds = state.rounds._replace(
-            damping=FIRST_DAMPING * position.z.stiffness, share=share
-        )
+        state.rounds = state.rounds._replace(damping=FIRST_DAMPING * position.z.stiffness)
     step, z = None, position.z
-    target, predicted = yield from _round(position, direction, uncorrected)
+    target, predicted = yield from _round(position, direction)
     if target is not z.z:
         target = z.xp.array(target)
         step = yield from linesearch.search(position, target, has_own_face=True, may_lengthen=False)
-    state.rounds = _adapted(position, step, predicted, uncorrected)
+    state.rounds = _adapted(position, step, predicted)
     if step is None:
         return (yield from quasi_newton.iterate(position))
     return replace(quasi_newton.arrive(position, step), pairs=(), direction=direction)
 
 
-def _adapted(
-    position: Position, step: linesearch.Step | None, predicted: float, uncorrected: bool
-) -> Rounds:
+def _adapted(position: Position, step: linesearch.Step | None, predicted: float) -> Rounds:
     """The damping, the samples and the time of the next round, from how this one has fared."""
     z, (_, wait, damping, share) = position.z, position.state.rounds
     fall = z.loss + z.g - step.end.loss - step.end.g if step else 0.0
     overshot = step is None or position.trials > 1
     ratio = fall / predicted if predicted > 0 and not overshot else 0.0
     factor = next(factor for least, factor in DAMPING_RULE if ratio >= least)
-    factor = CORRECTED_DAMPING if uncorrected and not overshot else factor
-    damping = max(factor * damping, z.evaluation.eps * z.stiffness)
-
-    resolved = fall > RESOLVED * z.evaluation.eps * (abs(z.loss) + abs(z.g))
+    resolved = fall > LEAST_FALL * z.evaluation.eps * (abs(z.loss) + abs(z.g))
     useful = resolved and not (overshot and share >= MOST_SHARE)
     wait = 0 if useful else max(BACKOFF * wait, BACKOFF)
-
-    if overshot and resolved:
+    damping = max(factor * damping, z.evaluation.eps * z.stiffness)
+    if overshot and resolved:  # the samples are unlike the whole, as when it is sorted by class
         share = min(2 * max(share, SHARE), MOST_SHARE)
-    elif factor < 1 and not uncorrected:
+    elif factor < 1:
         share /= 2
     return Rounds(position.state.iterations + 1 + wait, wait, damping, share)
 
 
-def _round(
-    position: Position, direction: Direction, uncorrected: bool
-) -> Task[tuple[Tensor, float]]:
+def _round(position: Position, direction: Direction) -> Task[tuple[Tensor, float]]:
     """Where the stages end, and the sum of their falls."""
     state, oracle, z = position.state, position.oracle, position.z
-    method = replace(position.method, direction=direction)
-    size = sample_size(oracle, max(state.rounds.share, 0.0 if uncorrected else SHARE))
-    evaluations, room = _effort(oracle, size, uncorrected)
-    end, point, centre, predicted = oracle.spent + room, z, z.z, 0.0
-    mean, weights = z.z, 0
-    for stage, blocks in enumerate(draw_samples(position, size), 1):
-        sample = Sample(oracle, blocks, centre, state.rounds.damping)
-        anchored = not uncorrected and centre is not z.z  # which takes one more evaluation
+    method, (evaluations, room) = replace(position.method, direction=direction), _effort(position)
+    end, point, mean, weights, predicted = oracle.spent + room, z, z.z, 0, 0.0
+    for stage, blocks in enumerate(draw_samples(position), 1):
+        sample = Sample(oracle, blocks, point.z, state.rounds.damping)
+        anchored = point.z is not z.z  # which takes one more evaluation
         sample.limit = min((evaluations + anchored) * sample.samples, end - oracle.spent)
         if sample.limit < (2 + anchored) * sample.samples:  # too little for a step
             break
-        if not (start := (yield from sample.begin(None if uncorrected else z.evaluation))).finite:
+        if not (start := (yield from sample.begin(z.evaluation))).finite:
             break
         own = replace(state, forget=False, repeatable=True, max_curvature=0.0)
         inner = Position(method, sample, z.penalty, own, trusted=True)
         inner.move_to(before := Iterate(start, point.stepsizes, z.penalty))
         yield from _descend(inner)
-        point, previous = inner.z, point.z
+        point, weights = inner.z, weights + stage**RECENCY
         predicted += before.loss + before.g - point.loss - point.g
-        centre = (
-            point.z if uncorrected else _on_face(point, torch.lerp(previous, point.z, 1 + MOMENTUM))
-        )
-        weights += stage**RECENCY
         mean = torch.lerp(mean, point.z, stage**RECENCY / weights)
-    # The mean has less of the samples' noise. Only at first does that outweigh its wrong support.
-    averages = not z.penalty.regularized or (uncorrected and z.penalty.convex)
-    return _on_face(point, mean) if averages and weights else point.z, predicted
+    # The mean has less of the samples' noise, but it would have the wrong zeros.
+    return point.z if z.penalty.regularized else mean, predicted
 
 
-def _effort(oracle: Oracle, size: int, uncorrected: bool) -> tuple[int, float]:
+def _effort(position: Position) -> tuple[int, float]:
     """The evaluations of a stage, and the samples that a round may read."""
-    share = size / len(oracle.counts)
-    evaluations = round(float(np.interp(share, SHARES, EVALUATIONS)))
-    passes = min(STAGES * (evaluations + 1) * share, MOST_PASSES)
-    room = max(passes, FIRST_PASSES if uncorrected else PASSES) * oracle.samples
+    oracle = position.oracle
+    share = sample_size(position) / len(oracle.counts)
+    evaluations = EVALUATIONS[share >= LARGE_SHARE]
+    room = min(max(STAGES * (evaluations + 1) * share, PASSES), MOST_PASSES) * oracle.samples
     left = oracle.limit - oracle.spent - oracle.samples
     return evaluations, left if left < room + 2 * oracle.samples else room  # the last round
-
-
-def _on_face(point: Iterate, x: Tensor) -> Tensor:
-    """A point near `x` with the zeros and bounds of `point`; itself if it has no face."""
-    if not point.penalty.has_faces:
-        return point.z
-    return x if point.free is None else point.penalty.settle(x, point.v, point.free)
 
 
 def _descend(inner: Position) -> Task[None]:
