@@ -15,7 +15,7 @@ MODEST = 0.1  # the first step over the size of the weights, unless the loss wou
 SHORTEST = 1e-3  # likewise, the least; a loss near zero by chance says nothing of the distance
 REACHES = (0.1, 1e2, 1e5, 1e8)  # of the probes for curvature, in first steps
 ERR_LONG = 100  # the factor on the first step if no probe finds any
-CLEAR = 30  # times the rounding of the gradient, from which a change is believed
+BELIEVED = 30  # times the rounding of the gradient, from which a change is believed
 
 
 def first_stepsizes(
@@ -38,6 +38,7 @@ def first_stepsizes(
     length = MODEST * max(size, 1.0)
     if default:  # the size of the weights that the step moves; others may be in any units
         size = dot(here.z.abs(), here.gradient.abs()) / gradient_norm
+        length = MODEST * size if size * gradient_norm > abs(here.loss) / 10 else length
     length = max(min(length, abs(here.loss) / gradient_norm), SHORTEST * size) or length
     inverse_stepsize = gradient_norm / length / steps.kernel.stiffness(here.z)
     if given:  # but a guess so short that rounding would hide the curvature is no use
@@ -51,7 +52,7 @@ def first_stepsizes(
         if default and torch.equal(penalty.project(x), here.z):
             break
         change = norm((yield from oracle.evaluate(x)).gradient - here.gradient)
-        if not change <= CLEAR * here.eps * gradient_norm:
+        if not change <= BELIEVED * here.eps * gradient_norm:
             seen = change / norm(steps.kernel.gradient_change(x, here.z))
             return steps.at(seen if seen < math.inf else inverse_stepsize / ERR_LONG)
         if not oracle.affords(1):

@@ -41,6 +41,7 @@ class Monitor:
     drift: int = 0  # up by two if the weights grow for next to no gain, and else down with a gain
     # What checks have found:
     concluded: bool = False  # the run is over, and any further iterations need no check
+    distrusts: bool = False  # the residual, so every check is thorough
     badly_scaled: bool = False  # the last one found an uneven diagonal or a soft direction
     wait: float = FIRST_WAIT  # the `slow` iterations that call for one
     goal: float = math.inf  # the `optimality` that the residual must reach to call for one
@@ -67,9 +68,9 @@ class Monitor:
             iterations=self.iterations,
             highest=self.highest,
             decrement=self.decrement,
-            is_doubted=exhausted or creeping,
+            is_doubted=self.distrusts or exhausted or creeping,
             is_drifting=self.drift > 2,
-            is_slow=self.slow >= self.wait and not exhausted,
+            is_slow=self.slow >= self.wait and not (self.distrusts or exhausted),
             is_at_rest=exhausted or (creeping and self.level > 0),
             is_halted=exhausted or self.suspects_a_kink,
             is_exhausted=exhausted,
@@ -132,7 +133,7 @@ class Monitor:
 
     def note_check(self, report: Report) -> None:
         """Take note of what a check has found, and set when the next is due."""
-        self.goal = min(self.goal, report.goal)
+        self.goal, self.distrusts = min(self.goal, report.goal), self.distrusts or report.distrusts
         self.badly_scaled = (
             self.badly_scaled if report.badly_scaled is None else report.badly_scaled
         )

@@ -90,6 +90,7 @@ class Report:
     proposal: Iterate | None = None  # a lower point
     curvature: Curvature | None = None  # for the direction to go on from
     goal: float = math.inf  # the `optimality` below which another check is worth its cost
+    distrusts: bool = False  # the residual, so all further checks are to be thorough
     badly_scaled: bool | None = None  # if it has looked: an uneven diagonal or a soft direction
     progress: bool | None = None  # if it has looked for a way down: whether that has got anywhere
     decrement: float = math.inf  # the fall that it predicts

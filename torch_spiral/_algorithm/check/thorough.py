@@ -44,6 +44,7 @@ def check_thoroughly(standard: Standard, diagonal: Diagonal) -> Task[Report]:
         best,
         _measured(model) if best else None,
         goal=(best or subject.z).optimality / FURTHER,
+        distrusts=badly_scaled or model.dimension <= SMALL,
         badly_scaled=badly_scaled,
         progress=_is_progress(standard, search, best),
         decrement=model.gain if best else math.inf,
