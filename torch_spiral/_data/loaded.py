@@ -23,7 +23,7 @@ from .blocks import RESIZED, Blocks, Frozen, lengths_of
 from .draws import UnfixedError, freeze
 from .randomness import Use, base_seed, seeded_all, shuffled
 
-COMPARED = 8  # batches; a loader that repeats so many does not shuffle
+FIRST_BATCHES = 8  # batches; a loader that repeats so many does not shuffle
 
 
 class Loaded(Blocks):
@@ -73,7 +73,9 @@ class Loaded(Blocks):
         if self._prefetches:
             self._prefetcher()  # so that the copy shares its workers
         keys, dealt = freeze(self.loader, self._order_seed, draw), copy.copy(self)
-        shuffles = any(repr(a) != repr(b) for a, b in zip(keys[:COMPARED], self.keys, strict=False))
+        shuffles = any(
+            repr(a) != repr(b) for a, b in zip(keys[:FIRST_BATCHES], self.keys, strict=False)
+        )
         # A limit on the batches has chosen their samples for good.
         if shuffles and regroup and self._indexed and 0 < len(keys) <= len(self):
             vars(dealt).update(keys=keys, counts=np.array([*map(len, keys)]))

@@ -16,7 +16,7 @@ from .quadratic import Quadratic, submatrix
 LARGEST = 1500  # working set; beyond it the Gram matrix costs more than it saves
 SPARE = 64  # members beyond the support, at the least
 SLOW = 0.2  # a step that leaves this share of the residual calls for a new model
-ACCURACY = 1e-3  # to which a model is minimised
+MODEL_ACCURACY = 1e-3  # to which a model is minimised
 COVERED = 0.3  # the share of the residual that may lie outside the working set
 MISFIT = 0.1  # of a gradient change, beyond which an exact model is taken to be for other data
 # Rows for each member: fewer make a poor model, more add nothing, and below the middle one a slow
@@ -122,7 +122,7 @@ class WorkingSetNewton(SubspaceLBFGS):
         gradient = point.gradient[model.members].addcmul_(l2, z)
         hessian = model.hessian + l2.diag() if l2.any() else model.hessian
         quadratic = Quadratic(z, gradient, hessian, l1, low, high, model.damping)
-        x = quadratic.minimise(ACCURACY)
+        x = quadratic.minimise(MODEL_ACCURACY)
         self._used = point.z, replace(model, damping=quadratic.damping)
         return None if x is None else torch.zeros_like(point.z).index_copy_(0, model.members, x - z)
 

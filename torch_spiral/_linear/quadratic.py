@@ -8,9 +8,9 @@ from .._basics.scalars import epsilon, norm
 
 SOLVES = 12  # the most linear solves for one direction
 PINS = 4  # and the most of those for one step
-FIRST_DAMPING = 1e-4
-RELAX = 10  # the damping falls by this after a full step
-STIFFEN = 30  # and grows by this after a short one, so that it settles on the safe side
+LEAST_DAMPING = 1e-4
+DAMPING_FALL = 10  # the damping falls by this after a full step
+DAMPING_RISE = 30  # and grows by this after a short one, so that it settles on the safe side
 LENGTHS = 10  # of a projected step, tried at once; each is a quarter of the last
 MOST_DAMPING = 10  # beyond it the model is only its diagonal
 DAMPING_GROWTH = 1000  # after a failed factorization, which is dear
@@ -116,9 +116,9 @@ class Quadratic:
             (moves * torch.addmm(subgradient, moves, self.hessian, alpha=0.5)).sum(1).min(0)
         )
         self.damping = (
-            self.damping / RELAX
+            self.damping / DAMPING_FALL
             if best <= 1 and change < 0
-            else min(max(STIFFEN * self.damping, FIRST_DAMPING), 1.0)
+            else min(max(DAMPING_RISE * self.damping, LEAST_DAMPING), 1.0)
         )
         return candidates[best] if change < 0 else x
 
@@ -131,6 +131,6 @@ class Quadratic:
             factor, failure = torch.linalg.cholesky_ex(matrix, upper=True)
             if not failure:
                 return Factor(free, factor)
-            self.damping = max(DAMPING_GROWTH * self.damping, FIRST_DAMPING)
+            self.damping = max(DAMPING_GROWTH * self.damping, LEAST_DAMPING)
         self.damping = 1.0
         return None

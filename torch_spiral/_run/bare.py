@@ -18,7 +18,9 @@ from .result import Record, unmeasured
 
 # No epoch's end brings the weights back to the mean, so after these steps they draw near it slowly.
 FULL_LEAD = 500
-FADE = 0.999  # a step, of the mean weight of a batch; a short memory would favour the light ones
+WEIGHT_FADE = (
+    0.999  # a step, of the mean weight of a batch; a short memory would favour the light ones
+)
 NOT_FINITE = (
     "The gradient holds NaN or inf, so SPIRAL skipped this step and changed nothing; "
     "opt.step_was_skipped tells of each such step. Check the batch for NaN, and the loss for an "
@@ -72,7 +74,7 @@ class Bare:
     def share(self, weight: float) -> float:
         """Take in a batch's weight, and return it over that of a typical batch."""
         total, count = self._weights
-        self._weights = total, count = FADE * total + weight, FADE * count + 1
+        self._weights = total, count = WEIGHT_FADE * total + weight, WEIGHT_FADE * count + 1
         return weight * count / total if weight else 0.0
 
     def position(self) -> tuple[Tensor, float] | None:

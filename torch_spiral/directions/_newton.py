@@ -11,7 +11,7 @@ from .._basics.scalars import norm
 from .._core.point import Iterate, Point
 from ._base import Direction, Probes
 
-DAMPING = 0.1  # times the residual over ‖z‖, which keeps a step within ten times ‖z‖
+SHIFT = 0.1  # times the residual over ‖z‖, which keeps a step within ten times ‖z‖
 COARSEST = 0.1  # the relative accuracy of a solve far from the solution
 
 
@@ -32,7 +32,7 @@ class Newton(Direction):
         length = norm(point.gradient_map)
         if not (length and size):
             return None
-        spacing, damping = math.sqrt(eps) * size, DAMPING * length / size
+        spacing, damping = math.sqrt(eps) * size, SHIFT * length / size
         accuracy = min(max(math.sqrt(point.gap / size) / 10, math.sqrt(eps)), COARSEST)
         most = min(self.max_products, len(point.z))
         basis = point.z.new_empty(most + 1, len(point.z))

@@ -15,7 +15,7 @@ from .._basics.scalars import dots, epsilon, widest
 
 STEPS = 16  # between two looks at the progress
 MOST_LOOKS = 4000
-PATIENCE = 2  # times the grid's side: the steps without a record after which rounding has won
+IDLE_STEPS = 2  # times the grid's side: the steps without a record after which rounding has won
 
 
 class Grid:
@@ -101,7 +101,7 @@ class Flow:
             best, idle = (largest, 0) if largest < best else (best, idle + STEPS)
             if (
                 largest <= 2 * epsilon(step) * self.flow.abs().max()
-                or idle > PATIENCE * self.grid.side
+                or idle > IDLE_STEPS * self.grid.side
             ):
                 break
             if largest <= self.rate * goal:

@@ -14,8 +14,8 @@ from .report import Subject
 Pair = tuple[Tensor, Tensor]  # a step, and the change of the gradient over it
 
 UNEVEN = 1e5  # the spread of a diagonal that is a sign of raw units
-MOST_GROWTH = 1e6  # of a coordinate's perturbation from one probe to the next
-LOCAL = 1e-4  # of the loss; a probe that changes it by more may see no quadratic
+MOST_WIDENING = 1e6  # of a coordinate's perturbation from one probe to the next
+QUADRATIC_SHARE = 1e-4  # of the loss; a probe that changes it by more may see no quadratic
 MOST_RAISE = 1e4  # of an entry by stale gradient changes; chance rarely errs by more
 OVERSHOOT = 1e3  # times the share aimed for, beyond which a probe saw no quadratic
 SURPRISE = 100  # the growth of an entry that calls for another probe
@@ -97,11 +97,11 @@ class Diagonal:
         self.values = torch.zeros_like(z.z)
         self._last = first or (self.values, self.values)
         self._share = (spacing(z.evaluation.eps)) ** 2 * abs(z.loss)  # that a probe aims for
-        self._growth, self._probes = MOST_GROWTH, 0
+        self._growth, self._probes = MOST_WIDENING, 0
         first_share = self._absorb(*self._last)
         least = 100 * z.evaluation.eps / spacing(z.evaluation.eps)
         # A loss may be far from quadratic where it changes by a good share of itself.
-        local = max(LOCAL * abs(z.loss), least**2 * first_share)
+        local = max(QUADRATIC_SHARE * abs(z.loss), least**2 * first_share)
         self._share = max(self._share, min(first_share, local))
 
     def steady(self, changes: Tensor | None) -> None:

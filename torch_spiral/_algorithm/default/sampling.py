@@ -36,7 +36,7 @@ RECENCY = 3  # the power of its place in the round by which a stage's end weighs
 FIRST_DAMPING = 1e-3  # of the greatest curvature
 # For the fall as a share of the predicted one, from which on it holds: the factor on the damping.
 DAMPING_RULE = ((1.0, 0.1), (0.7, 1 / 3), (0.3, 1.0), (-math.inf, 3.0))
-BACKOFF = 3  # the factor on the wait after a round that was of no use
+ROUND_BACKOFF = 3  # the factor on the wait after a round that was of no use
 LEAST_FALL = 30  # times the objective's rounding: a smaller fall is left to the direction
 
 
@@ -77,7 +77,7 @@ def _adapted(position: Position, step: linesearch.Step | None, predicted: float)
     factor = next(factor for least, factor in DAMPING_RULE if ratio >= least)
     resolved = fall > LEAST_FALL * z.evaluation.eps * (abs(z.loss) + abs(z.g))
     useful = resolved and not (overshot and share >= MOST_SHARE)
-    wait = 0 if useful else max(BACKOFF * wait, BACKOFF)
+    wait = 0 if useful else max(ROUND_BACKOFF * wait, ROUND_BACKOFF)
     damping = max(factor * damping, z.evaluation.eps * z.stiffness)
     if overshot and resolved:  # the samples are unlike the whole, as when it is sorted by class
         share = min(2 * max(share, SHARE), MOST_SHARE)

@@ -19,7 +19,7 @@ FIRST, LONGEST = 1e-3, 1.0
 WARM_UP, WARM_UP_SWEEPS = 200, 16
 GROWTH = 4  # the power of the steps with which it may grow; faster, it overshoots after a plateau
 FACTOR = 3.0  # on the bound, which the averaged point `y` makes a low one
-FADE = 0.995  # of the two sums, in a step
+SUM_FADE = 0.995  # of the two sums, in a step
 # Both are sums over all coordinates, which every so many of them estimate well enough.
 SAMPLED, WIDEST_STRIDE = 2048, 11
 
@@ -47,7 +47,7 @@ class Distance(NamedTuple):
     def updated(self, y: Tensor, gradient: Tensor, loss: Scalar, steps: int) -> "Distance | None":
         """After one more than `steps`. It is `None` unless the gradient and the loss are finite."""
         own, weight = gradient[:: self.stride].contiguous(), self.length**2
-        gradients = self.gradients.lerp(own * weight, 1 - FADE)
+        gradients = self.gradients.lerp(own * weight, 1 - SUM_FADE)
         sums = (
             torch.dot(own, self.start - y[:: self.stride]),
             torch.dot(self.sizes, gradients.abs()),
@@ -56,7 +56,7 @@ class Distance(NamedTuple):
         along, spread, rest = torch.stack(sums).tolist()
         if not math.isfinite(along + spread + rest):
             return None
-        progress = FADE * self.progress + (1 - FADE) * weight * along
+        progress = SUM_FADE * self.progress + (1 - SUM_FADE) * weight * along
         bound = FACTOR * progress / spread if spread else 0.0
         length = min(
             max(self.length, bound),

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._basics.scalars import dots
 
-FADE = 0.8  # of the recent gradients, in a step
+GRADIENT_FADE = 0.8  # of the recent gradients, in a step
 COHERENT = 0.5  # the share of their mean square that their mean must have; for noise it is 0.11
 PERIOD = 4  # steps between two tests
 SHRUNK = 0.05  # of the peak of the mean square
@@ -41,8 +41,8 @@ class Overshoot(NamedTuple):
         self, gradient: Tensor, y: Tensor, z: Tensor, steps: int
     ) -> tuple["Overshoot", bool]:
         """After the gradient at `y`, which is on its way to `z`; and whether to restart."""
-        mean = self.mean.lerp(gradient, 1 - FADE)
-        square = self.square.lerp(torch.dot(gradient, gradient), 1 - FADE)
+        mean = self.mean.lerp(gradient, 1 - GRADIENT_FADE)
+        square = self.square.lerp(torch.dot(gradient, gradient), 1 - GRADIENT_FADE)
         if steps % PERIOD:
             return self._replace(mean=mean, square=square), False
         signal, total, slope = dots(torch.dot(mean, mean), square, torch.dot(mean, z - y))

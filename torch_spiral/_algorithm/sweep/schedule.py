@@ -18,7 +18,7 @@ from ..._core.point import Iterate
 LEAST_WORK = 1000
 # A single layer is mostly a convex fit, where the direction soon wins. Its sweeps must be long
 # enough to find their step at once, and the direction is tried after a few.
-LEAST_BLOCKS, FIRST_TRIAL = 32, 2
+LEAST_CONVEX_BLOCKS, FIRST_TRIAL = 32, 2
 LEAST_LEVELS = 4  # from which they can show a standstill
 STANDSTILL = (
     0.01  # of the objective, or of its whole fall: the gain of the later half of the sweeps
@@ -27,10 +27,10 @@ HARM = 0.1  # of the first level: a rise that calls for a measurement
 SURE = 3  # times the spread of a batch's loss, by which a level is clearly below the start
 TAIL = 4  # the last of so many parts of a sweep stands for its end
 MOST_FAILURES = 2  # sweeps in a row that are undone
-FIRST_WAIT = 8.0  # passes of the direction without a milestone, before a sweep is tried again
+FIRST_RETRIAL = 8.0  # passes of the direction without a milestone, before a sweep is tried again
 MILESTONE, MILESTONES = 1 / 3, 4  # a fall of the residual; after so many the direction has won
 BACKOFF = 3  # the factor on the time until the loser of a trial gets another
-FADE = 0.7  # of the direction's mean gain, in an iteration
+GAIN_FADE = 0.7  # of the direction's mean gain, in an iteration
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Schedule:
     slack: float = 0.0  # a rise that has proved harmless, as when the user changes the loss
     failures: int = 0
 
-    wait: float = FIRST_WAIT
+    wait: float = FIRST_RETRIAL
     passes: float = 0.0  # of the direction, since it took over or reached a milestone
     residual: float = math.inf  # at that time
     milestones: int = 0
@@ -60,7 +60,7 @@ class Schedule:
     def first(cls, blocks: int, slots: Sequence[Slot]) -> "Schedule | None":
         """For a run that should begin with sweeps."""
         size, layered = slots[-1].stop, sum(len(slot.shape) > 1 for slot in slots) > 1
-        if blocks * size < LEAST_WORK or blocks < (2 if layered else LEAST_BLOCKS):
+        if blocks * size < LEAST_WORK or blocks < (2 if layered else LEAST_CONVEX_BLOCKS):
             return None
         # The direction needs about the root of the condition number, which grows with the size.
         return cls(max(math.sqrt(size) / 2, 16) if layered else FIRST_TRIAL)
@@ -134,7 +134,7 @@ class Schedule:
 
     def after_iteration(self, z: Iterate, fall: float, passes: float) -> "Schedule | None":
         """Take in an iteration of the direction. `None` says that it converges, and has won."""
-        gain = FADE * self.gain + (1 - FADE) * fall / passes if passes else self.gain
+        gain = GAIN_FADE * self.gain + (1 - GAIN_FADE) * fall / passes if passes else self.gain
         if not z.optimality <= MILESTONE * self.residual:
             return replace(self, gain=gain, passes=self.passes + passes)
         if self.milestones + 1 >= MILESTONES:

@@ -38,7 +38,7 @@ SHORT_WINDOW = 8
 # many sweeps, within so many steps; a bare `step()` takes the least.
 PRUNING_SWEEPS, PRUNING_STEPS = (6, 8), (100, 2000)
 LEAST_RMS = 0.1  # of that of all tensors; behind a layer of zeros there is no gradient at first
-SHRINKAGE = 3.0  # of the steps, after some that did harm
+CUT_AFTER_HARM = 3.0  # of the steps, after some that did harm
 SHORT_MEAN = 3  # steps, over which it averages after a restart, and always if the loss moves
 SCALARS = ("count", "lead", "total", "prox_step", "pruning")
 
@@ -152,8 +152,8 @@ class Steps:
 
     def shorten(self) -> None:
         """Keep all later steps well below the present length."""
-        self.distance = self.distance.capped(self.length / SHRINKAGE)
-        self.total /= SHRINKAGE**2
+        self.distance = self.distance.capped(self.length / CUT_AFTER_HARM)
+        self.total /= CUT_AFTER_HARM**2
 
     def detach(self) -> Tensor:
         """Return the weights, which later steps leave as they are."""
@@ -193,7 +193,7 @@ class Steps:
             self.overshoot, restarts = old.updated(*sampled, self.count)
         if restarts:
             self.z.copy_(self.y)
-            self.distance = self.distance.capped(self.length / SHRINKAGE)
+            self.distance = self.distance.capped(self.length / CUT_AFTER_HARM)
         if restarts or old.persists:
             self.total = (SHORT_MEAN - 1) * (self.length * self.count) ** 2
         return self.length
