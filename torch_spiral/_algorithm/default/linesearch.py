@@ -17,6 +17,9 @@ from ..table import MAX_SHRINKS
 from . import stepsize
 
 SUFFICIENT = 1e-4  # the share of the plain step's promise that the objective must fall by
+# And the share of what the step's own slope predicts. A step that gains less has gone far beyond
+# the place that the slope speaks of, and may have landed on a plateau.
+ARMIJO = 0.1
 BLIND_CUT = 0.2  # the factor on a trial that told nothing, such as one outside the domain
 DEEPEST_CUT = 0.05  # the least factor; an interpolation that asks for less is not to be trusted
 STEEPEST_POWER = 4.0  # of the wall that an interpolation may assume
@@ -166,5 +169,6 @@ def _shortening(position: Position, secant: Secant, u: Iterate) -> float:
 def _descends(z: Iterate, secant: Secant, u: Iterate) -> bool:
     """Whether the objective fell enough. This guards a stepsize that no pass has tested."""
     promise = max(z.g - z.model_value, 0.0)
-    enough = secant.change + u.g - z.g <= model_noise(z, u) - SUFFICIENT * promise
+    needed = max(SUFFICIENT * promise, ARMIJO * (z.g - u.g - secant.slope))
+    enough = secant.change + u.g - z.g <= model_noise(z, u) - needed
     return enough and not rises_in_any_units(secant, z, u)
