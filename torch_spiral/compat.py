@@ -10,7 +10,7 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from ._basics.checks import integer, number
 from ._data.ranks import ProcessGroup
-from ._run.bounded import Limits, iterate_within
+from ._run.bounded import Limits, Rest, iterate_within
 from ._run.optimizer import RunOptimizer
 from ._run.options import Options
 from ._run.run import Run
@@ -37,16 +37,19 @@ class LBFGS(RunOptimizer, torch.optim.LBFGS):
             iteration is made whatever it takes.
         tolerance_grad: A `step` ends once no entry of the gradient is larger. At a kink or bound
             of the regularizer, only the part that could lower the objective counts.
-        tolerance_change: It also ends after two iterations in a row that change the objective, or
-            every weight, by no more.
+        tolerance_change: It also ends after two iterations in a row that lower the objective, or
+            change every weight, by no more.
         history_size: The curvature pairs of a large model. A small one gets more, and in a long
             run a full matrix of at most 256 MiB. With a regularizer there are at most 50.
         line_search_fn: `None` or `"strong_wolfe"`, to the same effect: there is always a search.
         regularizer: For each tensor of every group that sets none, such as `prox.Box(0, 1)`.
         weight_decay: As for `SPIRAL`.
         process_group: As for `SPIRAL`. A model under `DistributedDataParallel` needs it.
-        domain_errors: As for `SPIRAL`.
+        domain_errors: As for `SPIRAL`. Here an error of a library's own class, such as GPyTorch's
+            `NanError`, rejects a trial too, if the closure raises it at that point alone.
     """
+
+    _rest: Rest | None = None
 
     def __init__(
         self,
@@ -111,7 +114,7 @@ class LBFGS(RunOptimizer, torch.optim.LBFGS):
                     return torch.tensor(float(loss), dtype=layout.dtype, device=layout.device)
             return loss
 
-        iterations = iterate_within(run, evaluate, limits)
+        iterations, self._rest = iterate_within(run, evaluate, limits, self._rest)
         layout, here = run.engine.layout, run.engine.state.here
         assert here is not None
         for p, gradient in zip(layout.parameters, layout.views(here.gradient), strict=True):

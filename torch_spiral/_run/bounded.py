@@ -3,17 +3,26 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._algorithm.oracle import BudgetSpentError
-from .._basics.scalars import dots
+from .._basics.scalars import dot, dots
 from .._core.point import Iterate
+from .._torch.blockwise import BlockOracle
 from .._torch.closure import Closure
 from .._torch.parameters import every
+from .result import ConvergenceWarning
 from .run import Run
 
-CALM = 2  # iterations in a row that must change little, since a single one may do so by chance
+# Iterations in a row that must gain little, since a single one may do so by chance.
+IDLE_ITERATIONS = 2
+BLOCKED = (
+    "The closure keeps raising {} next to the final weights, but not at them. SPIRAL took that for "
+    "the edge of the loss's domain, so they may be no minimum. If it is a bug, evaluate the "
+    "closure a little further downhill to see it."
+)
 
 
 class Limits(NamedTuple):
@@ -25,43 +34,83 @@ class Limits(NamedTuple):
     tolerance_change: float
 
 
-def iterate_within(run: Run, closure: Closure, limits: Limits) -> int:
-    """Evaluate the weights, iterate from there, and return how often."""
-    engine, iterations, calm = run.prepare(), 0, 0
-    oracle, first = engine.oracle, engine.oracle.spent
+class Rest(NamedTuple):
+    """How a `step` has ended, if no limit on its effort cut it short."""
+
+    tolerance_change: float
+    in_vain: bool  # it gained nothing at all
+
+
+def iterate_within(
+    run: Run, closure: Closure, limits: Limits, rest: Rest | None
+) -> tuple[int, Rest | None]:
+    """Evaluate the weights and iterate from there. Return how often, and any `Rest` reached."""
+    engine = run.prepare()
+    # A new regularizer drops the point, and a new loss or new weights replace its evaluation.
+    oracle, before = engine.oracle, engine.state.point and engine.state.here
     own = set(map(id, engine.layout.parameters))
     others = [
         (p, p.grad if p.grad is None else p.grad.clone())
         for p in every(run.groups)
         if id(p) not in own and not p.requires_grad
     ]
+    limit, first = oracle.spent + limits.max_eval * oracle.samples, engine.state.iterations
     with run.as_one_step():
         run.complete(engine.refresh(), closure)
         # Torch's class reads any `.grad`, so a closure may set one without `requires_grad`.
-        if by_hand := [p for p, old in others if _has_new_gradient(p, old)]:
-            run.by_hand += by_hand
+        by_hand = [p for p, old in others if _has_new_gradient(p, old)]
+        unchanged = _point(run).evaluation is before
         try:
-            while not by_hand and iterations < limits.max_iter and calm < CALM:
-                old = _point(run)
-                if old.gradient_map.abs().max() <= limits.tolerance_grad:
-                    break
-                run.iterate(closure)
-                iterations, new = iterations + 1, _point(run)
-                fall = old.loss + old.g - new.loss - new.g
-                (length,) = dots((new.z - old.z).abs_().max())
-                calm = calm + 1 if min(abs(fall), length) <= limits.tolerance_change else 0
-                # As in torch, the first iteration is made whatever it costs.
-                oracle.limit = first + limits.max_eval * oracle.samples
-                if engine.state.trouble or not oracle.affords(1):
-                    break
-            oracle.limit = first + limits.max_eval * oracle.samples
-            if iterations < limits.max_iter:
+            if not (by_hand or (rest and unchanged and _still_holds(rest, run, limits))):
+                rest = None  # should the evaluations run out
+                rest = _iterate(run, closure, limits, limit)
+            oracle.limit = limit
+            if not by_hand and engine.state.iterations - first < limits.max_iter:
                 run.complete(engine.rest_buffers(), closure)
         except BudgetSpentError:
             pass
         finally:
             oracle.limit = math.inf
-    return iterate_within(run, closure, limits) if by_hand else iterations
+    run.by_hand += by_hand
+    if by_hand:
+        return iterate_within(run, closure, limits, None)
+    return engine.state.iterations - first, rest
+
+
+def _iterate(run: Run, closure: Closure, limits: Limits, limit: float) -> Rest | None:
+    oracle, old, idle, blocked = run.engine.oracle, _point(run), 0, 0
+    assert isinstance(oracle, BlockOracle)
+    start = least = old.loss + old.g
+    for _ in range(math.ceil(limits.max_iter)):
+        if abs(old.arrays.gradient_map).max() <= limits.tolerance_grad:
+            break
+        oracle.forgiven.clear()
+        run.iterate(closure)
+        new, blocked = _point(run), blocked + 1 if oracle.forgiven else 0
+        # Against the best so far, since at the limit of its precision the loss goes up and down.
+        fall, least = least - new.loss - new.g, min(least, new.loss + new.g)
+        (length,) = dots(abs(new.arrays.z - old.arrays.z).max())
+        idle, old = idle + 1 if min(fall, length) <= limits.tolerance_change else 0, new
+        if idle >= IDLE_ITERATIONS or run.engine.state.trouble:
+            if blocked >= IDLE_ITERATIONS:
+                run.notices.warn(BLOCKED.format(oracle.forgiven[-1]), ConvergenceWarning)
+            return Rest(limits.tolerance_change, start - least <= limits.tolerance_change)
+        oracle.limit = limit  # as in torch, the first iteration is made whatever it costs
+        if not oracle.affords(1):
+            break
+    return None
+
+
+def _still_holds(rest: Rest, run: Run, limits: Limits) -> bool:
+    """Whether to stay there. As in torch, not if the direction promises more than the tolerance."""
+    if limits.tolerance_change < rest.tolerance_change:
+        return False
+    if rest.in_vain:
+        return True
+    with np.errstate(all="ignore"):
+        d = run.engine.method.direction.propose(z := _point(run))
+    promise = -dot(z.gradient_map, d) if isinstance(d, Tensor) else z.g - z.model_value
+    return promise <= limits.tolerance_change
 
 
 def _has_new_gradient(p: Tensor, old: Tensor | None) -> bool:

@@ -19,7 +19,7 @@ from .._linear.model import LinearModel, problem_of
 from .._linear.newton import WorkingSetNewton
 from .._linear.oracle import LinearOracle
 from .._torch.blockwise import BlockOracle
-from .._torch.closure import BATCH_CONTRACT, PLAIN_CONTRACT, Closure, Exchange, responder
+from .._torch.closure import BATCH_CONTRACT, PLAIN_CONTRACT, Closure, Exchange, forgiving, responder
 from .._torch.frameworks import refuse_accumulation, refuse_scaled_gradients
 from .._torch.layout import Layout
 from .._torch.parameters import Groups, describe, has_lazy, trained
@@ -314,7 +314,8 @@ class Run:
         if closure is None or not isinstance(oracle, BlockOracle):
             return exchange.result
         if self._is_one_step:  # `.grad` is the closure's
-            return exchange.finish(responder(closure, oracle))
+            respond, here = responder(closure, oracle), self.engine.state.here
+            return exchange.finish(forgiving(respond, oracle, here.z) if here else respond)
         gradients = [p.grad for p in layout.parameters]
         try:
             return exchange.finish(responder(closure, oracle))

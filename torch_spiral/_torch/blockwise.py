@@ -48,6 +48,7 @@ class BlockOracle(ShardOracle):
         # While it is set, the closure is treated as `torch.optim.LBFGS` would: it draws from the
         # user's streams, and may move the weights.
         self.replay: Replay | None = None
+        self.forgiven: list[str] = []  # the errors that have lately rejected a trial, by name
 
     @property
     def drew(self) -> bool:

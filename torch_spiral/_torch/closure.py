@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._algorithm.oracle import Task
 from .blockwise import BlockOracle
-from .domain import rejects_trial
+from .domain import may_be_numerical, rejects_trial
 from .stage import Answer, Request, read_loss, read_weight
 
 T = TypeVar("T")
@@ -137,6 +137,29 @@ def responder(closure: Closure, oracle: BlockOracle, *, calls_backward: bool = F
             raise
 
     return respond
+
+
+def forgiving(respond: Responder, oracle: BlockOracle, accepted: Tensor) -> Responder:
+    """Also reject a trial at which a library raises an error of its own, if the weights cause it.
+
+    They do if the closure still works at the `accepted` ones, and raises at the trial again.
+    """
+
+    def forgive(request: Request) -> Answer:
+        try:
+            return respond(request)
+        except Exception as error:
+            if not (request.trial and may_be_numerical(error)):
+                raise
+            respond(request._replace(x=accepted, trial=False))
+            try:
+                respond(request)
+            except type(error):
+                oracle.forgiven.append(type(error).__name__)
+                return oracle.stage.rejected()
+            raise
+
+    return forgive
 
 
 def _accepts(closure: Closure, arguments: tuple[object, ...]) -> bool:

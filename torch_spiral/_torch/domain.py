@@ -6,6 +6,10 @@ import traceback
 import torch
 
 ErrorTypes = tuple[type[Exception], ...]
+NUMERICAL = (ArithmeticError, RuntimeError, ValueError)
+# Whatever derives from these says nothing of the weights.
+UNRELATED = (AssertionError, AttributeError, ImportError, LookupError, MemoryError, NameError)
+UNRELATED += (NotImplementedError, OSError, TypeError)  # type: ignore[assignment]
 
 
 def as_error_types(given: object) -> ErrorTypes:
@@ -34,6 +38,14 @@ def rejects_trial(error: Exception, named: ErrorTypes) -> bool:
     elif len(error.args) == 1 and isinstance(error.args[0], str):
         error.args = (f"{error.args[0]}\n{note}",)
     return False
+
+
+def may_be_numerical(error: Exception) -> bool:
+    """Whether it is of a library's own class, such as GPyTorch's `NanError`, and no mere signal."""
+    kind = type(error)
+    if kind.__module__.partition(".")[0] in ("builtins", "torch") or isinstance(error, UNRELATED):
+        return False
+    return isinstance(error, NUMERICAL) or kind.__name__.endswith("Error")
 
 
 def _is_argument_check(error: Exception) -> bool:
