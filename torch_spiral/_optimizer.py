@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import operator
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NoReturn
 
@@ -214,14 +215,17 @@ class SPIRAL(RunOptimizer):
                 "path replaces the groups' regularizers, but none has one. Build the optimizer "
                 "with the first."
             )
-        for index, regularizer in enumerate(regularizers):
+        remaining = iter(regularizers)
+        for index, regularizer in enumerate(remaining):
+            # Of a generator, the solves so far are the best guess of those to come.
+            solves = 1 + operator.length_hint(remaining, 3 * index + 1)
             replaced = [group["regularizer"] for group in groups]
             iterations = self._run.engine.state.iterations
             try:
                 for group in groups:
                     group["regularizer"] = regularizer
                 result = self._run.solve(
-                    closure, self._stepper(), (tol, max_passes), warm=index > 0
+                    closure, self._stepper(), (tol, max_passes), warm=index > 0, solves=solves
                 )
             except BaseException:
                 if self._run.engine.state.iterations == iterations:

@@ -10,6 +10,7 @@ from .._basics.scalars import dot, has_curvature, norm
 from .._core.evaluation import Evaluation
 from .._core.point import Iterate, Point
 from ..directions import SubspaceLBFGS
+from .expansion import Expansion
 from .problem import Problem
 from .quadratic import Quadratic, submatrix
 
@@ -32,6 +33,7 @@ class HessianOracle(Protocol):
 
     problem: Problem
     samples: int
+    expansion: Expansion | None  # while it has one, any Hessian is exact and free
 
     @property
     def column_squares(self) -> Tensor | None: ...
@@ -166,8 +168,11 @@ class WorkingSetNewton(SubspaceLBFGS):
         size = min(count + min(3 * count // 4, wanting + count // 8) + SPARE, len(mapping))
         violation = (point.gradient.abs() - l1).masked_fill_(support, torch.inf)
         members = violation.topk(size, sorted=False).indices.sort().values
-        stride, known = _stride(oracle, size, last if covers else None), None
-        if last is not None and last.exact:
+        stride, known = (
+            1 if oracle.expansion else _stride(oracle, size, last if covers else None),
+            None,
+        )
+        if last is not None and last.exact and not oracle.expansion:
             kept = torch.isin(last.members, members).nonzero().squeeze(1)
             fresh = members[~torch.isin(members, last.members)]
             if len(fresh) * stride <= 2 * size:  # extending it is about as cheap as sampling

@@ -3,6 +3,8 @@
 import functools
 import importlib
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
@@ -18,9 +20,11 @@ from .._core.evaluation import Evaluation
 from .._data.partition import Partition
 from .._torch.layout import Layout
 from .._torch.shard import ShardOracle
+from . import expansion
 from .gram import gram
 from .matrix import Dense, Sparse
 from .problem import Problem
+from .quadratic import submatrix
 
 ALL = slice(None)
 # Below this many entries a pass by torch is so quick that loading compiled code does not pay.
@@ -64,11 +68,36 @@ class LinearOracle(ShardOracle, SweepsAtOnce):
         # Newton steps gain far more, and a sparse block costs far more than its share of a pass.
         self.samples_pay = isinstance(self.matrix, Dense) and not self.offers_hessian()
         self._edges = np.append(0, self.blocks.counts.cumsum())
+        self.expansion: expansion.Expansion | None = None  # within a solve of a path
+        self._kept: expansion.Expansion | None = None  # for its next solve
 
     @property
     def matrix(self) -> Dense | Sparse:
         """The data."""
         return self.problem.matrix
+
+    @contextmanager
+    def solving(self, solves: int, *, warm: bool) -> Iterator[None]:
+        """Enclose the first of so many solves. If `warm`, the data is that of the last."""
+        own, self._kept = self._kept if warm else None, None
+        own = own if own and own.is_current() else None
+        if own is None and not self.ranks and expansion.pays(self.problem, solves):
+            everything = torch.arange(self.layout.size, device=self.layout.device)
+            own = expansion.Expansion(self.problem, self._columns(everything))
+        self.expansion = own
+        try:
+            yield
+        finally:
+            self.expansion, self._kept = None, own if solves > 1 else None
+
+    def evaluate(self, x: Tensor, *, gradient: bool = True, trial: bool = True) -> Task[Evaluation]:
+        if self.expansion and (expanded := self.expansion.evaluate(x)):
+            self.charge(len(x))  # the rows that it has read
+            return expanded
+        read = yield from super().evaluate(x, gradient=gradient, trial=trial)
+        if self.expansion and gradient and read.finite:
+            self.expansion.anchor = read
+        return read
 
     def has_changed(self, *, whole: bool) -> bool:
         self.problem.catch_up(whole=whole)
@@ -101,16 +130,19 @@ class LinearOracle(ShardOracle, SweepsAtOnce):
 
         Its upper left corner may be `known`.
         """
-        problem, rows = self.problem, slice(None, None, stride)
-        weights = problem.loss.curvature(self.predictions(at, rows), problem.targets[rows])
-        if problem.shares is not None:
-            weights *= problem.shares[rows, None]
-        columns = torch.where(members == self.bias_at, -1, members - self.weight_at)
-        skipped, routines = 0 if known is None else len(known), self._routines_if_large()
-        total = gram(self.matrix, columns, weights[:, 0], stride, skipped, routines)
-        total.div_(len(weights))
-        if known is not None:
-            total[:skipped, :skipped] = known
+        if self.expansion:
+            total = submatrix(self.expansion.hessian, members)
+        else:
+            problem, rows = self.problem, slice(None, None, stride)
+            weights = problem.loss.curvature(self.predictions(at, rows), problem.targets[rows])
+            if problem.shares is not None:
+                weights *= problem.shares[rows, None]
+            skipped, routines = 0 if known is None else len(known), self._routines_if_large()
+            columns = self._columns(members)
+            total = gram(self.matrix, columns, weights[:, 0], stride, skipped, routines)
+            total.div_(len(weights))
+            if known is not None:
+                total[:skipped, :skipped] = known
         # A column may be zero in all of these samples, or the loss flat on them.
         diagonal = total.diagonal()
         diagonal.copy_(
@@ -130,7 +162,8 @@ class LinearOracle(ShardOracle, SweepsAtOnce):
 
     def gradient_change(self, at: Evaluation, x: Tensor, *, exact: bool) -> Task[Tensor | None]:
         stride = self.samples // max(4 * len(x), PROBE_ROWS)
-        if exact or stride < LEAST_STRIDE or self.ranks or not isinstance(self.matrix, Dense):
+        whole = exact or self.expansion or self.ranks or not isinstance(self.matrix, Dense)
+        if whole or stride < LEAST_STRIDE:
             return (yield from super().gradient_change(at, x, exact=exact))
         self.charge(len(range(0, self.samples, stride)))
         change = self._compare_rows(slice(None, None, stride), x, at).change
@@ -237,6 +270,9 @@ class LinearOracle(ShardOracle, SweepsAtOnce):
         return Comparison(
             new / count, old / count, dot(before.flatten(), rise.flatten()) / count, change
         )
+
+    def _columns(self, members: Tensor) -> Tensor:
+        return torch.where(members == self.bias_at, -1, members - self.weight_at)
 
     def _routines_if_large(self) -> ModuleType | None:
         return self.routines() if self.matrix.entries.numel() >= LEAST_COMPILED else None

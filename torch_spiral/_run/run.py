@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -152,8 +152,12 @@ class Run:
         callback: Callback | None = None,
         *,
         warm: bool = False,
+        solves: int = 1,
     ) -> Result:
-        """Iterate up to the `limits` tol and max_passes. If `warm`, the loss is the last one."""
+        """Iterate up to the `limits` tol and max_passes.
+
+        If `warm`, the loss is the last one. A path expects so many `solves`, with this one.
+        """
         self.receive(closure)
         (tol, max_passes), (step, hooked) = limits, stepper
         tol = None if tol is None else number("tol", tol, 0, closed=True)
@@ -173,7 +177,10 @@ class Run:
                 lambda: (step or self.iterate)(closure),
                 warm=warm,
             )
-            result = solver.solve(tol, max_passes, progress, callback)
+            oracle, solves = engine.oracle, 1 if engine.method.is_papers else solves
+            linear = oracle.solving(solves, warm=warm) if isinstance(oracle, LinearOracle) else None
+            with linear or nullcontext():
+                result = solver.solve(tol, max_passes, progress, callback)
             self._remark()
             return result
         finally:
