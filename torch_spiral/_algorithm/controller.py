@@ -19,7 +19,7 @@ from torch import Tensor
 from .._core.point import Iterate
 from . import iteration, paper
 from .check import Report, Subject, check, survey
-from .default import quasi_newton, sampling
+from .default import quasi_newton, sampling, stepsize
 from .oracle import Task
 from .position import Position
 from .residual import relative_residual, scale_at_zero
@@ -86,6 +86,8 @@ def review(position: Position, x: Tensor, monitor: Monitor, tol: float) -> Task[
     if (point := report.proposal) is not None:
         position.arrive(point)
         state.trouble, state.recent_norm = None, max(state.recent_norm, point.evaluation.size)
+        if report.curvature is not None:
+            stepsize.release(position, report.curvature.diagonal)
     return report
 
 

@@ -5,6 +5,8 @@ Each change costs a prox, and the memory of directions on the residual. So it ch
 
 import math
 
+from torch import Tensor
+
 from ..position import Position
 from ..rounding import Secant
 
@@ -30,6 +32,14 @@ def adapt(position: Position, secant: Secant, *, plain: bool) -> None:
         position.rescale(
             max(MARGIN * state.max_curvature, now / MOST_GROWTH ** max(position.trials, 1))
         )
+
+
+def release(position: Position, diagonal: Tensor) -> None:
+    """Lengthen a stepsize from a steeper place. No curvature exceeds the sum of the `diagonal`."""
+    z, most = position.z, diagonal.sum().item()
+    if position.method.adaptive and position.penalty.convex and 0 < BAND * most < z.stiffness:
+        position.rescale(z.stepsizes.inverse_stepsize * 4 * most / z.stiffness)  # it is an estimate
+        position.state.max_curvature = position.z.stepsizes.inverse_stepsize
 
 
 def shorten(position: Position, secant: Secant | None) -> None:
