@@ -19,6 +19,7 @@ from .standard import Standard
 
 MOST_HALVINGS = 64  # of weights on a plateau
 FAR = 15  # times the weights that grow; a fall that lasts so far counts as endless
+FOOT = 1e-7  # times those weights, where the loss must be higher
 LINE = 6  # evenly spaced probes for noise
 COARSE = 30  # times the rounding of the dtype, from which noise must have another source
 SHORTER = 32  # the ratio of the two probes for a kink
@@ -156,7 +157,9 @@ def _is_tail(search: Search, ray: Tensor, tol: float) -> Task[bool]:
     # Towards the end of its slope the logarithm of that is concave, and on a tail it is convex.
     least = CLEAR * math.sqrt(model.rounding) * model.length(ray)
     least = max(least + VANISHING * abs(search.rise(far)), 1e3 * torch.finfo(ray.dtype).tiny)
-    near = yield from search.evaluate(penalty.project(z.z - ray))
+    # A loss that ignores the scale of some weights, as under `spectral_norm`, is flat all along.
+    rest = (z.z - ray).masked_fill_((z.z - ray).abs() < GROWING * z.z.abs(), 0)
+    near = yield from search.evaluate(penalty.project(rest.lerp(z.z, FOOT)))
     if near is None or not near.loss - z.loss > CLEAR * search.noise + tol * model.objective:
         return False
     low, high = 0.0, 1.0 + FAR
