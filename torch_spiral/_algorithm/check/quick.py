@@ -46,7 +46,7 @@ def check_quickly(standard: Standard, diagonal: Diagonal) -> Task[Report | None]
     hidden, softest, alike = max(standard.tolerable / 4, LEAST_HIDDEN * model.objective), 1.0, 1.0
     if known is not None:
         softest, alike = _least_curvature(model, known), _closest_rows(model, known, hidden)
-    elif standard.history.iterations:
+    elif standard.history.iterations and model.gain > standard.negligible:
         return None  # there is nothing to go by
     if standard.fits_exactly(model, min(softest, alike)):
         return Report("converged")

@@ -20,6 +20,7 @@ class Standard:
         self.z, self.eps = subject.z, subject.z.evaluation.eps
         objective = abs(self.z.loss + self.z.g)
         self.material = max(tol, self.eps) * objective
+        self.negligible = tol**2 * self.material  # a gain behind which no soft direction can hide
         # The objective of a close fit is small beside its terms, and has few digits in float32.
         self.tolerable = max(tol, ROUNDING * self.eps) * objective
         self._resolution = max(4 * self.eps, FINEST) ** 2  # of the objective, over the size of `z`

@@ -17,6 +17,7 @@ FURTHER = 3.0  # the factor by which the residual of a point that failed must fa
 POLISHED = 100  # times `tol` times a material fall: a gain too small to spend a pass on
 RAW_SHARE = 1e-16  # of the decrement to leave unexplained, where a soft direction may follow
 EVEN_SHARE = 1e-4  # and where none is expected
+VALLEY = 0.01  # of a material fall: the most that a model with a very soft direction may predict
 NOISY = 1e3  # times the rounding: a gain that a search may well miss
 
 
@@ -65,7 +66,9 @@ def _judge(
         best = yield from symptoms.leave_plateau(search, standard.material)
         best = best or (yield from search.leave_saddle(standard.material))
         immaterial = best is None
+    # The model of a curved valley sees only a small part of the fall along it.
     final = immaterial and subject.has_exact_zeros
+    final &= exact or model.softest > SOFT**2 or model.gain <= VALLEY * standard.material
     close = standard.is_close() or _is_short(model.gain, model, tol)
     if final and close and model.gain <= POLISHED * tol * standard.material:
         return "converged", None
@@ -126,7 +129,7 @@ def _suffices(standard: Standard, model: Model, uneven: bool) -> bool:
     if model.decrement > standard.material:  # the verdict is in; what is left is a good step
         share = RAW_SHARE if uneven or model.softest < SOFT else EVEN_SHARE
         return model.unexplained <= share * model.decrement + model.rounding
-    return model.unexplained <= max(standard.tol**2 * standard.material, model.rounding)
+    return model.unexplained <= max(standard.negligible, model.rounding)
 
 
 def _is_short(decrement: float, model: Model, tol: float) -> bool:
