@@ -135,6 +135,7 @@ def test_objects_keep_out_of_each_others_private_names():
         "_foreach_add_",
         "_foreach_mul_",
         "_foreach_norm",
+        "_replace",
         "_version",
         "_set_grad_enabled",
         "_saved_self",

@@ -317,4 +317,5 @@ def test_a_looser_tolerance_costs_no_more_passes(loss):
         opt = SPIRAL([{"params": [w], "regularizer": penalties[0]}, {"params": [bias]}], problem)
         return sum(result.passes for result in opt.path(penalties, tol=tol))
 
-    assert max(passes(1e-3), passes(1e-4)) < passes(1e-8)
+    loose, tight = max(passes(1e-3), passes(1e-4)), passes(1e-8)
+    assert loose <= tight < 3 if loss == "squared" else loose < tight  # the first is on its Gram
