@@ -18,6 +18,7 @@ from ._pairs import Pairs
 MOST_STEPS = 200  # and fewer if the prox is known to be dear
 LEAST_STEPS = 16  # and two for each parameter, since with few a pass gains more
 ACCURACY = 0.2  # of the first step's length, below which the model counts as minimised
+SLACK = 3.0  # times a typical entry of that step: the greatest error that a dear prox may leave
 FAST = 0.6  # but steps that shrink by more are cheap digits, and go on
 # The factors on the assumed curvature after a step that passes, and on that of one which does not.
 # The model is far softer on the face than off it, so the steps can mostly be long.
@@ -34,6 +35,9 @@ def minimise_with_prox(point: Iterate, pairs: Pairs, metric: Tensor) -> Tensor |
     slope = slope_ahead = point.gradient  # of the model
     starts, warm = penalty.warm_starts()
 
+    for start in starts:
+        start.slack = SLACK * point.gap / math.sqrt(len(x))
+
     def descend(rough: bool) -> Tensor:
         for start in starts:
             start.rough = rough
@@ -42,7 +46,7 @@ def minimise_with_prox(point: Iterate, pairs: Pairs, metric: Tensor) -> Tensor |
         )
 
     for count in range(min(MOST_STEPS, LEAST_STEPS + 2 * len(x), penalty.affordable_proxes)):
-        new = descend(rough=count > 0)
+        new = descend(rough=True) if count else point.v
         step = new - ahead
         image = times(step)
         squared, bend, onward = dots((step, step), (step, image), (step, new - x))
@@ -59,7 +63,10 @@ def minimise_with_prox(point: Iterate, pairs: Pairs, metric: Tensor) -> Tensor |
         if FAST * last <= residual <= goal:
             break
         curvature *= RELAX
-    return None if x is point.z else (descend(rough=False) if starts else x) - point.z
+    if x is point.z:
+        return None
+    unsettled = any(start.dual is not None for start in starts)  # its flat pieces are not yet flat
+    return (descend(rough=False) if unsettled else x) - point.z
 
 
 def _hessian_product(pairs: Pairs, metric: Tensor) -> Callable[[Tensor], Tensor] | None:

@@ -60,11 +60,13 @@ class WarmStart:
     """What a prox that iterates hands on to the next call, on a nearby input."""
 
     dual: Tensor | None = None
+    basis: Tensor | None = None  # of the leading singular vectors
     rough: bool = False  # a few more of its iterations will do
+    slack: float = 0.0  # or else the error to allow in each entry of its input
 
 
 class Iterative(NamedTuple):
-    """What a regularizer offers if its prox iterates."""
+    """What a regularizer offers if its prox is dear, and cheaper with fewer digits."""
 
     warm_prox: Callable[..., Tensor]  # it also takes a `start`, which it updates
     local_prox: Callable[[Tensor], Prox]  # for the inputs whose output has the face of that one

@@ -8,7 +8,11 @@ from torch import Tensor
 
 from .._basics.checks import integer, number
 from .._basics.scalars import epsilon
-from ._base import Coefficient, EasedProx, Regularizer, accurate_sum
+from ._base import Coefficient, EasedProx, Iterative, Regularizer, WarmStart, accurate_sum
+
+SPARE_VECTORS = 4  # beyond the rank, which let it grow and hasten the subspace iteration
+LOW_RANK = 0.3  # the share of the full rank up to which that pays
+LEAST_SIDE = 24  # of a matrix; a smaller SVD costs less than the calls that would replace it
 
 
 class _Spectral(Regularizer):
@@ -27,6 +31,36 @@ class _Spectral(Regularizer):
             return x
         left, values, right = torch.linalg.svd(x.flatten(1), full_matrices=False)
         return ((left * self._filter(values, step)) @ right).view(x.shape)
+
+    def _warm_prox(self, x: Tensor, step: Coefficient, start: WarmStart) -> Tensor:
+        """By the eigenvectors of the Gram matrix, which take a third of the time of an SVD.
+
+        For a low rank, one step of subspace iteration from the last call's takes far less still.
+        """
+        matrix, guess, start.basis = x.flatten(1), start.basis, None
+        tall = matrix if len(matrix) >= matrix.shape[1] else matrix.mH
+        if tall.shape[1] < LEAST_SIDE:
+            return self.prox(x, step)
+        basis = None if guess is None else torch.linalg.qr(tall.mH @ (tall @ guess)).Q
+        seen = tall if basis is None else tall @ basis
+        if not math.isfinite((gram := seen.mH @ seen).trace().real.item()):
+            return self.prox(x, step)
+        squares, right = torch.linalg.eigh(gram)
+        values, right = squares.flip(0).clamp_(min=0).sqrt_(), right.flip(1)
+        kept, right = self._filter(values.clone(), step), right if basis is None else basis @ right
+        rank = int(kept.count_nonzero())
+        largest, least = values[[0, rank - 1]].tolist()
+        # The Gram matrix errs by eps times its norm, which must not blur the least value kept.
+        if not 0 < rank < len(values) or not epsilon(x) * largest**2 < start.slack * least:
+            return self.prox(x, step)
+        if rank + SPARE_VECTORS <= LOW_RANK * tall.shape[1]:
+            start.basis = right[:, : rank + SPARE_VECTORS]
+        right = right[:, :rank]
+        result = (tall @ right).mul_(kept[:rank] / values[:rank]) @ right.mH
+        return (result if tall is matrix else result.mH).reshape(x.shape)
+
+    def _iterative(self) -> Iterative:
+        return Iterative(self._warm_prox, lambda v: self.prox, 0.0)
 
     def _check(self, x: Tensor) -> None:
         if x.ndim < 2:
@@ -64,6 +98,9 @@ class Rank(_Spectral):
             return math.inf
         rank = torch.linalg.matrix_rank(matrix, rtol=epsilon(x) * max(16, *matrix.shape))
         return 0.0 if rank <= self.r else math.inf
+
+    def _value(self, x: Tensor, feasible: bool) -> float:
+        return 0.0 if feasible else self.value(x)
 
     def _filter(self, values: Tensor, step: Coefficient) -> Tensor:
         values[self.r :] = 0

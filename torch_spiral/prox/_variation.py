@@ -71,7 +71,7 @@ class TotalVariation(Regularizer):
             flow = Flow(Grid(x.detach(), dims), amount, start.dual)
             if start.rough:
                 flow.advance(ROUGH_STEPS)
-            error = (self.accuracy or 4 * epsilon(x)) * largest
+            error = max((self.accuracy or 4 * epsilon(x)) * largest, start.slack)
             w, start.dual = (
                 flow.estimate() if start.rough else flow.settle(error),
                 flow.flow / amount,
