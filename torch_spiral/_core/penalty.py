@@ -98,9 +98,9 @@ class Penalty:
                 _assign(part, prox(part, own))
         return x
 
-    def warm_starts(self) -> tuple[list[WarmStart], StandIns]:
-        """For a run of calls to `prox`: a start for each that iterates, and that prox from it."""
-        starts = [WarmStart() for _ in self._iterative]
+    def warm_starts(self, slack: float) -> tuple[list[WarmStart], StandIns]:
+        """For a run of rough calls to `prox`: a start for each that is dear, and that prox."""
+        starts = [WarmStart(rough=True, slack=slack) for _ in self._iterative]
         pairs = zip(self._iterative, starts, strict=True)
         return starts, {slot: partial(own.warm_prox, start=start) for (slot, own), start in pairs}
 

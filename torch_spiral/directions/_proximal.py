@@ -4,7 +4,8 @@ They need only the prox, cost no pass, and end on a prox output.
 """
 
 import math
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
@@ -25,48 +26,62 @@ FAST = 0.6  # but steps that shrink by more are cheap digits, and go on
 RELAX, STIFFEN = 0.8, 2.0
 
 
-def minimise_with_prox(point: Iterate, pairs: Pairs, metric: Tensor) -> Tensor | None:
-    """Return the direction from `point.z`, for the model that BFGS builds on `diag(metric)`."""
-    if (times := _hessian_product(pairs, metric)) is None:
-        return None
-    penalty, curvature, goal, t = point.penalty, point.stiffness, None, 1.0
-    x = ahead = point.z
-    residual = math.inf
-    slope = slope_ahead = point.gradient  # of the model
-    starts, warm = penalty.warm_starts()
+def accelerated_steps(
+    start: Tensor,
+    gradient: Tensor,
+    times: Callable[[Tensor], Tensor],
+    prox: Callable[[Tensor, float], Tensor],
+    curvature: float,
+    count: int,
+) -> Iterator[tuple[Tensor, Tensor, float]]:
+    """FISTA with restarts, on a quadratic with that `gradient` at `start` and the Hessian `times`.
 
-    for start in starts:
-        start.slack = SLACK * point.gap / math.sqrt(len(x))
-
-    def descend(rough: bool) -> Tensor:
-        for start in starts:
-            start.rough = rough
-        return penalty.prox(
-            torch.add(ahead, slope_ahead, alpha=-1 / curvature), 1 / curvature, warm
-        )
-
-    for count in range(min(MOST_STEPS, LEAST_STEPS + 2 * len(x), penalty.affordable_proxes)):
-        new = descend(rough=True) if count else point.v
-        step = new - ahead
-        image = times(step)
+    Of `count` tries, each that descends yields its point, its residual and the norm of that.
+    """
+    x = ahead = start
+    slope = slope_ahead = gradient
+    t = 1.0
+    for _ in range(count):
+        new = prox(torch.add(ahead, slope_ahead, alpha=-1 / curvature), 1 / curvature)
+        image = times(step := new - ahead)
         squared, bend, onward = dots((step, step), (step, image), (step, new - x))
         if not math.isfinite(squared + bend):
-            break
+            return
         if bend > curvature * squared:  # the model is stiffer than assumed
             curvature = STIFFEN * bend / squared
             continue
         t, before = (1.0, 1.0) if onward < 0 else ((1 + math.sqrt(1 + 4 * t * t)) / 2, t)
         new_slope, weight = image.add_(slope_ahead), 1 + (before - 1) / t
         ahead, slope_ahead = torch.lerp(x, new, weight), torch.lerp(slope, new_slope, weight)
-        x, slope, last, residual = new, new_slope, residual, curvature * math.sqrt(squared)
-        goal = ACCURACY * residual if goal is None else goal
-        if FAST * last <= residual <= goal:
-            break
+        x, slope = new, new_slope
+        yield x, step.mul_(curvature), curvature * math.sqrt(squared)
         curvature *= RELAX
-    if x is point.z:
+
+
+def minimise_with_prox(point: Iterate, pairs: Pairs, metric: Tensor) -> Tensor | None:
+    """Return the direction from `point.z`, for the model that BFGS builds on `diag(metric)`."""
+    if (times := _hessian_product(pairs, metric)) is None:
         return None
-    unsettled = any(start.dual is not None for start in starts)  # its flat pieces are not yet flat
-    return (descend(rough=False) if unsettled else x) - point.z
+    penalty, z, x, goal, last = point.penalty, point.z, None, None, math.inf
+    starts, warm = penalty.warm_starts(SLACK * point.gap / math.sqrt(len(z)))
+    calls: deque[tuple[Tensor, float]] = deque(maxlen=1)
+
+    def prox(x: Tensor, step: float) -> Tensor:
+        first = not calls  # which is the plain step
+        calls.append((x, step))
+        return point.v if first else penalty.prox(x.clone() if starts else x, step, warm)
+
+    count = min(MOST_STEPS, LEAST_STEPS + 2 * len(z), penalty.affordable_proxes)
+    for x, _, size in accelerated_steps(z, point.gradient, times, prox, point.stiffness, count):  # noqa: B007
+        goal = ACCURACY * size if goal is None else goal
+        if FAST * last <= size <= goal:
+            break
+        last = size
+    if x is not None and any(start.dual is not None for start in starts):
+        for start in starts:  # a rough prox leaves the flat pieces not quite flat
+            start.rough = False
+        x = penalty.prox(*calls.pop(), warm)
+    return None if x is None else x - z
 
 
 def _hessian_product(pairs: Pairs, metric: Tensor) -> Callable[[Tensor], Tensor] | None:
