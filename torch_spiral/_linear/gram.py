@@ -7,6 +7,8 @@ from torch import Tensor
 
 from .matrix import PIECE, Dense, Sparse
 
+LARGE = 300  # columns, from which the matrix is most of the cost of an iteration
+
 
 def gram(
     matrix: Dense | Sparse,
@@ -24,8 +26,10 @@ def gram(
     if routines and isinstance(matrix, Sparse):
         arguments = matrix.arrays(), matrix.shape[1], columns.numpy(), weights.numpy(), stride
         return torch.from_numpy(routines.sparse_gram(*arguments, torch.get_num_threads()))
-    # The error of sampling dwarfs that of float32, which is twice as fast.
-    total = weights.new_zeros(size, size, dtype=torch.float32 if stride > 1 else None)
+    # Float32 is twice as fast. The error of sampling dwarfs its own, and so does the damping that a
+    # large matrix of hardly more rows than columns needs.
+    rough = stride > 1 or size >= max(len(weights) / 2, LARGE)
+    total = weights.new_zeros(size, size, dtype=torch.float32 if rough else None)
     half, height = skipped or (size // 2 if size > 100 else 0), max(PIECE // size, 256)
     ones, scratch = (columns < 0).nonzero().squeeze(1), total.new_empty(height, size)
     for index, roots in enumerate(weights.sqrt().split(height)):

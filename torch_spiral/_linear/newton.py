@@ -18,6 +18,7 @@ LARGEST = 1500  # working set; beyond it the Gram matrix costs more than it save
 SPARE = 64  # members beyond the support, at the least
 SLOW = 0.2  # a step that leaves this share of the residual calls for a new model
 MODEL_ACCURACY = 1e-3  # to which a model is minimised
+ROUGH = 0.1  # or this times the share of the residual that the last working set left out
 COVERED = 0.3  # the share of the residual that may lie outside the working set
 MISFIT = 0.1  # of a gradient change, beyond which an exact model is taken to be for other data
 # Rows for each member: fewer make a poor model, more add nothing, and below the middle one a slow
@@ -94,7 +95,8 @@ class WorkingSetNewton(SubspaceLBFGS):
         hessian, image = model.hessian, model.hessian @ s
         exact = model.exact and norm(y - image) <= MISFIT * norm(y)  # the data may have been edited
         if not exact and has_curvature(s, y) and has_curvature(s, image):
-            hessian = torch.addr(hessian, y, y / dot(s, y)).addr_(image, image / -dot(s, image))
+            scaled = torch.stack([y / dot(s, y), image / -dot(s, image)])
+            hessian = torch.addmm(hessian, torch.stack([y, image], 1), scaled)
         # Only the working set is the model's fault.
         before, after = (norm(point.gradient_map[model.members]) for point in (old, new))
         left = after / (before or 1.0)
@@ -124,7 +126,8 @@ class WorkingSetNewton(SubspaceLBFGS):
         gradient = point.gradient[model.members].addcmul_(l2, z)
         hessian = model.hessian + l2.diag() if l2.any() else model.hessian
         quadratic = Quadratic(z, gradient, hessian, l1, low, high, model.damping)
-        x = quadratic.minimise(MODEL_ACCURACY)
+        moving = self._uncovered(point) if len(z) < len(point.z) else 0.0
+        x = quadratic.minimise(max(MODEL_ACCURACY, ROUGH * moving))
         self._used = point.z, replace(model, damping=quadratic.damping)
         return None if x is None else torch.zeros_like(point.z).index_copy_(0, model.members, x - z)
 
@@ -153,11 +156,17 @@ class WorkingSetNewton(SubspaceLBFGS):
     def _model_at(self, point: Point) -> _Model | None:
         return self._used[1] if self._used and self._used[0] is point.z else None
 
+    def _uncovered(self, point: Iterate) -> float:
+        """The share of the residual that lies outside the last working set."""
+        if (last := self._model) is None:
+            return 1.0
+        mapping = point.gradient_map
+        return norm(mapping.index_fill(0, last.members, 0)) / (norm(mapping) or 1.0)
+
     def _choose(self, point: Iterate, oracle: HessianOracle, l1: Tensor) -> _Model | None:
         """The last model if it still serves, or else a new one."""
         last, mapping = self._model, point.gradient_map
-        outside = norm(mapping if last is None else mapping.index_fill(0, last.members, 0))
-        covers = last is not None and outside <= COVERED * norm(mapping)
+        covers = last is not None and self._uncovered(point) <= COVERED
         if last is not None and covers and (last.exact or not last.slow):
             return last
         support = (point.z != 0) | (l1 == 0)

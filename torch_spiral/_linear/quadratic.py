@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.linalg import solve_ex, solve_triangular
 
 from .._basics.scalars import epsilon, norm
+from ..directions._proximal import accelerated_steps
 
 SOLVES = 12  # the most linear solves for one direction
 PINS = 4  # and the most of those for one step
@@ -16,6 +17,8 @@ MOST_DAMPING = 10  # beyond it the model is only its diagonal
 DAMPING_GROWTH = 1000  # after a failed factorization, which is dear
 # A factor of this size or more is kept while no more than this share of it has been pinned since.
 LEAST_KEPT, MOST_PINNED = 200, 0.2
+LEAST_APPROACHED = 400  # free coordinates, from which a factorization costs very many products
+APPROACH_STEPS = 150
 
 
 def submatrix(matrix: Tensor, index: Tensor) -> Tensor:
@@ -72,7 +75,7 @@ class Quadratic:
 
     def minimise(self, accuracy: float) -> Tensor | None:
         """A point below `z` whose residual is `accuracy` times that of `z`, or the best found."""
-        x, goal = self.z, None
+        x, goal, approached = self.z, None, False
         while self.solves < SOLVES:
             slope = torch.addmv(self.gradient, self.hessian, x - self.z)
             # The subgradient of least norm says which coordinates want to move, and where to.
@@ -85,8 +88,34 @@ class Quadratic:
             goal = accuracy * size if goal is None else goal
             if size <= goal:
                 break
-            x = self._descend(x, subgradient, held)
+            if not approached and len(x) - int(held.sum()) >= LEAST_APPROACHED:
+                x, approached = self._approach(x, slope, goal), True
+            else:
+                x = self._descend(x, subgradient, held)
         return None if x is self.z else x
+
+    def _approach(self, start: Tensor, slope: Tensor, goal: float) -> Tensor:
+        """Accelerated proximal gradient steps, which find most of a large support far sooner.
+
+        They work on the offset from `start`, in float32 and in units of the diagonal.
+        """
+        units = self.hessian.diagonal().rsqrt()
+        scale, short = norm(slope * units) or 1.0, units.float()
+        hessian = self.hessian.to(short, copy=True).mul_(short).mul_(short[:, None])
+        kink, low, high = (((x - start) / units / scale).float() for x in (0, self.low, self.high))
+        l1, pull = ((x * units / scale).float() for x in (self.l1, slope))
+
+        def prox(x: Tensor, step: float) -> Tensor:
+            return kink.clamp(x.sub(l1, alpha=step), x.add(l1, alpha=step)).clamp_(low, high)
+
+        x = torch.zeros_like(pull)
+        for x, residual, _ in accelerated_steps(x, pull, hessian.mv, prox, 2.0, APPROACH_STEPS):  # noqa: B007, B020
+            if not scale * norm(residual.div_(short)) > goal / 2:
+                break
+        found = torch.addcmul(start, x.to(start), units, value=scale).clamp_(self.low, self.high)
+        for edge, exact in ((kink, 0.0), (low, self.low), (high, self.high)):
+            found = torch.where(x == edge, exact, found)
+        return found if found.isfinite().all() else start
 
     def _descend(self, x: Tensor, subgradient: Tensor, held: Tensor) -> Tensor:
         """Newton steps on the piece of `x`, pinning whatever leaves it."""
