@@ -10,7 +10,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from torch_spiral import SPIRAL, prox
+from torch_spiral import SPIRAL, ConvergenceWarning, prox
 from torch_spiral.compat import LBFGS
 
 from .problems import Fit, assert_identical
@@ -175,3 +175,131 @@ def test_checkpoints_and_pickles_resume_and_torchs_are_accepted():
 def test_spiral_points_here(arguments):
     with pytest.raises(TypeError, match="compat"):
         SPIRAL(Fit().model.parameters(), **arguments)
+
+
+class Script:
+    """One tensor, a loss of it, and a count of the evaluations."""
+
+    def __init__(self, kind, start, loss, **options):
+        self.w, self.loss, self.calls = start.clone().requires_grad_(), loss, 0
+        self.opt = kind([self.w], line_search_fn="strong_wolfe", **options)
+
+    def closure(self):
+        self.calls += 1
+        self.opt.zero_grad()
+        (value := self.loss(self.w)).backward()
+        return value
+
+    def run(self, steps=1):
+        """The evaluations that it took."""
+        before = self.calls
+        for _ in range(steps):
+            self.opt.step(self.closure)
+        return self.calls - before
+
+
+class LibraryError(RuntimeError):
+    pass
+
+
+def fenced(error, raised):
+    """Nearly linear up to its minimum at 10, so that trials overshoot; it raises beyond 11."""
+
+    def loss(w):
+        if w.max() > 11:
+            raised.append(error)
+            raise error("not positive definite")
+        return (w - 10).exp().sum() - w.sum()
+
+    return loss
+
+
+def test_a_librarys_error_at_a_trial_rejects_it():
+    (own := Script(LBFGS, torch.zeros(2), fenced(LibraryError, raised := []))).run(3)
+    assert raised
+    torch.testing.assert_close(own.w, torch.full((2,), 10.0), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("error", [RuntimeError, IndexError, type("Missing", (KeyError,), {})])
+def test_any_other_error_at_a_trial_surfaces(error):
+    with pytest.raises(error, match="not positive definite"):
+        Script(LBFGS, torch.zeros(2), fenced(error, [])).run(3)
+
+
+@pytest.mark.parametrize("failing", [range(3, 99), [3]], ids=["from then on", "once"])
+def test_a_librarys_error_that_the_weights_do_not_cause_surfaces(failing):
+    def loss(w):
+        if own.calls in failing:
+            raise LibraryError("the disk is full")
+        return (w - 1).pow(4).sum()
+
+    with pytest.raises(LibraryError, match="disk"):
+        (own := Script(LBFGS, torch.zeros(2), loss)).run()
+    assert (own.w - 1).pow(4).sum() <= 2
+
+
+def test_errors_that_block_the_way_down_are_reported():
+    def loss(w):
+        if w.max() > 1:
+            raise LibraryError
+        return (w - 5).square().sum()
+
+    with pytest.warns(ConvergenceWarning, match="keeps raising LibraryError"):
+        Script(LBFGS, torch.zeros(2), loss, max_iter=200).run(3)
+
+
+def evidence(seed):
+    """That of a Gaussian process, whose factorization leaves few digits of float32."""
+    torch.manual_seed(seed)
+    X = torch.rand(100, 3)
+    y = (6 * X[:, 0]).sin() + X[:, 1] + 0.01 * torch.randn(100)
+
+    def loss(w):
+        scales = F.softplus(w)
+        squares = ((X[:, None] - X) / scales[:3]).square().sum(-1)
+        covariance = scales[3] * (-squares / 2).exp() + (scales[4] + 1e-3) * torch.eye(100)
+        lower = torch.linalg.cholesky(covariance)
+        return y @ torch.cholesky_solve(y[:, None], lower)[:, 0] / 200 + lower.diag().log().mean()
+
+    return loss
+
+
+@pytest.mark.cpu("the noise is that of the CPU's kernels")
+def test_it_stops_at_the_noise_floor_of_float32():
+    calls = {LBFGS: 0, torch.optim.LBFGS: 0}
+    for loss in map(evidence, range(8)):
+        ours, theirs = (Script(kind, torch.zeros(5), loss, max_iter=500) for kind in calls)
+        calls[LBFGS] += ours.run()
+        calls[torch.optim.LBFGS] += theirs.run()
+        assert loss(ours.w) <= loss(theirs.w) + 2e-3
+    assert calls[LBFGS] <= 1.5 * calls[torch.optim.LBFGS]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_step_after_convergence_costs_one_evaluation_until_the_loss_changes(dtype):
+    X, y = 30 * torch.randn(60, 8, dtype=dtype), 100 * torch.randn(60, dtype=dtype)
+    own = Script(LBFGS, X.new_zeros(8), lambda w: F.mse_loss(X @ w, y))
+    own.run(5)
+    assert own.run(20) == 20
+    y += X[:, 0]
+    own.run(2)
+    best = torch.linalg.lstsq(X, y[:, None]).solution[:, 0]
+    torch.testing.assert_close(own.w.detach(), best, atol=1e-3, rtol=0)
+
+
+def test_a_long_step_that_gains_little_does_not_land_on_a_plateau():
+    def attack(kind, seed):
+        """An adversarial image under `tanh`, whose pixels a long step saturates."""
+        torch.manual_seed(seed)
+        layers = torch.nn.Linear(64, 32), torch.nn.Tanh(), torch.nn.Linear(32, 10)
+        net, image = torch.nn.Sequential(*layers).double(), 0.05 + 0.9 * torch.rand(64).double()
+
+        def loss(w):
+            misread = F.cross_entropy(60 * net(x := (w.tanh() + 1) / 2), torch.tensor(seed % 10))
+            return (x - image).square().sum() + misread
+
+        (own := Script(kind, (2 * image - 1).atanh(), loss)).run(3)
+        return loss(own.w).item()
+
+    ratios = [attack(LBFGS, seed) / attack(torch.optim.LBFGS, seed) for seed in range(14)]
+    assert np.mean(ratios) < 1.05

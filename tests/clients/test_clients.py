@@ -1,5 +1,6 @@
 """Scripts for `torch.optim.LBFGS` inside real packages. Ours must end at least as low."""
 
+import itertools
 import math
 import os
 import subprocess
@@ -71,21 +72,41 @@ def skorch(kind):
     return np.square(net.fit(X, Y).predict(X) - Y.numpy()).mean()
 
 
-def gpytorch(kind):
+def process(inputs, targets):
+    """A Gaussian process, and its loss."""
     import gpytorch as gp
 
     class Process(gp.models.ExactGP):
-        def __init__(self, y):
-            super().__init__(X.double(), y, gp.likelihoods.GaussianLikelihood())
-            self.kernel = gp.kernels.ScaleKernel(gp.kernels.RBFKernel())
+        def __init__(self):
+            super().__init__(inputs, targets, gp.likelihoods.GaussianLikelihood())
+            self.kernel = gp.kernels.ScaleKernel(gp.kernels.RBFKernel(ard_num_dims=inputs.shape[1]))
 
         def forward(self, x):
             return gp.distributions.MultivariateNormal(torch.zeros(len(x)).to(x), self.kernel(x))
 
-    model = Process(y := (Y[:, 0] + 0.1 * torch.randn(64)).double()).double()
+    model = Process().to(inputs)
     evidence = gp.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
-    opt = kind(model.parameters(), line_search_fn="strong_wolfe")
-    return drive(opt, lambda: -evidence(model(X.double()), y), 2)
+    return model, lambda: -evidence(model(inputs), targets)
+
+
+def gpytorch(kind):
+    model, loss = process(X.double(), (Y[:, 0] + 0.1 * torch.randn(64)).double())
+    return drive(kind(model.parameters(), line_search_fn="strong_wolfe"), loss, 2)
+
+
+def test_gpytorch_in_float32_raises_no_more_often_than_with_torchs_class():
+    from linear_operator.utils.errors import NanError, NotPSDError
+
+    failures = {LBFGS: 0, torch.optim.LBFGS: 0}
+    for seed, kind in itertools.product(range(40), failures):
+        torch.manual_seed(seed)
+        inputs = torch.rand(100, 3)
+        model, loss = process(inputs, (6 * inputs[:, 0]).sin() + 0.01 * torch.randn(100))
+        try:
+            assert drive(kind(model.parameters(), line_search_fn="strong_wolfe"), loss, 10) < -2
+        except (NanError, NotPSDError):
+            failures[kind] += 1
+    assert failures[LBFGS] <= failures[torch.optim.LBFGS]
 
 
 def pyro(kind):
