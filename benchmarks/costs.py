@@ -15,11 +15,13 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 
-from torch_spiral import SPIRAL, LinearModel, directions, prox
+from torch_spiral import SPIRAL, LinearModel, prox
 from torch_spiral._algorithm import paper
 
 from . import linear, problems
 from .report import Ratio, heading, row, timed, unless_missing
+
+MODELS = (2, 1000, 250), (2, 10**4, 90), (2, 10**5, 25), (20, 10**5, 25), (2, 10**6, 25)
 
 
 def zeros(*shape: int) -> torch.Tensor:
@@ -62,27 +64,22 @@ def peak_bytes(function: object) -> int:
 
 def memory() -> None:
     heading(
-        "Peak memory with 20 pairs, in parameter vectors, the gradient included",
-        ["blocks", "parameters", "no penalty", "L1", "groups"],
+        "Peak memory of the quasi-Newton iteration, in copies of the parameters",
+        ["blocks", "parameters", "iterations", "no penalty", "L1", "groups"],
     )
-    for blocks, size in ((2, 10**5), (20, 10**5), (2, 10**6)):
-        scales, cells = torch.rand(size // 100, 100) + 0.01, []
-        for regularizer in (None, prox.L1(0.01), prox.GroupL1(0.1)):
+    for blocks, size, count in MODELS:
+        scales, cells = 10 ** (-3 * torch.rand(size // 100, 100)), []
+        for regularizer in (None, prox.L1(1e-8), prox.GroupL1(1e-8)):
             w = torch.zeros_like(scales, requires_grad=True)
-            opt = SPIRAL(
-                [w],
-                list(range(blocks)),
-                regularizer=regularizer,
-                direction=directions.SubspaceLBFGS(20),
-            )
+            opt = SPIRAL([w], list(range(blocks)), regularizer=regularizer)
 
             def loss(
                 block: int, w: torch.Tensor = w, scales: torch.Tensor = scales
             ) -> torch.Tensor:
-                return F.mse_loss(scales * w, scales, reduction="sum")
+                return (scales * (w - 1)).cumsum(1).square().sum()
 
-            cells.append(peak_bytes(lambda: [opt.step(loss) for _ in range(25)]) / (4 * size))  # noqa: B023
-        row(blocks, size, *cells)
+            cells.append(peak_bytes(lambda: [opt.step(loss) for _ in range(count)]) / (4 * size))  # noqa: B023
+        row(blocks, size, count, *cells)
 
 
 def sweeps() -> None:

@@ -141,12 +141,16 @@ def summarise(name: str, results: list[Costs]) -> list[Ratio]:
     solved = np.isfinite(table[:, :, 0])
     both = table[solved.all(1)]
     counts, seconds = (both[:, 0] / both[:, 1]).T
-    ratios = [
-        Ratio("CUTEst, evaluations: L-BFGS-B", geometric_mean(counts)),
-        Ratio.mean("CUTEst, seconds: L-BFGS-B", [Ratio("", value) for value in seconds]),
-    ]
-    row(name, len(results), *solved.sum(0), ratios[0], (counts > 2).sum(), ratios[1])
-    return ratios
+    ratio = Ratio.mean(f"{name}: L-BFGS-B", [Ratio("", value) for value in seconds])
+    row(
+        name,
+        len(results),
+        *solved.sum(0),
+        Ratio("", geometric_mean(counts)),
+        (counts > 2).sum(),
+        ratio,
+    )
+    return [ratio]
 
 
 def run(folder: Path) -> list[Ratio]:

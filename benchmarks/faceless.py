@@ -123,7 +123,7 @@ def compare(p: Problem) -> Ratio:
     for solver in (spiral, fista):
         passes, times, values = zip(*(solver(p, level)[-1] for _ in range(3)), strict=True)
         cells += [Cost(passes[:1], values[0] > level), Cost(times, values[0] > level)]
-    ratio = Ratio.of(f"{p.name}, seconds: FISTA", cells[1], cells[3])
+    ratio = Ratio.of(f"{p.name}: FISTA", cells[1], cells[3])
     row(p.name, *cells, ratio)
     return ratio
 

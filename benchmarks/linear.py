@@ -121,7 +121,7 @@ def costs(name: str, path: Path, ours: list[Cost]) -> Iterator[tuple[Cost | None
     yield from [(last, 0.0)] * len(ACCURACIES)
 
 
-def compare(label: str, fit: Fit, names: list[str]) -> Ratio:
+def compare(label: str, fit: Fit, names: list[str]) -> Iterator[Ratio]:
     with tempfile.TemporaryDirectory() as scratch:
         (path := Path(scratch) / "fit").write_bytes(pickle.dumps(fit))
         ours, passes = zip(*[*costs("SPIRAL", path, [Cost([100.0])] * 2)][:2], strict=True)
@@ -133,17 +133,17 @@ def compare(label: str, fit: Fit, names: list[str]) -> Ratio:
     for index, accuracy in enumerate(ACCURACIES):
         found = {name: own[index] for name, own in peers.items()}
         fastest = best(filter(None, found.values()))
-        ratio = Ratio.of(f"{label}: the fastest peer", ours[index], fastest)
+        level = f"1e{math.log10(accuracy):.0f}"
+        yield (ratio := Ratio.of(f"{label}: {level}", ours[index], fastest))
         cells = [cell(found[name], fastest) if name in found else "" for name in names]
         row(
             "" if index else label,
-            f"1e{math.log10(accuracy):.0f}",
+            level,
             ratio,
             ours[index],
             passes[index],
             *cells,
         )
-    return ratio
 
 
 def cell(cost: Cost | None, fastest: Cost) -> str:
@@ -163,7 +163,7 @@ def run(folder: Path) -> list[Ratio]:
         for kind, loss in (("lasso", "squared"), ("logistic", "logistic")):
             for name in sets:
                 with unless_missing(label := f"{kind}{' path' * (count > 1)}, {name}"):
-                    ratios.append(
-                        compare(label, posed(*dataset(folder, name, loss), loss, count), names)
+                    ratios += compare(
+                        label, posed(*dataset(folder, name, loss), loss, count), names
                     )
     return ratios

@@ -3,7 +3,7 @@
 import functools
 import math
 import statistics
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import torch
@@ -97,11 +97,13 @@ def against_all(tasks: dict[str, Task]) -> list[Ratio]:
             costs[name] = passes * times[name]
             seconds = costs[name] if passes < math.inf else ""
             row(label * (name == LOOP), name, *figures, times[name], passes, seconds)
-        ratios.append(Ratio.of(f"{label}: AdamW", Cost([costs[LOOP]]), Cost([costs[ADAM]])))
+        for rival, names in (("AdamW", [ADAM]), ("the fastest peer", PEERS)):
+            theirs = (Cost([costs[name]]) for name in names)
+            ratios.append(Ratio.of(f"{label}: {rival}", Cost([costs[LOOP]]), *theirs))
     return ratios
 
 
-def against_adam(tasks: dict[str, Task]) -> None:
+def against_adam(tasks: dict[str, Task]) -> Iterator[Ratio]:
     heading(
         "Networks: our ratio to tuned AdamW",
         [
@@ -119,6 +121,7 @@ def against_adam(tasks: dict[str, Task]) -> None:
         cells += [ratio(LOOP, passes, "test_loss").median for passes in BUDGETS]
         times = seconds_a_pass(task, (*OURS, ADAM))
         row(label, *cells, *(times[name] / times[ADAM] for name in OURS))
+        yield Ratio.of(f"{label}: a pass of AdamW", Cost([times[LOOP]]), Cost([times[ADAM]]))
 
 
 def fine_tuning() -> None:
@@ -153,7 +156,7 @@ def memory() -> None:
 def run(folder: Path | None) -> list[Ratio]:
     tasks = {label: build() for label, build in network_tasks.tasks(folder).items()}
     ratios = against_all({label: tasks[label] for label in MAIN})
-    against_adam(tasks)
+    ratios += against_adam(tasks)
     fine_tuning()
     memory()
     return ratios

@@ -28,6 +28,7 @@ from . import problems
 from .report import Cost, Ratio, heading, row, timed, unless_missing
 
 MOST = 3000
+PEERS = "L-BFGS-B", "FISTA"
 Data = tuple[np.ndarray, np.ndarray]
 
 
@@ -225,11 +226,9 @@ def run(folder: Path) -> list[Ratio]:
                 peers["L-BFGS-B"] = best_lbfgsb(p)
             for peer, theirs in peers.items():
                 for unit, *costs in zip(("passes", "seconds"), ours, theirs, strict=True):
-                    ratios[f"closures, {unit}: {peer}"].append(Ratio.of("", *costs))
-            last = ratios["closures, seconds: L-BFGS-B"][-1] if "L-BFGS-B" in peers else ""
+                    ratios[peer, unit].append(Ratio.of(f"{label}, {penalty}: {peer}", *costs))
+            last = ratios["L-BFGS-B", "seconds"][-1] if "L-BFGS-B" in peers else ""
             row(label, penalty, *ours, *peers.get("L-BFGS-B", ["", ""]), *peers["FISTA"], last)
-    means = [
-        Ratio.mean(label, ratios[label]) for label in sorted(ratios, key=lambda s: "FISTA" in s)
-    ]
+    means = (Ratio.mean("", ratios[key]) for key in itertools.product(PEERS, ("passes", "seconds")))
     row("geometric mean of our ratio", "", "", "", *means, "")
-    return means
+    return [ratio for peer in PEERS for ratio in ratios[peer, "seconds"]]
