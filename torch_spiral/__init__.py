@@ -8,7 +8,7 @@ from ._linear.model import LinearModel
 from ._optimizer import SPIRAL, AdaSPIRAL
 from ._run.result import ConvergenceWarning, Record, Result
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "SPIRAL",

@@ -1,4 +1,4 @@
-"""Loads the pickles of release 0.1.0, which name the private classes of that time.
+"""Loads pickles of format 1, which name the private classes of that time.
 
 Importing this module gives each such name a stand-in, and teaches `SPIRAL` and `LinearModel` to
 read a state that is made of them. Nothing else in the package knows of it.

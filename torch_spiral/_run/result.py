@@ -53,8 +53,9 @@ class Result:
     """The outcome of `solve`. Its counts cover that call alone.
 
     Attributes:
-        status: `"converged"` if `residual ≤ tol` and a Newton step gains nothing material;
-            `"stalled"` if no more progress is possible or no minimiser exists;
+        status: `"converged"` if a Newton step gains nothing material, and `residual ≤ tol` or,
+            where raw units put that beyond the dtype, that step is within `tol` of the weights.
+            `"stalled"` if no more progress is possible or no minimiser exists.
             `"budget"` if `max_passes` or the callback ended the run.
         objective: The mean loss plus the regularizers, at the weights that the model holds.
         residual: As in `Record`.
