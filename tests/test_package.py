@@ -4,7 +4,6 @@ import ast
 import inspect
 import os
 import re
-import runpy
 import shutil
 import subprocess
 import sys
@@ -16,7 +15,8 @@ import torch_spiral
 from torch_spiral import compat, directions, kernels, lightning, prox
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PUBLIC = torch_spiral, compat, directions, kernels, lightning, prox
 USER_SCRIPT = """
 import sys, torch, torch_spiral as s
 assert s.__file__.startswith(sys.argv[1])
@@ -61,18 +61,17 @@ def test_the_code_of_a_page_runs_and_its_links_resolve(page, tmp_path, monkeypat
         assert (page.parent / link).exists(), link
 
 
-@pytest.mark.parametrize(
-    "module", [torch_spiral, compat, directions, kernels, lightning, prox], ids=lambda m: m.__name__
-)
+@pytest.mark.parametrize("module", PUBLIC, ids=lambda module: module.__name__)
 def test_every_public_name_has_its_own_docstring(module):
     for name in module.__all__:
         item = getattr(module, name)
         assert vars(item)["__doc__"] if inspect.isclass(item) else item.__doc__, name
 
 
-def test_the_reference_is_current():
-    reference = runpy.run_path(str(ROOT / "docs/reference.py"))
-    assert reference["PAGE"].read_text("utf-8") == reference["render"](), "Run ./run reference"
+def test_the_reference_and_the_citation_keep_up_with_the_package():
+    listed = re.findall(r"automodule:: (\S+)", (ROOT / "docs/reference.md").read_text("utf-8"))
+    assert sorted(listed) == sorted(module.__name__ for module in PUBLIC)
+    assert f"\nversion: {torch_spiral.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
 # From the bottom up. A layer imports from itself and from those below it.
