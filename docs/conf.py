@@ -17,8 +17,11 @@ html_math_renderer = "mathml"  # which browsers typeset themselves, with no scri
 
 
 def typeset(writer, node: nodes.Element) -> None:
-    display = "block" if isinstance(node, nodes.math_block) else "inline"
-    writer.body.append(convert(node.astext(), display=display))
+    if isinstance(node, nodes.math_block):
+        formula = convert(node.astext(), display="block")
+        writer.body.append(formula.replace("<math ", '<math style="padding: 0.5em" ', 1))
+    else:
+        writer.body.append(convert(node.astext()))
     raise nodes.SkipNode
 
 
