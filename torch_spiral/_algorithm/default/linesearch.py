@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from ..._basics.arrays import Array
 from ..._basics.scalars import dots, equal
@@ -41,28 +42,41 @@ def search(
     position: Position, target: Array, *, has_own_face: bool, may_lengthen: bool = True
 ) -> Task[Step | None]:
     """Try `target = z + d`, and then shorter or longer steps. Most are put on the face of `v`."""
-    method, tau = position.method, 1.0
-    to_z, xp = _heads_for_z(position), position.penalty.xp
+    if not position.penalty.has_faces:
+        return (yield from _search_without_faces(position, target, has_own_face))
+    method, z, tau = position.method, position.z, 1.0
+    # `v` lies uphill if an adaptive stepsize has grown too long, so then backtrack to `z`.
+    base = z.arrays.z if method.adaptive else z.arrays.v
     for _ in range(method.max_backtracks + 1):
-        own = position.z.arrays
-        x = target if tau == 1 else xp.lerp(own.z if to_z else own.v, target, tau)
-        # With no faces to put it on, only the target itself can be a prox output.
-        final = position.penalty.has_faces or (has_own_face and tau == 1)
+        x = target if tau == 1 else z.xp.lerp(base, target, tau)
         trial = yield from _trial(position, x, has_own_face)
-        if trial and final and (step := _judge(position, *trial)):
+        if trial and (step := _judge(position, *trial)):
             if tau == 1 and may_lengthen:
                 return (yield from _lengthen(position, step, target, has_own_face))
             return step
-        if trial and not final and (step := (yield from _go_on(position, *trial))):
-            return step
         tau *= _shortening(position, *trial) if trial else min(method.beta, BLIND_CUT)
+    return None
+
+
+def _search_without_faces(position: Position, target: Tensor, is_prox: bool) -> Task[Step | None]:
+    """Backtrack to `v`, as the paper does. Only the target itself can be a prox output."""
+    method, z, tau = position.method, position.z, 1.0
+    for _ in range(method.max_backtracks + 1):
+        x, trial = target if tau == 1 else torch.lerp(z.v, target, tau), None
+        if not equal(x, z.z):
+            trial = yield from trials.trial(position, position.penalty.project(x.clone()))
+        if trial:
+            final = is_prox and tau == 1
+            if step := _judge(position, *trial) if final else (yield from _go_on(position, *trial)):
+                return step
+        tau *= method.beta if trial else min(method.beta, BLIND_CUT)
     return None
 
 
 def _lengthen(position: Position, step: Step, target: Array, has_own_face: bool) -> Task[Step]:
     """Go beyond an accepted `target` until Wolfe's curvature condition holds."""
     z, tau, (least, most) = position.z, 1.0, STRETCH
-    for _ in range(MOST_STRETCHES if position.penalty.has_faces else 0):
+    for _ in range(MOST_STRETCHES):
         secant, u = step.secant, step.end
         fall = z.g - u.g - secant.slope  # in the linear model
         if not (secant.slope_change < (1 - WOLFE) * fall and fall > secant.noise):
@@ -109,20 +123,9 @@ def _judge(position: Position, secant: Secant, u: Iterate) -> Step | None:
     return Step(u, secant) if exempt or lyapunov_change(secant, position.z, u) <= 0 else None
 
 
-def _heads_for_z(position: Position) -> bool:
-    """`v` lies uphill if the stepsize has grown too long, so backtrack to `z` where that can do."""
-    return position.penalty.has_faces and position.method.adaptive
-
-
 def _trial(position: Position, x: Array, has_own_face: bool) -> Task[tuple[Secant, Iterate] | None]:
     z, penalty = position.z, position.penalty
     own, xp = z.arrays, z.xp
-    if not penalty.has_faces:
-        return (
-            None
-            if equal(x, z.z)
-            else (yield from trials.trial(position, penalty.project(x.clone())))
-        )
     asked = x - own.z  # without a sweep, `u = z` goes nowhere
     if has_own_face:
         x = penalty.prox(xp.clone(x), 0.0)
@@ -156,8 +159,6 @@ def _go_on(position: Position, secant: Secant, u: Iterate) -> Task[Step | None]:
 def _shortening(position: Position, secant: Secant, u: Iterate) -> float:
     """Interpolate the objective, where there is one; never more than `beta`."""
     z, beta = position.z, position.method.beta
-    if not position.penalty.has_faces:
-        return beta
     slope, excess = secant.slope + u.g - z.g, secant.change - secant.slope
     if not slope < 0 < excess:
         return beta
