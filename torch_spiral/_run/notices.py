@@ -6,11 +6,15 @@ import traceback
 import warnings
 from dataclasses import dataclass, field
 
-from .._algorithm.state import State
+from .._torch.blockwise import BlockOracle
 from .._torch.parameters import Groups, unfrozen
-from .diagnosis import NOT_REPEATABLE, WRONG_LIPSCHITZ
+from .._torch.remarks import GRADIENT_MASKED, WEIGHTS_EDITED
+from .diagnosis import HELD_FIXED, NOT_REPEATABLE, WRONG_LIPSCHITZ
+from .engine import Engine
+from .options import Options
 from .result import ConvergenceWarning
 
+MOST_EDITS = 3  # between iterations in a row; fewer may be weights that were loaded
 NO_SCHEDULE = "SPIRAL sets its own stepsize. A scheduler or a change to group['lr'] has no effect."
 
 
@@ -36,12 +40,27 @@ class Notices:
         if scheduled:
             self.warn(NO_SCHEDULE, UserWarning)
 
-    def after_iteration(self, state: State, *, solving: bool) -> None:
+    def after_iteration(self, engine: Engine, options: Options, *, solving: bool) -> None:
         """Report what would go unnoticed. `solve` explains its own failures."""
+        state = engine.state
         if state.repeatable is False and not (solving or state.is_sweeping):
             self.warn(NOT_REPEATABLE, ConvergenceWarning)
         elif state.trouble == "lipschitz" and not solving:
             self.warn(WRONG_LIPSCHITZ, ConvergenceWarning)
+        holds = not (engine.method.redraws or state.is_sweeping)
+        if options.redraw is None and holds and engine.oracle.drew:
+            self.warn(HELD_FIXED, UserWarning)
+
+    def remark(self, engine: Engine, options: Options, *, checks: bool) -> None:
+        """Say what full passes could not follow. Those that only judge sweeps are no matter."""
+        oracle = engine.oracle
+        if engine.edits >= MOST_EDITS:
+            oracle.remarks.add(WEIGHTS_EDITED)
+        if checks and isinstance(oracle, BlockOracle) and oracle.stage.users.is_masked:
+            oracle.remarks.add(GRADIENT_MASKED)
+        if options.measure or not engine.state.is_sweeping:
+            for remark in sorted(oracle.remarks):
+                self.warn(remark, UserWarning)
 
     def warn(self, message: str, category: type[Warning]) -> None:
         """Unless it has been said before."""

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import torch
@@ -16,20 +15,17 @@ from .._data.partition import Partition
 from .._data.randomness import CPU, Replay
 from .._data.ranks import ProcessGroup
 from .._linear.model import LinearModel, problem_of
-from .._linear.newton import WorkingSetNewton
 from .._linear.oracle import LinearOracle
 from .._torch.blockwise import BlockOracle
 from .._torch.closure import BATCH_CONTRACT, PLAIN_CONTRACT, Closure, Exchange, forgiving, responder
 from .._torch.frameworks import refuse_accumulation, refuse_scaled_gradients
 from .._torch.layout import Layout
 from .._torch.parameters import Groups, describe, has_lazy, trained
-from .._torch.remarks import GRADIENT_MASKED, LOOP_CONTRACT, WEIGHTS_EDITED
+from .._torch.remarks import LOOP_CONTRACT
 from .._torch.stage import read_weight
-from ..directions import QuasiNewton, SubspaceLBFGS
-from ..directions._subspace import WithHistory
 from . import checkpoint
+from .assembly import assemble
 from .bare import Bare
-from .diagnosis import HELD_FIXED
 from .engine import Engine
 from .loops import Loops
 from .notices import Notices
@@ -38,7 +34,6 @@ from .result import Record, Result
 from .solve import Callback, Solver
 
 T = TypeVar("T")
-MOST_EDITS = 3  # between iterations in a row; fewer may be weights that were loaded
 
 
 class Host(Protocol):
@@ -181,7 +176,7 @@ class Run:
             linear = oracle.solving(solves, warm=warm) if isinstance(oracle, LinearOracle) else None
             with linear or nullcontext():
                 result = solver.solve(tol, max_passes, progress, callback)
-            self._remark()
+            self.notices.remark(engine, self.options, checks=True)
             return result
         finally:
             self._solving = self._trusted = False
@@ -192,22 +187,8 @@ class Run:
         assert engine.last is not None
         if not self._is_one_step:
             self.notices.after_step(engine.last.stepsize, self.groups)
-        self.notices.after_iteration(engine.state, solving=self._solving)
-        holds = not (engine.method.redraws or engine.state.is_sweeping)
-        if self.options.redraw is None and holds and engine.oracle.drew:
-            self.notices.warn(HELD_FIXED, UserWarning)
-        self._remark()
-
-    def _remark(self) -> None:
-        """Say what full passes could not follow. Those that only judge sweeps are no matter."""
-        oracle, checks = self.engine.oracle, self._solving or self.host is not None
-        if self.engine.edits >= MOST_EDITS:
-            oracle.remarks.add(WEIGHTS_EDITED)
-        if checks and isinstance(oracle, BlockOracle) and oracle.stage.users.is_masked:
-            oracle.remarks.add(GRADIENT_MASKED)
-        if self.options.measure or not self.engine.state.is_sweeping:
-            for remark in sorted(oracle.remarks):
-                self.notices.warn(remark, UserWarning)
+        self.notices.after_iteration(engine, self.options, solving=self._solving)
+        self.notices.remark(engine, self.options, checks=self._solving or self.host is not None)
 
     @contextmanager
     def as_one_step(self) -> Iterator[None]:
@@ -272,21 +253,8 @@ class Run:
         described = [describe(chosen), [len(g["params"]) for g in self.groups if g["params"]]]
         if described == self._described:
             return
-        options, layout = self.options, Layout(self.groups, chosen)
-        if self._linear is None:
-            oracle = BlockOracle(self.partition, layout, options.seed, options.domain_errors)
-            history = options.history
-            tuned = QuasiNewton if history is None else partial(WithHistory, history)
-            default = tuned if options.sweep == "auto" else SubspaceLBFGS
-            engine = Engine(oracle, options.method(self.partition, layout, default), self.groups)
-        else:
-            linear = LinearOracle(problem_of(self._linear), self.partition, layout)
-            method = options.method(
-                self.partition,
-                layout,
-                lambda: WorkingSetNewton(linear, papers=options.sweep != "auto"),
-            )
-            engine = Engine(linear, method, self.groups)
+        layout = Layout(self.groups, chosen)
+        engine = assemble(self.options, self.partition, self._linear, layout, self.groups)
         if hasattr(self, "engine"):
             engine.state.iterations = self.engine.state.iterations
             engine.state.spent = self.engine.state.spent
