@@ -89,3 +89,13 @@ def test_a_wide_problem_with_a_large_support_takes_few_passes(loss):
         C=1 / (800 * strength), solver="liblinear", intercept_scaling=1e3, tol=1e-6, **L1_PENALTY
     ).fit(A, b)
     np.testing.assert_allclose(w.numpy(force=True), theirs.coef_[0], atol=1e-3)
+
+
+def test_a_large_gram_matrix_of_raw_columns_keeps_its_digits():
+    rng = np.random.default_rng(0)
+    A, b = rng.standard_normal((600, 400)) + rng.choice([0, 5, 100], 400), rng.standard_normal(600)
+    opt, _, w, _ = problem(A, b)
+    (result,) = opt.path([None])
+    best = np.linalg.lstsq(A - A.mean(0), b - b.mean(), rcond=None)[0]
+    np.testing.assert_allclose(w.numpy(force=True), best, atol=1e-6)
+    assert result.passes <= 6

@@ -8,6 +8,7 @@ from torch import Tensor
 from .matrix import PIECE, Dense, Sparse
 
 LARGE = 300  # columns, from which the matrix is most of the cost of an iteration
+GLANCE, MOST_OFFSET = 64, 3  # rows that show whether a mean is more than so many times the spread
 
 
 def gram(
@@ -22,13 +23,17 @@ def gram(
 
     The corner of the first `skipped` columns may be left out.
     """
-    size = len(columns)
     if routines and isinstance(matrix, Sparse):
         arguments = matrix.arrays(), matrix.shape[1], columns.numpy(), weights.numpy(), stride
         return torch.from_numpy(routines.sparse_gram(*arguments, torch.get_num_threads()))
     # Float32 is twice as fast. The error of sampling dwarfs its own, and so does the damping that a
-    # large matrix of hardly more rows than columns needs.
-    rough = stride > 1 or size >= max(len(weights) / 2, LARGE)
+    # large matrix of hardly more rows than columns needs, unless those are in raw units.
+    size, rough = len(columns), stride > 1
+    if not rough and size >= max(len(weights) / 2, LARGE):
+        some = matrix.select(
+            slice(None, None, max(len(weights) // GLANCE, 1)), columns[columns >= 0]
+        )
+        rough = bool((some.mean(0).abs() <= MOST_OFFSET * some.std(0, correction=0)).all())
     total = weights.new_zeros(size, size, dtype=torch.float32 if rough else None)
     half, height = skipped or (size // 2 if size > 100 else 0), max(PIECE // size, 256)
     ones, scratch = (columns < 0).nonzero().squeeze(1), total.new_empty(height, size)
