@@ -16,9 +16,13 @@ from torch import Tensor
 Array = Any  # a tensor or a NumPy array; a function returns the kind that it is given
 Backend = Any  # `Torch` or `NumPy`
 
-# Beyond these NumPy's BLAS starts threads of its own, which would spin against those of torch:
-SHORT = 4096  # entries of a vector
-FEW_PRODUCTS, FEW_UNKNOWNS = 1 << 18, 99  # in a product of matrices, and in a linear system
+SHORT = 4096  # entries of a vector, up to which the calls cost more than the arithmetic
+# Beyond these NumPy's BLAS starts threads of its own, which spin against those of torch and slow
+# an iteration several times. That of NumPy 1 does so far sooner.
+_EAGER = np.__version__.startswith("1.")
+FEW_ENTRIES = 9215 if _EAGER else 460_000  # of a matrix that multiplies a vector
+FEW_PRODUCTS = 1 << 18  # in a product of matrices
+FEW_UNKNOWNS = 10 if _EAGER else 99  # in a linear system
 
 
 class Torch:

@@ -19,13 +19,14 @@ from .._algorithm.sweep import epoch
 from .._algorithm.sweep.progress import Progress
 from .._algorithm.sweep.schedule import Schedule
 from .._algorithm.sweep.steps import must_prune
-from .._basics.arrays import SHORT, NumPy
+from .._basics.arrays import FEW_ENTRIES, SHORT, NumPy
 from .._core.penalty import Penalty
 from .._core.stepsizes import Stepsizes
 from .._torch.layout import rules_of
 from .._torch.parameters import Groups
 from .._torch.shard import ShardOracle
 from ..directions import Direction
+from ..directions._limited import most_pairs
 from .interrupts import Uninterrupted
 from .result import Record, unmeasured
 
@@ -59,7 +60,8 @@ class Engine:
             kernel = Stepsizes.of(1.0, self.oracle.weights, self.method.kernels).kernel
             kernel.check(penalty, self.layout.zeros())
             # NumPy rounds its sums otherwise, and the paper's iterates are kept bit for bit.
-            short = self.layout.size <= SHORT and self.layout.device.type == "cpu"
+            most = min(SHORT, FEW_ENTRIES // most_pairs(penalty)[0])
+            short = self.layout.size <= most and self.layout.device.type == "cpu"
             if short and penalty.takes_arrays and kernel.is_euclidean and not self.method.is_papers:
                 penalty.xp = NumPy
             self.penalty: Penalty = penalty

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from .._basics.arrays import Array, finfo
 from .._basics.scalars import dot
+from .._core.penalty import Penalty
 from .._core.point import Iterate
 from ._face import CompactSystem, minimise_on_face
 from ._pairs import Pairs
@@ -21,9 +22,14 @@ EARLY = 30  # steps; by then the loss is about quadratic over a step, or else ha
 MOST_CORRECTION = 4.0  # the factor by which values may correct the curvature of a pair
 
 
+def most_pairs(penalty: Penalty) -> tuple[int, int]:
+    """Their number and their entries. On a face the work grows with the square of the first."""
+    return ON_A_FACE if penalty.regularized else UNCONSTRAINED
+
+
 def default_memory(point: Iterate) -> int:
-    """The pairs to keep. On a face the work grows with their square."""
-    most, entries = ON_A_FACE if point.penalty.regularized else UNCONSTRAINED
+    """The pairs to keep."""
+    most, entries = most_pairs(point.penalty)
     return min(max(entries // len(point.z), LEAST_MEMORY), most)
 
 
