@@ -120,8 +120,9 @@ def is_endless(search: Search, tol: float) -> Task[bool]:
     """Whether the objective only flattens out, and never turns up, as some weights grow."""
     model, z = search.model, search.z.z
     growing = (model.step * z > 0) & (model.step.abs() > GROWING * z.abs())
+    idle = model.metric * z.square() <= tol * model.objective  # so far out that no step shows
     tried: list[Tensor] = []
-    for ray in (z, z * growing, model.soft_part(z)):
+    for ray in (z, z * growing, z * idle, model.soft_part(z)):
         if ray.any() and not any(torch.equal(ray, other) for other in tried):
             tried.append(ray)
             if (yield from _is_tail(search, ray * model.face.free, tol)):
