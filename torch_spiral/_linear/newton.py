@@ -177,10 +177,7 @@ class WorkingSetNewton(SubspaceLBFGS):
         size = min(count + min(3 * count // 4, wanting + count // 8) + SPARE, len(mapping))
         violation = (point.gradient.abs() - l1).masked_fill_(support, torch.inf)
         members = violation.topk(size, sorted=False).indices.sort().values
-        stride, known = (
-            1 if oracle.expansion else _stride(oracle, size, last if covers else None),
-            None,
-        )
+        stride, known = _stride(oracle, size, last if covers else None), None
         if last is not None and last.exact and not oracle.expansion:
             kept = torch.isin(last.members, members).nonzero().squeeze(1)
             fresh = members[~torch.isin(members, last.members)]
@@ -194,6 +191,8 @@ class WorkingSetNewton(SubspaceLBFGS):
 
 def _stride(oracle: HessianOracle, size: int, slow: _Model | None) -> int:
     """Enough samples for the cost of about one pass; more if too few made a model `slow`."""
+    if oracle.expansion:
+        return 1
     samples, entries = oracle.samples, oracle.problem.matrix.entries
     affordable = GRAM_SPEED * entries.numel() // size**2 if entries.ndim == 2 else samples // 4
     stride = max(samples // min(max(affordable, FEWEST_ROWS * size), MOST_ROWS * size), 1)
