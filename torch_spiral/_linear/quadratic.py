@@ -109,8 +109,9 @@ class Quadratic:
             return kink.clamp(x.sub(l1, alpha=step), x.add(l1, alpha=step)).clamp_(low, high)
 
         x = torch.zeros_like(pull)
-        for x, residual, _ in accelerated_steps(x, pull, hessian.mv, prox, 2.0, APPROACH_STEPS):  # noqa: B007, B020
-            if not scale * norm(residual.div_(short)) > goal / 2:
+        steps = accelerated_steps(x, pull, hessian.mv, prox, 2.0, APPROACH_STEPS)
+        for x, step, curvature, _ in steps:  # noqa: B007
+            if not scale * norm(step.mul_(curvature).div_(short)) > goal / 2:
                 break
         found = torch.addcmul(start, x.to(start), units, value=scale).clamp_(self.low, self.high)
         for edge, exact in ((kink, 0.0), (low, self.low), (high, self.high)):

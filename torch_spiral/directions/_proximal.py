@@ -33,10 +33,11 @@ def accelerated_steps(
     prox: Callable[[Tensor, float], Tensor],
     curvature: float,
     count: int,
-) -> Iterator[tuple[Tensor, Tensor, float]]:
+) -> Iterator[tuple[Tensor, Tensor, float, float]]:
     """FISTA with restarts, on a quadratic with that `gradient` at `start` and the Hessian `times`.
 
-    Of `count` tries, each that descends yields its point, its residual and the norm of that.
+    Of `count` tries, each that descends yields its point, its step, the curvature that it
+    assumed, and the norm of its residual, which is the product of those two.
     """
     x = ahead = start
     slope = slope_ahead = gradient
@@ -54,7 +55,7 @@ def accelerated_steps(
         new_slope, weight = image.add_(slope_ahead), 1 + (before - 1) / t
         ahead, slope_ahead = torch.lerp(x, new, weight), torch.lerp(slope, new_slope, weight)
         x, slope = new, new_slope
-        yield x, step.mul_(curvature), curvature * math.sqrt(squared)
+        yield x, step, curvature, curvature * math.sqrt(squared)
         curvature *= RELAX
 
 
@@ -72,7 +73,7 @@ def minimise_with_prox(point: Iterate, pairs: Pairs, metric: Tensor) -> Tensor |
         return point.v if first else penalty.prox(x.clone() if starts else x, step, warm)
 
     count = min(MOST_STEPS, LEAST_STEPS + 2 * len(z), penalty.affordable_proxes)
-    for x, _, size in accelerated_steps(z, point.gradient, times, prox, point.stiffness, count):  # noqa: B007
+    for x, *_, size in accelerated_steps(z, point.gradient, times, prox, point.stiffness, count):  # noqa: B007
         goal = ACCURACY * size if goal is None else goal
         if FAST * last <= size <= goal:
             break
