@@ -144,7 +144,7 @@ def test_a_step_that_is_too_short_is_lengthened():
 def test_one_failed_search_keeps_the_pairs_and_a_second_the_diagonal():
     model, opt = network()
     advance(model, opt, 10)
-    direction = opt._run.engine.method.direction
+    direction = opt._run.engine.state.direction
     for pairs in (10, 0):
         direction.after_failure()
         state = direction.state_dict()

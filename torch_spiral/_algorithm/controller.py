@@ -18,7 +18,7 @@ from torch import Tensor
 
 from .._core.point import Iterate
 from . import iteration, paper
-from .check import Report, Subject, check, survey
+from .check import Curvature, Report, Subject, check, survey
 from .default import quasi_newton, sampling, stepsize
 from .oracle import Task
 from .position import Position
@@ -68,7 +68,7 @@ def is_check_due(state: State, monitor: Monitor, tol: float) -> bool:
 def review(position: Position, x: Tensor, monitor: Monitor, tol: float) -> Task[Report]:
     """Check the weights `x`, and take the Newton step that the check proposes, if any."""
     yield from position.locate(x)
-    state, method, z = position.state, position.method, position.z
+    state, z = position.state, position.z
     if state.repeatable is False:
         return Report("unfinished")
     subject = Subject(
@@ -79,7 +79,7 @@ def review(position: Position, x: Tensor, monitor: Monitor, tol: float) -> Task[
         least_scale=scale_at_zero(state),
         is_stuck=state.trouble is not None,
         is_prox_output=state.started,
-        known_changes=None if state.forget else method.direction.gradient_changes(z),
+        known_changes=state.direction.gradient_changes(z),
         allows=partial(_allows, position),
     )
     report = yield from check(subject, monitor.history(), tol)
@@ -88,19 +88,26 @@ def review(position: Position, x: Tensor, monitor: Monitor, tol: float) -> Task[
         state.trouble, state.recent_norm = None, max(state.recent_norm, point.evaluation.size)
         if report.curvature is not None:
             stepsize.release(position, report.curvature.diagonal)
+            _start_from(position, report.curvature)
     return report
 
 
-def calibrate(position: Position, x: Tensor) -> Task[Report]:
+def calibrate(position: Position, x: Tensor) -> Task[None]:
     """Set the scale of the residual for a run that starts at the weights `x`."""
     yield from position.locate(x)
-    state, subject = (
-        position.state,
-        Subject(position.z, position.oracle, position.state.recent_norm),
-    )
+    state = position.state
+    subject = Subject(position.z, position.oracle, state.recent_norm)
     fresh = not (state.started or position.method.is_papers)
     state.scale, curvature = yield from survey(subject, units=fresh)
-    return Report("unfinished", curvature=curvature)
+    if curvature is not None:
+        _start_from(position, curvature)
+
+
+def _start_from(position: Position, measured: Curvature) -> None:
+    """Replace what the direction has learnt by what a check has measured, if it takes that."""
+    direction = position.method.new_direction()
+    if direction.start_from(position.z, measured.diagonal, measured.pairs):
+        position.state.direction = direction
 
 
 def _allows(position: Position, old: Iterate, new: Iterate) -> bool:

@@ -14,7 +14,6 @@ from .._basics.scalars import dot, epsilon, norm
 from .._core.evaluation import Evaluation
 from .._core.penalty import Penalty
 from .._core.point import Iterate
-from ..directions import Direction
 from .first_stepsizes import first_stepsizes
 from .oracle import Oracle, Task
 from .state import Method, Rounds, State
@@ -36,11 +35,6 @@ class Position:
         self.compared = False  # or found to agree with a trial
         self.has_new_draw = False  # other random numbers than `state.here` was evaluated with
         self.trials = 0  # of the linesearch
-
-    @property
-    def direction(self) -> Direction:
-        """The direction as it will be once any reset is committed."""
-        return self.method.blank if self.state.forget else self.method.direction
 
     def locate(self, x: Tensor, *, verify: bool = False) -> Task[None]:
         """Set `z` for the model's weights `x`."""
@@ -148,7 +142,8 @@ class Position:
         """Begin anew at `here`: nothing learnt elsewhere or on another loss is kept."""
         state = self.state
         state.started, state.trouble = False, None
-        state.forget = state.here is not None
+        if state.here is not None:
+            state.direction = self.method.new_direction()
         state.recent_norm, state.max_curvature = here.size, 0.0
         state.rounds = Rounds(share=state.rounds.share)
         steps = yield from first_stepsizes(self.method, self.oracle, self.penalty, here)

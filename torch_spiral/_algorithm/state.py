@@ -31,7 +31,6 @@ class Outcome:
     pairs: tuple[tuple[Iterate, Iterate], ...] = ()  # the two ends of each step
     direction_failed: bool = False  # the linesearch found nothing along it
     length: float = 0.0  # of the whole step, if it was measured
-    direction: Direction | None = None  # a copy that has learnt more, to take the place of the old
 
     def report_to(self, direction: Direction) -> None:
         """Tell a direction of all this."""
@@ -58,8 +57,6 @@ class Settings:
 class Method(Settings):
     """Those, and the arguments that are bound to the blocks and the parameters."""
 
-    direction: Direction
-    blank: Direction  # one that never learns; it stands in until a reset can be committed
     new_direction: Callable[[], Direction]
     kernels: Sequence[Geometry]
     inverses: np.ndarray | None  # 1 / γ_b from the user's constants
@@ -92,6 +89,7 @@ class Rounds(NamedTuple):
 class State:
     """An iteration works on a shallow copy, and rebinds its fields but never writes into them."""
 
+    direction: Direction  # it learns in place, so only at the commit; to forget, bind a new one
     here: Evaluation | None = None  # the last weights that a full pass has measured
     steps: Stepsizes | None = None
     point: Iterate | None = None  # a cache of the two above; not saved
@@ -101,7 +99,6 @@ class State:
     backtracks: int = 0  # of the last iteration
     trouble: Trouble | None = None  # why the last iteration did not move
     started: bool = False  # `here` came out of an iteration, not from the user
-    forget: bool = False  # the direction's memory is void
 
     recent_norm: float = 0.0  # a recent ‖z‖, which stays useful when the solution is zero
     max_curvature: float = 0.0  # the greatest recent curvature; 0 before any was seen

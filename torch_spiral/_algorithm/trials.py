@@ -52,7 +52,7 @@ def trial(position: Position, x: Tensor) -> Task[tuple[Secant, Iterate] | None]:
 
 def propose(position: Position, *, feasible: bool) -> Task[Array]:
     """`z + d` for a `d` within its bound, or `None`. Its probes may have to be `feasible`."""
-    z, d = position.z, position.direction.propose(position.z)
+    z, d = position.z, position.state.direction.propose(position.z)
     if type(d) is not Tensor and isinstance(d, Generator):
         d = yield from _answer_probes(position, d, feasible)
     if d is None:

@@ -108,7 +108,7 @@ def _still_holds(rest: Rest, run: Run, limits: Limits) -> bool:
     if rest.in_vain:
         return True
     with np.errstate(all="ignore"):
-        d = run.engine.method.direction.propose(z := _point(run))
+        d = run.engine.state.direction.propose(z := _point(run))
     promise = -dot(z.gradient_map, d) if isinstance(d, Tensor) else z.g - z.model_value
     return promise <= limits.tolerance_change
 

@@ -6,7 +6,7 @@ torch's `"state"` entry because loading casts all that is in there to the parame
 
 import zlib
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,7 +18,6 @@ from .._core.evaluation import Evaluation
 from .._core.stepsizes import Stepsizes
 from .._torch.layout import Layout
 from .._torch.parameters import Groups
-from ..directions import Direction
 from .bare import Bare
 from .engine import Engine
 
@@ -30,7 +29,6 @@ SCALARS = {
     "backtracks": "backtracks",
     "trouble": "trouble",
     "started": "started",
-    "forget": "forget",
     "extent": "recent_norm",
     "peak": "max_curvature",
     "scale": "scale",
@@ -42,14 +40,7 @@ ROUNDS = ("sweep_due", "sweep_wait", "damping", "sample_share")  # the fields of
 ADDED = {"stochastic": None, "damping": 0.0, "sample_share": 0.0}  # with their defaults
 UNUSED = ("sensitivity", "sweep_reach", "gain")  # of older formats; a loaded one is saved again
 _REMEDY = "Build the optimizer as it was, or load the model's weights alone and start a new one."
-
-
-class Loaded(NamedTuple):
-    """What a checkpoint holds."""
-
-    state: State
-    direction: Direction
-    bare: Bare
+Loaded = tuple[State, Bare]  # what a checkpoint holds
 
 
 def save(engine: Engine, bare: dict[str, Any] | None) -> dict[str, Any]:
@@ -57,6 +48,7 @@ def save(engine: Engine, bare: dict[str, Any] | None) -> dict[str, Any]:
     state, here, steps = engine.state, engine.state.here, engine.state.steps
     scalars = {key: getattr(state, field) for key, field in SCALARS.items()} | state.unused
     scalars |= zip(ROUNDS, state.rounds, strict=True)
+    scalars["forget"] = False  # in an older checkpoint, true says that the direction is void
     content = {
         "problem": _problem(engine),
         "scalars": {key: x for key, x in scalars.items() if key not in ADDED or x != ADDED[key]},
@@ -64,7 +56,7 @@ def save(engine: Engine, bare: dict[str, Any] | None) -> dict[str, Any]:
         and {"z": here.z, "loss": here.loss, "gradient": here.gradient, "eps": here.eps},
         "steps": steps
         and {"total": steps.inverse_stepsize, "shares": torch.from_numpy(steps.shares)},
-        "direction": engine.method.direction.state_dict(),
+        "direction": state.direction.state_dict(),
     }
     parts = {"sweeps": state.sweeps and state.sweeps.state_dict(), "bare": bare}
     content = _copied(content | {key: part for key, part in parts.items() if part}, None)
@@ -104,7 +96,9 @@ def read(engine: Engine, checkpoint: dict[str, Any], groups: Groups) -> Loaded:
     """What a checkpoint holds for `engine`, without changing that."""
     content, method = _copied(checkpoint["spiral"], engine.layout), engine.method
     scalars = ADDED | content["scalars"]
-    state = State(**{field: scalars[key] for key, field in SCALARS.items()})
+    state = State(method.new_direction(), **{field: scalars[key] for key, field in SCALARS.items()})
+    if not scalars["forget"]:
+        state.direction.load_state_dict(content["direction"])
     state.rounds = Rounds(*(scalars[key] for key in ROUNDS))
     state.unused = {key: scalars[key] for key in UNUSED if key in scalars}
     if here := content["here"]:
@@ -121,9 +115,7 @@ def read(engine: Engine, checkpoint: dict[str, Any], groups: Groups) -> Loaded:
         # A run from before the sweep may be near its end, so sweeps must first win a trial.
         begun = state.iterations > 0
         state.sweeps = Progress(replace(first.schedule, sweeping=not begun, improved=begun))
-    direction = method.new_direction()
-    direction.load_state_dict(content["direction"])
-    return Loaded(state, direction, Bare.from_state_dict(content.get("bare"), groups))
+    return state, Bare.from_state_dict(content.get("bare"), groups)
 
 
 def _check_groups(saved: list[dict[str, Any]], count: int) -> None:
@@ -146,7 +138,7 @@ def _problem(engine: Engine) -> dict[str, str]:
     return {
         "parameters": f"{shapes} in {engine.layout.dtype}",
         "blocks": f"{oracle.samples} samples in {len(oracle.counts)} blocks ({division:08x})",
-        "options": f"sweep={method.sweep}, direction={method.direction.state_label()}",
+        "options": f"sweep={method.sweep}, direction={engine.state.direction.state_label()}",
     }
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import TypeVar, cast
 
@@ -25,7 +24,6 @@ from .._core.stepsizes import Stepsizes
 from .._torch.layout import rules_of
 from .._torch.parameters import Groups
 from .._torch.shard import ShardOracle
-from ..directions import Direction
 from ..directions._limited import most_pairs
 from .interrupts import Uninterrupted
 from .result import Record, unmeasured
@@ -40,7 +38,7 @@ class Engine:
 
     def __init__(self, oracle: ShardOracle, method: Method, groups: Groups) -> None:
         self.oracle, self.layout, self.method = oracle, oracle.layout, method
-        self.state = State(sweeps=self.first_sweeps())
+        self.state = State(method.new_direction(), sweeps=self.first_sweeps())
         self.last: Record | None = None
         self.edits = 0  # full-pass iterations in a row before which the user has set the weights
         self._rules: list[object] = []
@@ -67,10 +65,6 @@ class Engine:
             self.penalty: Penalty = penalty
             self._rules = rules
             self.state.objective_changed()
-
-    def install(self, state: State, direction: Direction, last: Record | None) -> None:
-        """Go on from a stored run."""
-        self.state, self.method, self.last = state, replace(self.method, direction=direction), last
 
     def read_data(self, *, whole: bool) -> bool:
         """Take up any edit to the data that the oracle can see, and return whether to refresh."""
@@ -144,7 +138,7 @@ class Engine:
 
     def calibrate(self) -> Task[None]:
         """Set the scale of the residual for a run that starts here."""
-        yield from self._transact(controller.calibrate, True, self._commit_report)
+        return self._transact(controller.calibrate, True)
 
     def needs_check(self, monitor: Monitor, tol: float | None) -> bool:
         """Whether the run may be over."""
@@ -214,26 +208,18 @@ class Engine:
             self.oracle.accept(None)
 
     def _commit_iteration(self, position: Position, outcome: Outcome) -> None:
-        state, direction = position.state, self.method.direction
+        state = position.state
         if state.sweeps is not None and state.sweeps.ahead:
             return self._keep_buffers(state.sweeps)
-        if outcome.direction is not None:
-            self.method = replace(self.method, direction=outcome.direction)
-        elif state.forget:
-            direction.reset()
-        outcome.report_to(direction)
-        state.forget = False
+        if state.direction is not self.state.direction:
+            self.state.direction.reset()  # which frees its memory for the new one
+        outcome.report_to(state.direction)
         if state.trouble is None or position.verified:
             self.oracle.accept(position.z.evaluation)
 
     def _commit_report(self, position: Position, report: Report) -> None:
-        if (measured := report.curvature) is None:
-            return
-        if self.state.here is not None and position.z.z is not self.state.here.z:
+        if report.proposal is not None:
             self.oracle.accept(position.z.evaluation)
-        direction = self.method.new_direction()  # so that `solve` can still undo it
-        if direction.start_from(position.z, measured.diagonal, measured.pairs):
-            self.method, position.state.forget = replace(self.method, direction=direction), False
 
     def _record(self, position: Position) -> Record:
         state, passes = position.state, position.state.spent / self.oracle.samples

@@ -114,8 +114,6 @@ class Options(Settings):
             return direction
 
         return Method(
-            direction=new_direction(),
-            blank=new_direction(),
             new_direction=new_direction,
             kernels=[geometry_of(kernel) for kernel in self.kernel],
             inverses=inverses,

@@ -233,8 +233,7 @@ class Run:
 
     def install(self, loaded: checkpoint.Loaded, last: Record | None) -> None:
         """Go on from a stored run."""
-        self.engine.install(loaded.state, loaded.direction, last)
-        self.bare = loaded.bare
+        (self.engine.state, self.bare), self.engine.last = loaded, last
 
     def step_on_gradients(self, weight: float | None = None) -> None:
         """Take one step of the sweep from `.grad`."""

@@ -64,7 +64,7 @@ class Solver:
     ) -> Result:
         """Run, and report."""
         engine, oracle = self.engine, self.engine.oracle
-        before = engine.state, engine.last, engine.method, engine.layout.read()
+        before = engine.state, engine.last, engine.layout.read()
         oracle.limit = oracle.spent + max_passes * oracle.samples
         bar = None
         if progress and not (oracle.ranks and oracle.ranks.rank):
@@ -84,8 +84,8 @@ class Solver:
                 bar.total = bar.n if status == "converged" else bar.total
         except BaseException:
             if engine.state.iterations == self.first_iteration:
-                engine.state, engine.last, engine.method = before[:3]
-                engine.layout.write(before[3])
+                engine.state, engine.last = before[:2]
+                engine.layout.write(before[2])
             raise
         finally:
             oracle.limit = math.inf

@@ -13,7 +13,7 @@ def iterate(position: Position) -> Task[Outcome]:
     """Step along the direction, or else to `v`."""
     step, failed = None, False
     if (target := (yield from trials.propose(position, feasible=True))) is not None:
-        has_own_face = not position.direction.stays_on_face(position.z)
+        has_own_face = not position.state.direction.stays_on_face(position.z)
         step = yield from linesearch.search(position, target, has_own_face=has_own_face)
         failed = step is None and not equal(target, position.z.arrays.z)
     step = step or (yield from linesearch.plain_step(position, failed=failed))

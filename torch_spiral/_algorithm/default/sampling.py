@@ -52,7 +52,7 @@ def is_due(position: Position) -> bool:
 def iterate(position: Position) -> Task[Outcome]:
     """Do a round, and search towards its end. If that fails, take a step on the whole sum."""
     state, direction = position.state, position.method.new_direction()
-    direction.load_state_dict(copy.deepcopy(position.direction.state_dict()))
+    direction.load_state_dict(copy.deepcopy(state.direction.state_dict()))
     if not state.rounds.damping:
         if state.started:  # by sweeps, which have come far but seen no curvature
             yield from measure_stiffness(position)
@@ -65,7 +65,8 @@ def iterate(position: Position) -> Task[Outcome]:
     state.rounds = _adapted(position, step, predicted)
     if step is None:
         return (yield from quasi_newton.iterate(position))
-    return replace(quasi_newton.arrive(position, step), pairs=(), direction=direction)
+    state.direction = direction
+    return replace(quasi_newton.arrive(position, step), pairs=())
 
 
 def _adapted(position: Position, step: linesearch.Step | None, predicted: float) -> Rounds:
@@ -89,7 +90,7 @@ def _adapted(position: Position, step: linesearch.Step | None, predicted: float)
 def _round(position: Position, direction: Direction) -> Task[tuple[Tensor, float]]:
     """Where the stages end, and the sum of their falls."""
     state, oracle, z = position.state, position.oracle, position.z
-    method, (evaluations, room) = replace(position.method, direction=direction), _effort(position)
+    evaluations, room = _effort(position)
     end, point, mean, weights, predicted = oracle.spent + room, z, z.z, 0, 0.0
     for stage, blocks in enumerate(draw_samples(position), 1):
         sample = Sample(oracle, blocks, point.z, state.rounds.damping)
@@ -99,8 +100,8 @@ def _round(position: Position, direction: Direction) -> Task[tuple[Tensor, float
             break
         if not (start := (yield from sample.begin(z.evaluation))).finite:
             break
-        own = replace(state, forget=False, repeatable=True, max_curvature=0.0)
-        inner = Position(method, sample, z.penalty, own, trusted=True)
+        own = replace(state, direction=direction, repeatable=True, max_curvature=0.0)
+        inner = Position(position.method, sample, z.penalty, own, trusted=True)
         inner.move_to(before := Iterate(start, point.stepsizes, z.penalty))
         yield from _descend(inner)
         point, weights = inner.z, weights + stage**RECENCY
@@ -128,4 +129,4 @@ def _descend(inner: Position) -> Task[None]:
             outcome = yield from quasi_newton.iterate(inner)
         except (BudgetSpentError, StuckError):
             return inner.move_to(before)
-        outcome.report_to(inner.method.direction)
+        outcome.report_to(inner.state.direction)
