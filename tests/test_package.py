@@ -135,6 +135,8 @@ def test_objects_keep_out_of_each_others_private_names():
         "_foreach_mul_",
         "_foreach_norm",
         "_replace",
+        "_asdict",
+        "_fields",
         "_version",
         "_set_grad_enabled",
         "_saved_self",

@@ -17,7 +17,7 @@ from functools import partial
 from torch import Tensor
 
 from .._core.point import Iterate
-from . import iteration, paper
+from . import changes, iteration, paper
 from .check import Curvature, Report, Subject, check, survey
 from .default import quasi_newton, sampling, stepsize
 from .oracle import Task
@@ -42,7 +42,7 @@ def step(
     if sweeps_next(state):
         return (yield from epoch.iterate(position, x, measured, model))
     spent = oracle.spent
-    yield from iteration.locate(position, x)
+    yield from changes.locate_for_a_step(position, x)
     if position.method.is_papers:
         return (yield from iteration.iterate(position, paper.iterate))
     before, kind = position.z, sampling if sampling.is_due(position) else quasi_newton
@@ -51,7 +51,7 @@ def step(
         fall = before.loss + before.g - position.z.loss - position.z.g
         passes = (oracle.spent - spent) / oracle.samples
         schedule = state.sweeps.schedule.after_iteration(position.z, fall, passes)
-        if state.repeatable is False:  # as with noise from NumPy; sweeps do not mind
+        if state.variability.is_noisy:  # which sweeps do not mind
             schedule = replace(state.sweeps.schedule, sweeping=True)
         state.sweeps = replace(state.sweeps, schedule=schedule) if schedule else None
     return outcome
@@ -59,17 +59,17 @@ def step(
 
 def is_check_due(state: State, monitor: Monitor, tol: float) -> bool:
     """Whether the residual is small enough, or progress has all but ceased. It costs nothing."""
-    if state.stochastic or state.is_ahead or state.point is None:  # no point solves every draw
-        return False
+    if state.is_ahead or state.point is None or state.variability.stochastic:
+        return False  # nothing is measured, or no point solves every draw
     close = relative_residual(state) <= tol and monitor.expects_convergence(state.point)
     return close or monitor.is_exhausted or monitor.is_creeping
 
 
 def review(position: Position, x: Tensor, monitor: Monitor, tol: float) -> Task[Report]:
     """Check the weights `x`, and take the Newton step that the check proposes, if any."""
-    yield from position.locate(x)
+    yield from changes.locate(position, x)
     state, z = position.state, position.z
-    if state.repeatable is False:
+    if state.variability.is_noisy:
         return Report("unfinished")
     subject = Subject(
         z=z,
@@ -94,7 +94,7 @@ def review(position: Position, x: Tensor, monitor: Monitor, tol: float) -> Task[
 
 def calibrate(position: Position, x: Tensor) -> Task[None]:
     """Set the scale of the residual for a run that starts at the weights `x`."""
-    yield from position.locate(x)
+    yield from changes.locate(position, x)
     state = position.state
     subject = Subject(position.z, position.oracle, state.recent_norm)
     fresh = not (state.started or position.method.is_papers)

@@ -3,25 +3,13 @@
 from collections.abc import Callable
 
 import torch
-from torch import Tensor
 
+from .changes import LossChangedError, verify
 from .oracle import Task
 from .position import Position
 from .state import Outcome, StuckError
-from .trials import LossChangedError
 
 NORM_FADE = 0.9  # an iteration; so weights that shrink by less than this never count as collapsed
-
-
-def locate(position: Position, x: Tensor) -> Task[None]:
-    """Begin an iteration at the model's weights `x`, on the loss as it is now."""
-    state = position.state
-    if position.method.redraws:
-        position.oracle.use_draw(state.iterations + 1)
-        position.has_new_draw = True
-    yield from position.locate(x, verify=not position.trusted and state.trouble is not None)
-    if state.stochastic and position.has_new_draw and not position.verified:
-        yield from position.verify()
 
 
 def iterate(position: Position, step: Callable[[Position], Task[Outcome]]) -> Task[Outcome]:
@@ -38,7 +26,7 @@ def iterate(position: Position, step: Callable[[Position], Task[Outcome]]) -> Ta
         except StuckError as stuck:
             position.move_to(before)  # with its stepsizes, which would otherwise collapse
             outcome, state.trouble = Outcome((), stuck.direction_failed), stuck.trouble
-            if not position.verified and (yield from position.verify()):
+            if (yield from verify(position)):
                 continue
         break
     state.iterations, state.backtracks = state.iterations + 1, max(position.trials - 1, 0)

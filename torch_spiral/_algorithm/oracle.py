@@ -49,6 +49,7 @@ class Oracle(ABC):
     samples_pay = True
     can_sweep = False  # it has `sweeping` and `visit`, and these `slots` of the parameters
     slots: Sequence[Slot]
+    draw = 0  # which random numbers the loss gets
 
     def __init__(self, counts: np.ndarray) -> None:
         self.counts = counts  # samples in each block

@@ -85,6 +85,19 @@ class Rounds(NamedTuple):
     share: float = 0.0  # of the blocks in a sample, if the usual one has misled
 
 
+class Variability(NamedTuple):
+    """Why two passes at one point have been seen to disagree. `changes.py` alone sets it."""
+
+    volatile: bool = False  # the user changed the loss before the last iteration, and may again
+    repeatable: bool | None = None  # whether they agree with nothing in between, once tested
+    stochastic: bool | None = None  # whether a new draw changes the loss, once it has drawn
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether the loss has randomness that we cannot hold fixed, such as NumPy's."""
+        return self.repeatable is False
+
+
 @dataclass
 class State:
     """An iteration works on a shallow copy, and rebinds its fields but never writes into them."""
@@ -104,10 +117,7 @@ class State:
     max_curvature: float = 0.0  # the greatest recent curvature; 0 before any was seen
     scale: float = 0.0  # what the residual is relative to
 
-    volatile: bool = False  # the loss changed before the last iteration, and may again
-    repeatable: bool | None = None  # whether two passes at one point agree, once tested
-    stochastic: bool | None = None  # whether a new draw changes the loss, once it has drawn
-
+    variability: Variability = field(default_factory=Variability)
     sweeps: Progress | None = None  # for as long as they may pay
     rounds: Rounds = field(default_factory=Rounds)
 
@@ -137,11 +147,3 @@ class State:
     def forget_point(self) -> None:
         """The run will not come back to the last measured point."""
         self.here = self.steps = self.point = None
-
-    def objective_changed(self, here: Evaluation | None = None) -> None:
-        """The regularizer is another, or the loss is and has been evaluated `here` anew.
-
-        What was derived from them is void. The stepsize and the direction's curvature stay, since
-        they are still the best guess: along a path, for resampled points, or for edited data.
-        """
-        self.point, self.here = None, here or self.here

@@ -11,13 +11,10 @@ from .._basics.scalars import dot, epsilon, norm
 from .._core.evaluation import Evaluation
 from .._core.point import Iterate
 from ..directions._base import Probes
+from . import changes
 from .oracle import Task
 from .position import Position
 from .rounding import Secant
-
-
-class LossChangedError(Exception):
-    """The stored gradient belongs to another loss; the iteration must start over."""
 
 
 def measure(position: Position, x: Tensor, *, gradient: bool = True) -> Task[Secant | None]:
@@ -32,12 +29,8 @@ def measure_finite(position: Position, x: Tensor, *, gradient: bool = True) -> T
     new = yield from position.oracle.evaluate(x, gradient=gradient)
     measured = Secant(position.z, new, position.state.recent_norm)  # first, so that one wait serves
     secant = measured if new.finite else None
-    # A trusted loss gets the test too, until it has once been seen to be repeatable.
-    doubted = not position.trusted or position.state.repeatable is None
-    if doubted and not (position.verified or position.compared):
-        position.compared = True
-        if (secant is None or secant.is_surprising()) and (yield from position.verify()):
-            raise LossChangedError
+    if position.standing == "stored":
+        yield from changes.compare(position, secant)
     return secant
 
 

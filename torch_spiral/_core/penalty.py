@@ -98,6 +98,10 @@ class Penalty:
                 _assign(part, prox(part, own))
         return x
 
+    def nearest(self, x: Tensor, stand_ins: StandIns | None = None) -> Tensor:
+        """The nearest point at which `g` is finite, as a new tensor."""
+        return self.prox(x.clone(), torch.finfo(x.dtype).tiny, stand_ins)
+
     def warm_starts(self, slack: float) -> tuple[list[WarmStart], StandIns]:
         """For a run of rough calls to `prox`: a start for each that is dear, and that prox."""
         starts = [WarmStart(rough=True, slack=slack) for _ in self._iterative]

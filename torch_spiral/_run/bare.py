@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._algorithm.sweep.steps import Steps, must_prune
@@ -129,7 +128,7 @@ class Bare:
             if prunes:
                 steps = Steps.pruned_from(x, layout.slots, penalty)
             else:
-                steps = Steps.at(penalty.prox(x.clone(), torch.finfo(x.dtype).tiny), layout.slots)
+                steps = Steps.at(penalty.nearest(x), layout.slots)
             steps.expect_a_moving_loss()
         elif x is not steps.weights:
             steps.move_to(x)

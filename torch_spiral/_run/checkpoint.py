@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._algorithm.state import Rounds, State
+from .._algorithm.state import Rounds, State, Variability
 from .._algorithm.sweep.progress import Progress
 from .._basics.checks import number
 from .._core.evaluation import Evaluation
@@ -22,7 +22,7 @@ from .bare import Bare
 from .engine import Engine
 
 FORMAT_VERSION = 3  # each only adds keys, which are left out while they have their default
-# The schema: each key under "scalars", and the field of `State` that it holds.
+# The keys under "scalars", with the field of `State` that each holds. `Variability` adds its own.
 SCALARS = {
     "iterations": "iterations",
     "spent": "spent",
@@ -32,9 +32,6 @@ SCALARS = {
     "extent": "recent_norm",
     "peak": "max_curvature",
     "scale": "scale",
-    "volatile": "volatile",
-    "repeatable": "repeatable",
-    "stochastic": "stochastic",
 }
 ROUNDS = ("sweep_due", "sweep_wait", "damping", "sample_share")  # the fields of `Rounds`
 ADDED = {"stochastic": None, "damping": 0.0, "sample_share": 0.0}  # with their defaults
@@ -48,6 +45,7 @@ def save(engine: Engine, bare: dict[str, Any] | None) -> dict[str, Any]:
     state, here, steps = engine.state, engine.state.here, engine.state.steps
     scalars = {key: getattr(state, field) for key, field in SCALARS.items()} | state.unused
     scalars |= zip(ROUNDS, state.rounds, strict=True)
+    scalars |= state.variability._asdict()
     scalars["forget"] = False  # in an older checkpoint, true says that the direction is void
     content = {
         "problem": _problem(engine),
@@ -100,6 +98,7 @@ def read(engine: Engine, checkpoint: dict[str, Any], groups: Groups) -> Loaded:
     if not scalars["forget"]:
         state.direction.load_state_dict(content["direction"])
     state.rounds = Rounds(*(scalars[key] for key in ROUNDS))
+    state.variability = Variability(*(scalars[key] for key in Variability._fields))
     state.unused = {key: scalars[key] for key in UNUSED if key in scalars}
     if here := content["here"]:
         state.here = Evaluation(here["z"], here["loss"], here["gradient"], here["eps"])

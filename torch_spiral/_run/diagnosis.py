@@ -76,7 +76,7 @@ def explain_breakdown(state: State, monitor: Monitor) -> str | None:
         return explain_stall("scaling", state)
     if has_diverged(state) or (huge and relative_residual(state) > STEEP):
         return UNBOUNDED
-    if state.repeatable is False:
+    if state.variability.is_noisy:
         return NOT_REPEATABLE
     return WRONG_LIPSCHITZ if state.trouble == "lipschitz" else None
 

@@ -7,7 +7,7 @@ from typing import TypeVar, cast
 
 from torch import Tensor
 
-from .._algorithm import controller
+from .._algorithm import changes, controller
 from .._algorithm.check import Report, Verdict
 from .._algorithm.oracle import Task
 from .._algorithm.position import Position
@@ -64,7 +64,7 @@ class Engine:
                 penalty.xp = NumPy
             self.penalty: Penalty = penalty
             self._rules = rules
-            self.state.objective_changed()
+            self.state.point = None  # the stepsize and the direction are still the best guess
 
     def read_data(self, *, whole: bool) -> bool:
         """Take up any edit to the data that the oracle can see, and return whether to refresh."""
@@ -85,7 +85,7 @@ class Engine:
         """One epoch of a training loop. Unless it is `measured`, a sweep keeps each step."""
         if measured or not self.state.is_sweeping:
             yield from self.iterate()
-            if self.state.repeatable is False and self.state.sweeps is None:
+            if self.state.variability.is_noisy and self.state.sweeps is None:
                 self.state.sweeps = self.first_sweeps(needed=self.oracle.has_foreign_weights)
             return
         oracle, state = self.oracle, self.state
@@ -121,7 +121,7 @@ class Engine:
 
     def refresh(self) -> Task[None]:
         """Evaluate the model's weights on the loss as it is now."""
-        return self._transact(lambda position, x: position.locate(x, verify=True), False)
+        return self._transact(partial(changes.locate, suspect=True), False)
 
     def rest_buffers(self) -> Task[None]:
         """Repeat the pass at the last measured weights until their running state is at rest."""
@@ -178,8 +178,8 @@ class Engine:
                 start = oracle.agree_on(home) if known is None else home
                 result = yield from body(position, start)
                 position.state.spent += oracle.spent - spent
-                if self.method.redraws and oracle.drew and position.state.stochastic is None:
-                    position.state.stochastic = True
+                if self.method.redraws:
+                    changes.note_draws(position)
                 record = self._record(position)
                 with Uninterrupted():
                     if commit is not None:
@@ -214,7 +214,7 @@ class Engine:
         if state.direction is not self.state.direction:
             self.state.direction.reset()  # which frees its memory for the new one
         outcome.report_to(state.direction)
-        if state.trouble is None or position.verified:
+        if state.trouble is None or position.standing == "fresh":
             self.oracle.accept(position.z.evaluation)
 
     def _commit_report(self, position: Position, report: Report) -> None:

@@ -43,7 +43,7 @@ class Notices:
     def after_iteration(self, engine: Engine, options: Options, *, solving: bool) -> None:
         """Report what would go unnoticed. `solve` explains its own failures."""
         state = engine.state
-        if state.repeatable is False and not (solving or state.is_sweeping):
+        if state.variability.is_noisy and not (solving or state.is_sweeping):
             self.warn(NOT_REPEATABLE, ConvergenceWarning)
         elif state.trouble == "lipschitz" and not solving:
             self.warn(WRONG_LIPSCHITZ, ConvergenceWarning)

@@ -116,7 +116,7 @@ class Solver:
             engine, state = self.engine, self.engine.state
             cause = explain_budget(max_passes, self.monitor, state.here.eps if state.here else 0.0)
             redrawn = state.is_sweeping and engine.method.redraws_sweeps and engine.oracle.drew
-            outcome = "budget", STOCHASTIC if state.stochastic or redrawn else cause
+            outcome = "budget", STOCHASTIC if state.variability.stochastic or redrawn else cause
         self.engine.oracle.leave(Signal.STOPPING)
         return outcome
 

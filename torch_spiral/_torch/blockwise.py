@@ -35,7 +35,7 @@ class BlockOracle(ShardOracle):
         super().__init__(partition, layout)
         self.domain_errors, self.slots = domain_errors, layout.slots
         self.batches = self.blocks  # those that requests refer to; a sweep has its own
-        self._draw, self._live, self._announced, self._reached = 0, False, False, False
+        self._live = self._announced = self._reached = False
         self.modules = Modules(layout.parameters, distributed=self.ranks is not None)
         self.buffers, self.has_batches = self.modules.state, partition.has_batches
         self.stage = Stage(layout, self.modules)
@@ -63,7 +63,7 @@ class BlockOracle(ShardOracle):
         return bool(self.modules.foreign_weights())
 
     def use_draw(self, draw: int) -> None:
-        self._draw, self._seed = draw, self._seeds(draw)
+        self.draw, self._seed = draw, self._seeds(draw)
         self.blocks.use_draw(draw)
 
     def holding(self, request: Request) -> AbstractContextManager[None]:
@@ -94,7 +94,7 @@ class BlockOracle(ShardOracle):
 
     @contextmanager
     def sweeping(self, draw: int, *, afresh: bool, live: bool) -> Iterator[None]:
-        fixed, self._live = self._draw, live
+        fixed, self._live = self.draw, live
         try:
             self.use_draw(draw if afresh else fixed)
             self.batches = self.blocks.dealt(draw, regroup=afresh, shuffle=not live)

@@ -281,7 +281,7 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         epochs = self._driver
         assert isinstance(epochs, Epochs)
         trainer, engine = epochs.trainer, epochs.run.engine
-        if engine.state.volatile:  # records on another loss say nothing
+        if engine.state.variability.volatile:  # records on another loss say nothing
             self._monitor = Monitor()
         if not self._monitor.concluded:
             self._monitor.note_iteration(engine.state)

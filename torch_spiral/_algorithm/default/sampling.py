@@ -100,8 +100,9 @@ def _round(position: Position, direction: Direction) -> Task[tuple[Tensor, float
             break
         if not (start := (yield from sample.begin(z.evaluation))).finite:
             break
-        own = replace(state, direction=direction, repeatable=True, max_curvature=0.0)
+        own = replace(state, direction=direction, max_curvature=0.0)
         inner = Position(position.method, sample, z.penalty, own, trusted=True)
+        inner.standing = "fresh"
         inner.move_to(before := Iterate(start, point.stepsizes, z.penalty))
         yield from _descend(inner)
         point, weights = inner.z, weights + stage**RECENCY

@@ -9,8 +9,10 @@ from torch import Tensor
 
 from ..._basics.scalars import dots, equal, norm
 from ..._core.evaluation import Evaluation
+from ..._core.point import Iterate
+from .. import start
 from ..oracle import BudgetSpentError, Task
-from ..position import Position, require_finite
+from ..position import Position
 from ..state import Outcome
 from .progress import Progress
 from .steps import Steps, must_prune
@@ -51,7 +53,7 @@ def settle(position: Position, x: Tensor) -> Task[Outcome]:
     progress = position.state.sweeps = replace(old, steps=replace(old.steps))
     progress.rewind()
     if x is not old.steps.weights:
-        _follow(position, progress, position.feasible(x, False))
+        _follow(position, progress, start.feasible(position, x, own=False))
     yield from _judge(position)
     return Outcome()
 
@@ -110,7 +112,7 @@ def _judge(position: Position) -> Task[None]:
     fall = _objective(position, rival) - _objective(position, end)
     best = rival if rival and not fall >= 0 else end
     assert best is not None and progress.steps is not None
-    yield from position.settle_on(require_finite(best))
+    yield from _settle_on(position, start.require_finite(best))
     undone = best is not end and not progress.steps.is_pruning  # else they go on, out of sight
     if end is not None and undone:
         progress.steps.shorten()
@@ -125,6 +127,16 @@ def _judge(position: Position) -> Task[None]:
     elif (stopped or schedule.gives_way) and _may_hand_over(position):
         schedule = schedule.handed_over(position.z)
     progress.schedule, progress.fallback, progress.ahead = schedule, None, False
+
+
+def _settle_on(position: Position, here: Evaluation) -> Task[None]:
+    """Make it the point that full passes go on from. The residual keeps its scale."""
+    state, scale = position.state, position.state.scale
+    if state.steps is None:
+        yield from start.begin(position, here)
+    else:
+        position.move_to(Iterate(here, state.steps, position.penalty))
+    state.started, state.scale, state.recent_norm = True, max(scale, state.scale), here.size
 
 
 def _measure(
@@ -165,7 +177,7 @@ def _progress(position: Position) -> Progress:
 
 def _begin(position: Position, progress: Progress, given: Tensor) -> None:
     oracle, penalty = position.oracle, position.penalty
-    x = position.feasible(given, given is position.state.weights)
+    x = start.feasible(position, given, own=given is position.state.weights)
     if x is not position.state.weights:
         _follow(position, progress, x)
     if must_prune(progress.steps, penalty, given):
@@ -184,8 +196,8 @@ def _begin(position: Position, progress: Progress, given: Tensor) -> None:
     if progress.fallback is None:
         progress.fallback = weights
     if not progress.schedule.sweeps and (here := position.state.here) is not None:
-        start = _objective(position, here)
-        progress.schedule = replace(progress.schedule, start=start, levels=(start,))
+        level = _objective(position, here)
+        progress.schedule = replace(progress.schedule, start=level, levels=(level,))
 
 
 def _follow(position: Position, progress: Progress, x: Tensor) -> None:
@@ -217,7 +229,7 @@ def _may_hand_over(position: Position) -> bool:
     redrawn = position.method.redraws_sweeps and position.oracle.drew
     progress = _progress(position)
     busy = progress.steered or (progress.steps is not None and progress.steps.is_pruning)
-    return not (redrawn or busy or position.state.repeatable is False)
+    return not (redrawn or busy or position.state.variability.is_noisy)
 
 
 def _is_doubted(position: Position) -> bool:

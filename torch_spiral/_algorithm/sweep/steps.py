@@ -73,7 +73,7 @@ class Steps:
         """Start at weights that exceed a limit on size, and come down to it gradually."""
         (fewest, most), (least, longest) = PRUNING_SWEEPS, PRUNING_STEPS
         length = min(max(fewest * blocks, least), most * blocks, longest)
-        x = penalty.prox(x.clone(), torch.finfo(x.dtype).tiny, penalty.eased(1.0))
+        x = penalty.nearest(x, penalty.eased(1.0))
         return replace(
             cls.at(x, slots, blocks), pruning=least if blocks == math.inf else int(length)
         )

@@ -1,15 +1,17 @@
-"""The stepsizes at the start of a run."""
+"""Begins a run at the user's weights: the nearest feasible point, and the first stepsizes."""
 
 import math
 
 import torch
+from torch import Tensor
 
-from .._basics.scalars import dot, norm
+from .._basics.scalars import dot, epsilon, norm
 from .._core.evaluation import Evaluation
-from .._core.penalty import Penalty
+from .._core.point import Iterate
 from .._core.stepsizes import Stepsizes
-from .oracle import Oracle, Task
-from .state import Method
+from .oracle import Task
+from .position import Position
+from .state import Rounds
 
 MODEST = 0.1  # the first step over the size of the weights, unless the loss would vanish sooner
 SHORTEST = 1e-3  # likewise, the least; a loss near zero by chance says nothing of the distance
@@ -18,23 +20,65 @@ ERR_LONG = 100  # the factor on the first step if no probe finds any
 BELIEVED = 30  # times the rounding of the gradient, from which a change is believed
 
 
-def first_stepsizes(
-    method: Method, oracle: Oracle, penalty: Penalty, here: Evaluation
-) -> Task[Stepsizes]:
+def begin(position: Position, here: Evaluation) -> Task[None]:
+    """Begin anew at `here`: nothing learnt elsewhere or on another loss is kept."""
+    state = position.state
+    state.started, state.trouble = False, None
+    if state.here is not None:
+        state.direction = position.method.new_direction()
+    state.recent_norm, state.max_curvature = here.size, 0.0
+    state.rounds = Rounds(share=state.rounds.share)
+    steps = yield from _first_stepsizes(position, here)
+    position.move_to(Iterate(here, steps, position.penalty))
+    state.scale = position.z.optimality
+
+
+def feasible(position: Position, x: Tensor, *, own: bool) -> Tensor:
+    """`x`, or for the default the nearest feasible point. Our `own` may be off by rounding."""
+    if not (own or math.isfinite(dot(x, x))):  # a regularizer might raise on them
+        raise _refusal("The parameters hold NaN or inf")
+    penalty = position.penalty
+    if position.method.is_papers:
+        return x
+    if penalty.value(x) < math.inf:  # but a `value` may have slack, or omit the constraint
+        outside = not own and _beyond_rounding(penalty.project(x.clone()), x)
+    else:
+        outside = not own or _beyond_rounding(penalty.nearest(x), x)
+    return penalty.nearest(x) if outside else x
+
+
+def require_finite(start: Evaluation) -> Evaluation:
+    """Raise unless a run can go on from `start`."""
+    if start.finite:
+        return start
+    if math.isfinite(start.loss):
+        raise _refusal("The gradient holds NaN or inf")
+    raise _refusal(f"The loss is {start.loss}")
+
+
+def _beyond_rounding(nearest: Tensor, x: Tensor) -> bool:
+    return norm(nearest - x) > 64 * epsilon(x) * norm(x)
+
+
+def _refusal(fault: str) -> ValueError:
+    return ValueError(
+        f"{fault} at the starting point. Check the data for NaN, and start from weights at which "
+        f"the loss and its gradient are finite."
+    )
+
+
+def _first_stepsizes(position: Position, here: Evaluation) -> Task[Stepsizes]:
     """From the user's constants or guess, or else from the loss at the start."""
-    if method.inverses is not None and not method.adaptive:
-        return Stepsizes.from_inverses(method.inverses, method.kernels)
+    method, oracle, penalty = position.method, position.oracle, position.penalty
     if method.inverses is not None:
         steps = Stepsizes.from_inverses(method.inverses, method.kernels)
     else:
         steps = Stepsizes.of(1 / (method.lr or 1.0), oracle.weights, method.kernels)
     given, default = method.inverses is not None or method.lr, not method.is_papers
-    if given and not default:
+    size, gradient_norm = here.size, here.gradient_norm
+    if not (method.adaptive and gradient_norm) or (given and not default):
         return steps
     # A first step of modest length, whatever the scale of the loss.
-    size, gradient_norm = here.size, here.gradient_norm
-    if not gradient_norm:
-        return steps
     length = MODEST * max(size, 1.0)
     if default:  # the size of the weights that the step moves; others may be in any units
         size = dot(here.z.abs(), here.gradient.abs()) / gradient_norm
