@@ -18,16 +18,14 @@ def default_tolerance(eps: float) -> float:
 
 def relative_residual(state: State) -> float:
     """The figure that `tol` bounds."""
-    assert state.point is not None
-    value, scale = state.point.optimality, max(state.scale, scale_at_zero(state))
+    value, scale = state.measured.optimality, max(state.scale, scale_at_zero(state))
     return value / scale if scale else math.inf if value else 0.0
 
 
 def scale_at_zero(state: State) -> float:
     """Where the start and the solution are both zero, only the loss offers a scale."""
-    assert state.point is not None
-    here, curvature = state.point.evaluation, state.max_curvature
-    if state.point.optimality > 8 * here.eps * abs(here.loss):  # a kink suggests any curvature
+    here, curvature = state.measured.evaluation, state.max_curvature
+    if state.measured.optimality > 8 * here.eps * abs(here.loss):  # a kink suggests any curvature
         return 0.0
     spread = math.sqrt(curvature * abs(here.loss))
     return spread if curvature * max(here.size, state.recent_norm) <= 8 * here.eps * spread else 0.0

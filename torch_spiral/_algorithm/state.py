@@ -128,6 +128,12 @@ class State:
         return State(**vars(self))
 
     @property
+    def measured(self) -> Iterate:
+        """`point`, for a caller that has just seen to it that there is one."""
+        assert self.point is not None
+        return self.point
+
+    @property
     def is_sweeping(self) -> bool:
         """Whether sweeps do the work, and not the direction."""
         return self.sweeps is not None and self.sweeps.schedule.sweeping

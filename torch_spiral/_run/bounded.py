@@ -9,7 +9,6 @@ from torch import Tensor
 
 from .._algorithm.oracle import BudgetSpentError
 from .._basics.scalars import dot, dots
-from .._core.point import Iterate
 from .._torch.blockwise import BlockOracle
 from .._torch.closure import Closure
 from .._torch.parameters import every
@@ -59,7 +58,7 @@ def iterate_within(
         run.complete(engine.refresh(), closure)
         # Torch's class reads any `.grad`, so a closure may set one without `requires_grad`.
         by_hand = [p for p, old in others if _has_new_gradient(p, old)]
-        unchanged = _point(run).evaluation is before
+        unchanged = run.engine.state.measured.evaluation is before
         try:
             if not (by_hand or (rest and unchanged and _still_holds(rest, run, limits))):
                 rest = None  # should the evaluations run out
@@ -78,7 +77,7 @@ def iterate_within(
 
 
 def _iterate(run: Run, closure: Closure, limits: Limits, limit: float) -> Rest | None:
-    oracle, old, idle, blocked = run.engine.oracle, _point(run), 0, 0
+    oracle, old, idle, blocked = run.engine.oracle, run.engine.state.measured, 0, 0
     assert isinstance(oracle, BlockOracle)
     start = least = old.loss + old.g
     for _ in range(math.ceil(limits.max_iter)):
@@ -86,7 +85,7 @@ def _iterate(run: Run, closure: Closure, limits: Limits, limit: float) -> Rest |
             break
         oracle.forgiven.clear()
         run.iterate(closure)
-        new, blocked = _point(run), blocked + 1 if oracle.forgiven else 0
+        new, blocked = run.engine.state.measured, blocked + 1 if oracle.forgiven else 0
         # Against the best so far, since at the limit of its precision the loss goes up and down.
         fall, least = least - new.loss - new.g, min(least, new.loss + new.g)
         (length,) = dots(abs(new.arrays.z - old.arrays.z).max())
@@ -108,7 +107,7 @@ def _still_holds(rest: Rest, run: Run, limits: Limits) -> bool:
     if rest.in_vain:
         return True
     with np.errstate(all="ignore"):
-        d = run.engine.state.direction.propose(z := _point(run))
+        d = run.engine.state.direction.propose(z := run.engine.state.measured)
     promise = -dot(z.gradient_map, d) if isinstance(d, Tensor) else z.g - z.model_value
     return promise <= limits.tolerance_change
 
@@ -116,8 +115,3 @@ def _still_holds(rest: Rest, run: Run, limits: Limits) -> bool:
 def _has_new_gradient(p: Tensor, old: Tensor | None) -> bool:
     new = p.grad
     return new is not None and bool(new.any()) and (old is None or not torch.equal(new, old))
-
-
-def _point(run: Run) -> Iterate:
-    assert run.engine.state.point is not None
-    return run.engine.state.point

@@ -50,9 +50,11 @@ def explain_budget(max_passes: float, monitor: Monitor, eps: float) -> str:
     """The remedy for a run that was still making progress."""
     remedy = f"max_passes={max_passes:g} ran out: raise it or tol, or call solve again to go on."
     if monitor.suspects_a_kink:  # which a check cannot always tell from a narrow valley
-        other = f" Or else the problem is badly scaled. {_rescale(eps)}" * monitor.badly_scaled
+        other = (
+            f" Or else the problem is badly scaled. {_rescale(eps)}" * monitor.findings.badly_scaled
+        )
         return f"{remedy} {NONSMOOTH}{other}"
-    if monitor.badly_scaled:
+    if monitor.findings.badly_scaled:
         return f"{remedy} The problem is badly scaled, which slows the run. {_rescale(eps)}"
     return remedy
 

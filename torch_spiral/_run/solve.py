@@ -135,7 +135,7 @@ class Solver:
             self._measure()
         if not hurried:
             self.run(engine.calibrate())
-            self.monitor.note_start(engine.state)
+            self.monitor.note_objective(engine.state.measured.loss + engine.state.measured.g)
             outcome = self.run(review(engine, self.monitor, tol))
         while outcome is None:
             self.step()

@@ -80,7 +80,7 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
     _ending: Ending | None = None
     _problem: tuple[object, object] | None = None  # the engine and its penalty, in the last epoch
     _merged = False  # the fit was begun by a release that kept no options of the groups
-    _status: str | None = None
+    _status: str | None = None  # once the run is over; a resumed one may have other data or `tol`
 
     def __init__(
         self,
@@ -110,8 +110,8 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         if stage != "fit":
             return
         check_trainer(trainer, pl_module)
-        self._checkpoint, self._monitor, strategy = None, Monitor(), trainer.strategy
-        self._merged = False
+        self._checkpoint, self._merged, strategy = None, False, trainer.strategy
+        self._monitor, self._status = Monitor(), None
 
         def process_dataloader(loader: Any) -> Any:
             loader = type(strategy).process_dataloader(strategy, loader)
@@ -212,7 +212,7 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         return {"patience": self._monitor.state_dict(), "merged": self._merged}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._monitor = Monitor.from_state_dict(state_dict["patience"])
+        self._monitor, self._status = Monitor(state_dict["patience"]), None
         self._merged = state_dict.get("merged", True)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -222,7 +222,7 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        self._monitor = Monitor.from_state_dict(self.__dict__.pop("_patience"))
+        self._monitor, self._status = Monitor(self.__dict__.pop("_patience")), None
 
     def _build(self, groups: list[Group]) -> SPIRAL:
         return SPIRAL(groups, None, regularizer=None, **self._options)
@@ -272,26 +272,26 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         epochs.prepare()
         problem = epochs.run.engine, epochs.run.engine.penalty
         changed = any(a is not b for a, b in zip(problem, self._problem or problem, strict=True))
-        if changed or (self._monitor.concluded and epochs.is_edited):
-            self._monitor = Monitor()
+        if changed or (self._status and epochs.is_edited):
+            self._monitor, self._status = Monitor(), None
         self._problem = problem
-        return epochs.batches(rests=self._monitor.concluded)
+        return epochs.batches(rests=self._status is not None)
 
     def _after_iteration(self) -> None:
         epochs = self._driver
         assert isinstance(epochs, Epochs)
         trainer, engine = epochs.trainer, epochs.run.engine
         if engine.state.variability.volatile:  # records on another loss say nothing
-            self._monitor = Monitor()
-        if not self._monitor.concluded:
+            self._monitor, self._status = Monitor(), None
+        if self._status is None:
             self._monitor.note_iteration(engine.state)
             outcome = epochs.complete(review(engine, self._monitor, self._tol))
-            self._monitor.concluded, self._status = outcome is not None, outcome and outcome[0]
+            self._status = outcome and outcome[0]
             if outcome is not None and outcome[0] == "stalled" and self._stop_early is not False:
                 warnings.warn(f"SPIRAL stalled. {outcome[1]}", ConvergenceWarning, stacklevel=2)
         stops = not has_plans(trainer) if self._stop_early is None else self._stop_early
-        if stops and self._monitor.concluded and Ending.is_allowed(trainer) and not self._ending:
-            self._ending = Ending(trainer, self._status or "converged")
+        if stops and self._status and Ending.is_allowed(trainer) and not self._ending:
+            self._ending = Ending(trainer, self._status)
         self._publish_record(epochs)
 
     def _end_epoch(self, epochs: Epochs) -> None:
