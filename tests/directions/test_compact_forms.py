@@ -63,7 +63,7 @@ def test_a_face_step_solves_the_dense_system_before_and_after_pinning(
     opt = SPIRAL([w], [None], regularizer=regularizer, lipschitz=3.0)
     opt.step(lambda _: (w - target).square().sum() / 2)
     point, (pairs, diagonal, B) = opt._run.engine.state.point, history(20, 7, memory=5)
-    z, v, free = point.z, point.v, point.free.clone()
+    z, v, free = point.z, point.v, point.arrays.in_tensors().free.clone()
     assert 2 < free.sum() < 20
     slope = torch.autograd.functional.jacobian(lambda x: g(x.view(5, 4)), v)
     curvature = torch.autograd.functional.hessian(lambda x: g(x.view(5, 4)), v)
@@ -107,5 +107,5 @@ def test_a_long_face_step_meets_the_conditions_for_a_minimum(free):
     for s, y in zip(pairs.steps, pairs.changes, strict=True):
         image = times(s, terms)
         terms += [(-1 / (s @ image), image), (1, y)]
-    assert abs(point.free.double().mean() - free) < 0.02 and not d[~point.free].any()
-    assert (point.gradient + times(d, terms))[point.free].abs().max() < 1e-10
+    assert abs(point.arrays.free.double().mean() - free) < 0.02 and not d[~point.arrays.free].any()
+    assert (point.gradient + times(d, terms))[point.arrays.free].abs().max() < 1e-10

@@ -3,16 +3,15 @@
 import math
 import sys
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._basics.arrays import Array, Backend, Torch, backend
+from .._basics.arrays import Array, Backend, Torch
 from .._basics.scalars import Scalar, dots, like
-from .._basics.slots import Groups, Slot, Span
+from .._basics.slots import Slot
 from ..prox._adapter import Adapter
 from ..prox._base import Coefficient, Prox, Terms, WarmStart, long_sum
 
@@ -25,15 +24,6 @@ class Piece(NamedTuple):
     slot: Slot
     regularizer: Adapter | None
     decay: float
-
-
-@dataclass
-class Hessian:
-    """The `FaceHessian` of all pieces, on the flat vector. A part that is zero is `None`."""
-
-    diagonal: Array = None
-    joint_curvature: Array = None  # the diagonal of pieces that join the loss
-    groups: Groups | None = None
 
 
 class Penalty:
@@ -95,7 +85,7 @@ class Penalty:
                 own = own / (1 + own * decay)
             if rule is not None:
                 prox = stand_ins.get(slot, rule.prox) if stand_ins else rule.prox
-                _assign(part, prox(part, own))
+                assign(part, prox(part, own))
         return x
 
     def nearest(self, x: Tensor, stand_ins: StandIns | None = None) -> Tensor:
@@ -135,67 +125,8 @@ class Penalty:
         for slot, rule in self.regularized:
             if rule.structure.confines():
                 part = slot.view(x)
-                _assign(part, rule.structure.project(part))
+                assign(part, rule.structure.project(part))
         return x
-
-    def refine(self, residual: Array, v: Array, gradient: Array) -> Array:
-        """Recompute `residual` in place as `∇f + ∇g(v)` where `g` is smooth; return where that is.
-
-        The two agree in exact arithmetic, but this form survives a step below the rounding of `v`.
-        `None` stands for all coordinates.
-        """
-        xp, size, free, end = backend(v), v.shape[0], None, 0
-        for slot, rule in self.regularized:
-            if end < slot.start:
-                residual[end : slot.start] = gradient[end : slot.start]
-            subgradient = partial(self._subgradient, slot, v, residual, gradient)
-            inside, slope = rule.face_gradient(slot.view(v), subgradient)
-            slope += slot.view(gradient)
-            xp.overwrite(slot.view(residual), inside, slope)
-            if slot.stop - slot.start == size and inside.shape == slot.shape:
-                free = inside if inside.ndim == 1 else inside.reshape(-1)
-            else:
-                free = xp.ones_like(v, dtype=bool) if free is None else free
-                slot.view(free)[...] = inside
-            end = slot.stop
-        if end < size:
-            residual[end:] = gradient[end:]
-        for (start, stop, *_), decay in self.decayed:
-            moving = v[start:stop] if free is None else v[start:stop] * free[start:stop]
-            xp.add(part := residual[start:stop], moving, alpha=decay, out=part)
-        return free
-
-    def hessian(self, v: Array, residual: Array, gradient: Array) -> Hessian:
-        """The curvature of `g` on the face of `v`."""
-        result = Hessian()
-        for slot, rule in self.regularized:
-            subgradient = partial(self._subgradient, slot, v, residual, gradient)
-            diagonal, rank_one, dims, rigid = rule.face_hessian(slot.view(v), subgradient)
-            if type(diagonal) not in (int, float) or diagonal:
-                name = "joint_curvature" if rule.structure.joins_loss else "diagonal"
-                part = slot.view(_allocated(result, name, v))
-                part += diagonal
-            if rank_one is not None:
-                result.groups = result.groups or Groups(torch.zeros_like(v), [])
-                slot.view(result.groups.rank_one).copy_(rank_one)
-                result.groups.spans.append(Span(slot, dims, rigid))
-        for slot, decay in self.decayed:
-            name = "diagonal" if self.regularized else "joint_curvature"
-            _allocated(result, name, v)[slot.start : slot.stop] += decay
-        return result
-
-    def clip(self, y: Array, v: Array) -> None:
-        """Stop at its kink each coordinate that crosses one between `v` and `y`, in place."""
-        for slot, rule in self.regularized:
-            rule.clip_to_face(slot.view(y), slot.view(v))
-
-    def settle(self, y: Array, v: Array, free: Array) -> Array:
-        """A feasible point near `y` on the face of `v`, with exact zeros."""
-        y = backend(y).where(free, y, v)
-        for slot, rule in self.regularized:
-            rule.clip_to_face(part := slot.view(y), slot.view(v))
-            _assign(part, rule.retract_to_face(part))
-        return y
 
     def terms(self, x: Tensor) -> tuple[Tensor, list[tuple[int, int, float]]] | None:
         """`g` as rows l1, l2, low and high, and balls (start, stop, radius), if it can be."""
@@ -219,14 +150,6 @@ class Penalty:
             if (price := rule.structure.price()) is not None:
                 yield slot, price
 
-    def _subgradient(self, slot: Slot, v: Array, residual: Array, gradient: Array) -> Array:
-        """What the prox implies for a regularizer, without its piece's weight decay."""
-        whole = slot.view(residual) - slot.view(gradient)
-        for other, decay in self.decayed:
-            if other is slot:
-                backend(v).add(whole, slot.view(v), alpha=-decay, out=whole)
-        return whole
-
 
 def _stacked(pieces: Sequence[Piece]) -> list[Piece]:
     """Join neighbours that have one regularizer into one tensor, whose calls cost far less."""
@@ -244,12 +167,7 @@ def _stacked(pieces: Sequence[Piece]) -> list[Piece]:
     return joined
 
 
-def _assign(part: Array, value: Array) -> None:
+def assign(part: Array, value: Array) -> None:
+    """Write `value` into a view, unless it is that view."""
     if value is not part:
         part[...] = value
-
-
-def _allocated(hessian: Hessian, name: str, v: Array) -> Array:
-    if getattr(hessian, name) is None:
-        setattr(hessian, name, backend(v).zeros_like(v))
-    return getattr(hessian, name)

@@ -4,58 +4,14 @@ import math
 
 from torch import Tensor
 
-from .._basics.arrays import Array
 from .._basics.lazy import lazy
 from .._basics.scalars import epsilon, norm
 from .evaluation import Evaluation
-from .penalty import Hessian, Penalty
+from .penalty import Penalty
+from .plain_step import PlainStep, StepToAFace
 from .stepsizes import Stepsizes
 
 LONG = 1 << 15  # entries, from which a vector's memory matters more than a few calls
-
-
-class Arrays:
-    """The long vectors of a point in the penalty's backend. See `Iterate` for their meaning."""
-
-    def __init__(self, evaluation: Evaluation, steps: Stepsizes, penalty: Penalty) -> None:
-        self.z, self.gradient = evaluation.arrays(penalty.xp)
-        self._steps, self._penalty = steps, penalty
-        self.is_plain = not penalty.pieces and steps.kernel.is_euclidean  # `v` is a gradient step
-        if self.is_plain:
-            vars(self).update(gradient_map=self.gradient, free=None)
-
-    @lazy
-    def v(self) -> Array:
-        return self._steps.descend(self.z, self.gradient, self._penalty)
-
-    @lazy
-    def gradient_map(self) -> Array:
-        penalty, steps = self._penalty, self._steps
-        mapping = steps.kernel.gradient_change(self.z, self.v)
-        mapping *= steps.inverse_stepsize
-        free = penalty.refine(mapping, self.v, self.gradient) if penalty.has_faces else None
-        self.__dict__["free"] = free
-        return mapping
-
-    @lazy
-    def free(self) -> Array:
-        _ = self.gradient_map  # which finds it on the way
-        return self.free
-
-    def penalty_hessian(self) -> Hessian:
-        """That of `g` on the face of `v`."""
-        return self._penalty.hessian(self.v, self.gradient_map, self.gradient)
-
-    def joint_curvature(self) -> Array:
-        """The curvature of `g` that counts as part of the loss's, or `None`."""
-        joins = self._penalty.joins_loss and self._penalty.has_faces
-        return self.penalty_hessian().joint_curvature if joins else None
-
-    def whole_gradient(self) -> Array:
-        """That of the loss and of a weight decay that has joined it."""
-        if (joint := self.joint_curvature()) is None:
-            return self.gradient
-        return self._penalty.xp.addcmul(self.gradient, joint, self.z, out=joint)
 
 
 class Point:
@@ -75,9 +31,10 @@ class Point:
     ) -> None:
         self.z, self.loss, self.gradient = evaluation.z, evaluation.loss, evaluation.gradient
         self.stepsize = 1 / steps.inverse_stepsize
-        self._xp, self._arrays = penalty.xp, Arrays(evaluation, steps, penalty)
+        kind, self._xp = StepToAFace if penalty.has_faces else PlainStep, penalty.xp
+        self._arrays = kind(*evaluation.arrays(self._xp), steps, penalty)
 
-    @lazy
+    @property
     def v(self) -> Tensor:
         return self._xp.tensor(self._arrays.v)
 
@@ -99,7 +56,8 @@ class Iterate(Point):
         self.xp, self.arrays = penalty.xp, (own := self._arrays)
         if g is not None:
             self.__dict__["g"] = g
-        if own.is_plain:
+        if not penalty.pieces and steps.kernel.is_euclidean:  # then nothing needs `v` as yet
+            vars(own).update(gradient_map=own.gradient, free=None)
             self.gap = self.stepsize * evaluation.gradient_norm  # ‖z − v‖
             self.g_at_v, self.slope = 0.0, -self.gap * evaluation.gradient_norm  # ⟨∇f, v − z⟩
             self.distance = -self.slope / 2  # the Bregman distance from z to v, over γ̂
@@ -124,24 +82,14 @@ class Iterate(Point):
         """The residual in units of the gradient, which does not shrink with the stepsize."""
         return self.xp.tensor(self.arrays.gradient_map)
 
-    @property
-    def free(self) -> Tensor | None:
-        """The free set, where `g` is smooth at `v`; `None` is everywhere."""
-        return None if (free := self.arrays.free) is None else self.xp.tensor(free)
-
-    def penalty_hessian(self) -> Hessian:
-        """That of `g` on the face of `v`, in tensors."""
-        return self.penalty.hessian(self.v, self.gradient_map, self.gradient)
-
     def under(self, steps: Stepsizes) -> "Iterate":
         """The same point with other stepsizes."""
         return Iterate(self.evaluation, steps, self.penalty, vars(self).get("g"))
 
     def release(self) -> None:
         """Free the long vectors that are cheap to compute again, should they be needed."""
-        if self.z.shape[0] >= LONG and self.penalty.has_faces:
-            vars(self).pop("v", None)
-            self.arrays = self._arrays = Arrays(self.evaluation, self.stepsizes, self.penalty)
+        if self.z.shape[0] >= LONG:
+            self.arrays.release()
 
     @lazy
     def g(self) -> float:
@@ -157,7 +105,7 @@ class Iterate(Point):
     def optimality(self) -> float:
         """The distance from stationarity, safe from stepsizes far too short or too long."""
         size, value, steepness = self.evaluation.size, self._map_norm, self.evaluation.gradient_norm
-        if not self.penalty.has_faces:  # `v` rounds to `z` when the step is short enough
+        if not self.arrays.is_exact:  # `v` rounds to `z` when the step is short enough
             value = max(value, epsilon(self.z) * self.stiffness * size / 2)
         # A constraint caps `z − v` however long the step, so judge one no longer than `z`.
         capped = self.penalty.regularized and self.gap and self.stiffness * size < steepness

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,7 +10,7 @@ from torch import Tensor
 from .._basics.arrays import Array, Backend, Torch, backend
 from .._basics.scalars import on_the_host, seen_to_be_zero
 from .._basics.slots import Groups
-from .._core.penalty import Hessian, Penalty
+from .._core.plain_step import Hessian, PlainStep
 from .._core.point import Iterate
 from ._matrix import InverseHessian
 from ._pairs import Pairs
@@ -31,7 +30,7 @@ class System(ABC):
     """The model's conditions for a minimum, with some coordinates pinned."""
 
     xp: Backend
-    point: Any  # the `Iterate`, or its `arrays`
+    point: PlainStep
 
     @abstractmethod
     def solve(self, wanted: Array = None) -> Array:
@@ -49,34 +48,34 @@ class System(ABC):
         """Roughly the inverse of the model's diagonal, and zero where pinned."""
 
 
-def minimise_on_face(system: System, penalty: Penalty) -> Tensor | None:
+def minimise_on_face(system: System) -> Tensor | None:
     """Return the direction from `z`."""
     point, xp = system.point, system.xp
     if (first := system.solve()) is None:
         return None
     last, rounds = first, ROUNDS if on_the_host(first) else ROUNDS_ON_AN_ACCELERATOR
     for _ in range(0 if point.free is None else rounds):
-        wanted = _pin_crossers(system, penalty, last)
+        wanted = _pin_crossers(system, last)
         if wanted is None or (found := system.solve(wanted)) is None:
             break
         last = found
     if last is not first:  # which stays unclipped, so that a shorter trial is clipped less
         last += point.z
-        penalty.clip(last, point.v)
+        point.clip(last)
         last -= point.z
         # Pinning many at once can turn it uphill. The first, shortened and clipped, descends.
         last = xp.where(point.gradient_map.dot(last) < 0, last, first)
     return xp.tensor(last)
 
 
-def _pin_crossers(system: System, penalty: Penalty, direction: Array) -> Array:
+def _pin_crossers(system: System, direction: Array) -> Array:
     """Pin what crosses a kink along `direction`, and return whether another solve is worth it.
 
     On a CPU the answer is `None` as soon as it is not. An accelerator does all without a wait.
     """
     point, xp, inverse = system.point, system.xp, system.free_inverse()
     crossing = direction + point.z
-    penalty.clip(clipped := xp.clone(crossing), point.v)
+    point.clip(clipped := xp.clone(crossing))
     crossing -= clipped
     crossing *= inverse
     if on_the_host(crossing):
@@ -106,17 +105,18 @@ class DenseSystem(System):
 
     xp = Torch
 
-    def __init__(self, point: Iterate, matrix: InverseHessian, reach: float = 1.0) -> None:
+    def __init__(self, iterate: Iterate, matrix: InverseHessian, reach: float = 1.0) -> None:
+        point = iterate.arrays.in_tensors()
         self.reach = reach  # the factor on `H`
-        self.point, self.matrix, hessian = point, matrix, point.penalty_hessian()
-        self.groups, self.offset, gradient = hessian.groups, point.residual, point.gradient_map
+        self.point, self.matrix, hessian = point, matrix, point.hessian()
+        self.groups, self.offset, gradient = hessian.groups, iterate.residual, point.gradient_map
         if hessian.joint_curvature is not None:  # the matrix holds it, and acts from z
             gradient = torch.addcmul(gradient, hessian.joint_curvature, self.offset)
         self.unbound = matrix.times(gradient).mul_(-reach)  # d₀
         self.compliance = self.compliance_of(point, hessian)
 
     @staticmethod
-    def compliance_of(point: Iterate, hessian: Hessian) -> Tensor:
+    def compliance_of(point: PlainStep, hessian: Hessian) -> Tensor:
         """Of each coordinate; infinite where `g` neither pins nor bends it."""
         curvature = torch.zeros_like(point.z) if hessian.diagonal is None else hessian.diagonal
         return 1 / curvature if point.free is None else torch.where(point.free, 1 / curvature, 0)
@@ -135,7 +135,7 @@ class DenseSystem(System):
         both = torch.cat([images, (self.unbound + self.offset)[None]])
         products = both[:, indices]
         if groups is not None:
-            both[-1] = self.unbound + self.point.residual
+            both[-1] = self.unbound + (self.point.z - self.point.v)
             products = torch.cat([products, groups.sums(both, groups.rank_one)], 1)
         diagonal = products.diagonal().add_(compliance, alpha=1 / self.reach)
         diagonal.masked_fill_(diagonal == 0, 1)  # the row of a constraint that does not bind
@@ -168,7 +168,7 @@ class CompactSystem(System):
     def __init__(self, point: Iterate, pairs: Pairs, metric: Array) -> None:
         own, xp = point.arrays, point.xp
         self.point, self.xp, self.pairs, self.metric = own, xp, pairs, metric  # `D`
-        hessian = own.penalty_hessian()
+        hessian = own.hessian()
         self.groups, curvature, hessian.diagonal = hessian.groups, hessian.diagonal, None
         # With no curvature the share `D E⁻¹` is exactly 0 or 1, not its rounding.
         share, curved = metric / metric, curvature is not None

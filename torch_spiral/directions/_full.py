@@ -42,7 +42,7 @@ class FullMemory:
     def propose(self, point: Iterate) -> Tensor | None:
         """The step to the minimiser of the model plus `g`, which must have faces."""
         if point.penalty.regularized:
-            d = minimise_on_face(DenseSystem(point, self.matrix, self.reach), point.penalty)
+            d = minimise_on_face(DenseSystem(point, self.matrix, self.reach))
         else:
             d = self.matrix.times(point.xp.tensor(point.arrays.whole_gradient())).mul_(-self.reach)
         self._proposal = None if d is None else (point.z, torch.dot(d, point.gradient_map))

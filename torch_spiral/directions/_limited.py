@@ -47,7 +47,7 @@ class LimitedMemory:
         if not penalty.has_faces:
             return minimise_with_prox(point, self.pairs, metric)
         if penalty.regularized:
-            return minimise_on_face(CompactSystem(point, self.pairs, metric), penalty)
+            return minimise_on_face(CompactSystem(point, self.pairs, metric))
         return point.xp.tensor(-self.pairs.solve(point.arrays.whole_gradient(), metric))
 
     def metric(self, point: Iterate, free: Array) -> Array:

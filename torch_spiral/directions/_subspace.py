@@ -233,7 +233,8 @@ class QuasiNewton(_LossModel):
             return False
         if len(point.z) ** 2 * point.z.itemsize > MOST_BYTES:
             return False
-        held = DenseSystem.compliance_of(point, point.penalty_hessian()).isfinite()
+        own = point.arrays.in_tensors()
+        held = DenseSystem.compliance_of(own, own.hessian()).isfinite()
         return int(held.sum()) <= MOST_HELD
 
 

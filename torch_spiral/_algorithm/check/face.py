@@ -16,7 +16,6 @@ JUMP = 30  # a prox that moves `v` by more than its size over this has left its 
 class Face(ABC):
     """What a Newton step needs to know of `g`."""
 
-    point: Iterate
     free: Tensor  # 1 where a coordinate may move, else 0
     gradient: Tensor  # of the objective, and zero where not free
     diagonal: Tensor | float = 0.0  # of the Hessian of `g`, as far as it is known and positive
@@ -43,8 +42,9 @@ class DescribedFace(Face):
     """For regularizers that describe their faces."""
 
     def __init__(self, point: Iterate) -> None:
-        self.point, hessian = point, point.penalty_hessian()
-        self.free = torch.ones_like(point.z) if point.free is None else point.free.to(point.z)
+        self._step = step = point.arrays.in_tensors()
+        hessian = step.hessian()
+        self.free = torch.ones_like(point.z) if step.free is None else step.free.to(point.z)
         self._groups = hessian.groups
         self.coupled = (self._groups.rank_one if self._groups else 0 * self.free) != 0
         self._curvature = torch.zeros_like(point.z)
@@ -64,13 +64,11 @@ class DescribedFace(Face):
         return change
 
     def clip(self, x: Tensor) -> Tensor:
-        x = x.clone()
-        self.point.penalty.clip(x, self.point.v)
+        self._step.clip(x := x.clone())
         return x
 
     def retract(self, x: Tensor) -> Tensor:
-        point = self.point
-        return x if point.free is None else point.penalty.settle(x, point.v, point.free)
+        return self._step.settle(x)
 
     def precondition(self, gradient: Tensor, inverse: Tensor) -> tuple[Tensor, Tensor]:
         if (groups := self._groups) is None:

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
-import torch
 from torch import Tensor
 
 from ..._core.evaluation import Evaluation
@@ -56,11 +55,8 @@ class Subject:
     @property
     def has_exact_zeros(self) -> bool:
         """Whether the zeros and active bounds of `z` are those of `v`, or cannot be made so."""
-        if self.is_stuck:
-            return True
-        if not (z := self.z).penalty.has_faces:
-            return (self.is_prox_output or not z.gap) and torch.equal(z.z == 0, z.v == 0)
-        return (free := z.free) is None or torch.equal(torch.where(free, z.z, z.v), z.z)
+        is_prox_output = self.is_prox_output or not self.z.gap
+        return self.is_stuck or self.z.arrays.has_exact_zeros(is_prox_output=is_prox_output)
 
     def point(self, evaluation: Evaluation) -> Iterate:
         """The evaluation under the stepsizes of `z`."""

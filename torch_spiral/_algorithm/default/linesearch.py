@@ -127,10 +127,7 @@ def _trial(position: Position, x: Array, has_own_face: bool) -> Task[tuple[Secan
     z, penalty = position.z, position.penalty
     own, xp = z.arrays, z.xp
     asked = x - own.z  # without a sweep, `u = z` goes nowhere
-    if has_own_face:
-        x = penalty.prox(xp.clone(x), 0.0)
-    elif own.free is not None:
-        x = penalty.settle(x, own.v, own.free)
+    x = penalty.prox(xp.clone(x), 0.0) if has_own_face else own.settle(x)
     pairs = (own.gradient, x - own.z), (x, x), (asked, asked)
     g, slope, squared, moved = penalty.value_and_dots(x, *pairs)
     del asked, pairs
