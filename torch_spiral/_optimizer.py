@@ -20,8 +20,8 @@ from ._linear.model import LinearModel
 from ._run.optimizer import RunOptimizer
 from ._run.options import Options, refusal_of
 from ._run.result import Result
-from ._run.run import Run, Stepper
-from ._run.solve import Callback
+from ._run.run import Run
+from ._run.solve import Callback, Goal
 from ._torch.closure import Closure
 from ._torch.domain import as_error_types
 from ._torch.frameworks import needs_accelerates_wrapper
@@ -193,7 +193,7 @@ class SPIRAL(RunOptimizer):
             progress: Whether to show a progress bar.
             callback: Called with the `Record` of each iteration. A true result ends the run.
         """
-        return self._run.solve(closure, self._stepper(), (tol, max_passes), progress, callback)
+        return self._solve(closure, Goal(tol, max_passes, progress, callback))
 
     def path(
         self,
@@ -224,9 +224,7 @@ class SPIRAL(RunOptimizer):
             try:
                 for group in groups:
                     group["regularizer"] = regularizer
-                result = self._run.solve(
-                    closure, self._stepper(), (tol, max_passes), warm=index > 0, solves=solves
-                )
+                result = self._solve(closure, Goal(tol, max_passes, warm=index > 0, solves=solves))
             except BaseException:
                 if self._run.engine.state.iterations == iterations:
                     for group, old in zip(groups, replaced, strict=True):
@@ -234,11 +232,11 @@ class SPIRAL(RunOptimizer):
                 raise
             yield result
 
-    def _stepper(self) -> Stepper:
+    def _solve(self, closure: Closure | None, goal: Goal) -> Result:
         hooks = self._optimizer_step_pre_hooks, self._optimizer_step_post_hooks
         hooked = any((*hooks, _global_optimizer_pre_hooks, _global_optimizer_post_hooks))
         replaced = "step" in vars(self) or inspect.unwrap(type(self).step) is not _STEP
-        return Stepper(self.step if hooked or replaced else None, hooked)
+        return self._run.solve(closure, goal, self.step if hooked or replaced else None, hooked)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters to the problem. The curvature learnt so far is dropped."""

@@ -22,7 +22,7 @@ from .check import Curvature, Report, Subject, check, survey
 from .default import quasi_newton, sampling, stepsize
 from .oracle import Task
 from .position import Position
-from .residual import relative_residual, scale_at_zero
+from .residual import relative_residual, scale_at_zero, tolerance
 from .rounding import Secant, lyapunov_change
 from .state import Outcome, State
 from .stopping import Monitor
@@ -57,15 +57,19 @@ def step(
     return outcome
 
 
-def is_check_due(state: State, monitor: Monitor, tol: float) -> bool:
+def is_check_due(state: State, monitor: Monitor, tol: float | None) -> bool:
     """Whether the residual is small enough, or progress has all but ceased. It costs nothing."""
     if state.is_ahead or state.point is None or state.variability.stochastic:
         return False  # nothing is measured, or no point solves every draw
-    close = relative_residual(state) <= tol and monitor.expects_convergence(state.point)
-    return close or monitor.is_exhausted or monitor.is_creeping
+    close = relative_residual(state) <= tolerance(state, tol)
+    return (
+        (close and monitor.expects_convergence(state.point))
+        or monitor.is_exhausted
+        or monitor.is_creeping
+    )
 
 
-def review(position: Position, x: Tensor, monitor: Monitor, tol: float) -> Task[Report]:
+def review(position: Position, x: Tensor, monitor: Monitor, tol: float | None) -> Task[Report]:
     """Check the weights `x`, and take the Newton step that the check proposes, if any."""
     yield from changes.locate(position, x)
     state, z = position.state, position.z
@@ -82,7 +86,7 @@ def review(position: Position, x: Tensor, monitor: Monitor, tol: float) -> Task[
         known_changes=state.direction.gradient_changes(z),
         allows=partial(_allows, position),
     )
-    report = yield from check(subject, monitor.history(), tol)
+    report = yield from check(subject, monitor.history(), tolerance(state, tol))
     if (point := report.proposal) is not None:
         position.arrive(point)
         state.trouble, state.recent_norm = None, max(state.recent_norm, point.evaluation.size)

@@ -16,6 +16,11 @@ def default_tolerance(eps: float) -> float:
     return 1e-8 if eps < 1e-10 else 3e-6
 
 
+def tolerance(state: State, given: float | None) -> float:
+    """The user's `tol`, or else the default for this loss."""
+    return default_tolerance(state.measured.evaluation.eps) if given is None else given
+
+
 def relative_residual(state: State) -> float:
     """The figure that `tol` bounds."""
     value, scale = state.measured.optimality, max(state.scale, scale_at_zero(state))

@@ -78,7 +78,6 @@ class LinearOracle(ShardOracle, SweepsAtOnce):
 
     @contextmanager
     def solving(self, solves: int, *, warm: bool) -> Iterator[None]:
-        """Enclose the first of so many solves. If `warm`, the data is that of the last."""
         own, self._kept = self._kept if warm else None, None
         own = own if own and own.is_current() else None
         if own is None and not self.ranks and expansion.pays(self.problem, solves):

@@ -8,10 +8,10 @@ from typing import TypeVar, cast
 from torch import Tensor
 
 from .._algorithm import changes, controller
-from .._algorithm.check import Report, Verdict
+from .._algorithm.check import Report
 from .._algorithm.oracle import Task
 from .._algorithm.position import Position
-from .._algorithm.residual import default_tolerance, relative_residual
+from .._algorithm.residual import relative_residual
 from .._algorithm.state import Method, Outcome, State
 from .._algorithm.stopping import Monitor
 from .._algorithm.sweep import epoch
@@ -115,9 +115,9 @@ class Engine:
         if self.state.sweeps is not None:
             self.state.sweeps.rewind()
 
-    def settle(self, *, trusted: bool = False) -> Task[None]:
+    def settle(self) -> Task[Outcome]:
         """Measure the weights that sweeps have left, and undo those if they did harm."""
-        yield from self._transact(epoch.settle, trusted, self._commit_iteration)
+        return self._transact(epoch.settle, False, self._commit_iteration)
 
     def refresh(self) -> Task[None]:
         """Evaluate the model's weights on the loss as it is now."""
@@ -140,24 +140,10 @@ class Engine:
         """Set the scale of the residual for a run that starts here."""
         return self._transact(controller.calibrate, True)
 
-    def needs_check(self, monitor: Monitor, tol: float | None) -> bool:
-        """Whether the run may be over."""
-        return controller.is_check_due(self.state, monitor, self._tolerance(tol))
-
-    def is_within(self, tol: float | None) -> bool:
-        """Whether the residual is."""
-        return relative_residual(self.state) <= self._tolerance(tol)
-
-    def review(self, monitor: Monitor, tol: float | None) -> Task[Verdict]:
+    def review(self, monitor: Monitor, tol: float | None) -> Task[Report]:
         """Test for convergence. That may leave the model at a lower point."""
-        body = partial(controller.review, monitor=monitor, tol=self._tolerance(tol))
-        report = yield from self._transact(body, True, self._commit_report)
-        monitor.note_check(report)
-        return report.verdict
-
-    def _tolerance(self, tol: float | None) -> float:
-        here = self.state.here
-        return default_tolerance(here.eps if here else self.layout.eps) if tol is None else tol
+        body = partial(controller.review, monitor=monitor, tol=tol)
+        return self._transact(body, True, self._commit_report)
 
     def _transact(
         self,

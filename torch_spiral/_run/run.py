@@ -1,21 +1,19 @@
 """Owns all that an optimizer has under way."""
 
-import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
-from typing import Any, NamedTuple, Protocol, TypeVar
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
 from .._algorithm.oracle import Task
-from .._basics.checks import number
 from .._data.blocks import Data
 from .._data.partition import Partition
 from .._data.randomness import CPU, Replay
 from .._data.ranks import ProcessGroup
 from .._linear.model import LinearModel, problem_of
-from .._linear.oracle import LinearOracle
 from .._torch.blockwise import BlockOracle
 from .._torch.closure import BATCH_CONTRACT, PLAIN_CONTRACT, Closure, Exchange, forgiving, responder
 from .._torch.frameworks import refuse_accumulation, refuse_scaled_gradients
@@ -31,7 +29,7 @@ from .loops import Loops
 from .notices import Notices
 from .options import Options
 from .result import Record, Result
-from .solve import Callback, Solver
+from .solve import Goal, Solver
 
 T = TypeVar("T")
 
@@ -44,13 +42,6 @@ class Host(Protocol):
 
     def defers(self, state_dict: dict[str, Any]) -> bool:
         """Keep a checkpoint for when there is data, and return true; or let it load now."""
-
-
-class Stepper(NamedTuple):
-    """The optimizer's own `step`, if it has hooks to fire or has been overridden."""
-
-    step: Callable[[Closure | None], object] | None
-    hooked: bool
 
 
 class Run:
@@ -139,43 +130,20 @@ class Run:
         return loss
 
     def solve(
-        self,
-        closure: Closure | None,
-        stepper: Stepper,
-        limits: tuple[float | None, float],
-        progress: bool = False,
-        callback: Callback | None = None,
-        *,
-        warm: bool = False,
-        solves: int = 1,
+        self, closure: Closure | None, goal: Goal, step: Callable[..., object] | None, hooked: bool
     ) -> Result:
-        """Iterate up to the `limits` tol and max_passes.
-
-        If `warm`, the loss is the last one. A path expects so many `solves`, with this one.
-        """
+        """Iterate, by the optimizer's own `step` if that is overridden or is `hooked`."""
         self.receive(closure)
-        (tol, max_passes), (step, hooked) = limits, stepper
-        tol = None if tol is None else number("tol", tol, 0, closed=True)
-        if max_passes != math.inf:
-            max_passes = number("max_passes", max_passes, 1, closed=True)
-        if not (callback is None or callable(callback)):
-            raise TypeError(f"callback must be a function of a Record, got {callback!r}.")
         engine = self.prepare()
-        if self._linear and engine.read_data(whole=not warm):
-            warm = False
+        if self._linear and engine.read_data(whole=not goal.warm):
+            goal.warm = False
         # Ranks may differ in their callbacks, but must not in their passes.
-        self._solving, self._trusted = True, not (callback or hooked or self.partition.ranks)
+        self._solving, self._trusted = True, not (goal.callback or hooked or self.partition.ranks)
+        run, step = partial(self.complete, closure=closure), partial(step or self.iterate, closure)
         try:
-            solver = Solver(
-                engine,
-                lambda task: self.complete(task, closure),
-                lambda: (step or self.iterate)(closure),
-                warm=warm,
-            )
-            oracle, solves = engine.oracle, 1 if engine.method.is_papers else solves
-            linear = oracle.solving(solves, warm=warm) if isinstance(oracle, LinearOracle) else None
-            with linear or nullcontext():
-                result = solver.solve(tol, max_passes, progress, callback)
+            solves = 1 if engine.method.is_papers else goal.solves
+            with engine.oracle.solving(solves, warm=goal.warm):
+                result = Solver(engine, goal, run, step).solve()
             self.notices.remark(engine, self.options, checks=True)
             return result
         finally:

@@ -1,14 +1,17 @@
 """The loop of `solve`: iterate until converged, stalled or out of passes."""
 
 import math
-import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from tqdm.auto import tqdm
 
+from .._algorithm.controller import is_check_due
 from .._algorithm.oracle import BudgetSpentError, Task
+from .._algorithm.residual import relative_residual, tolerance
 from .._algorithm.stopping import Monitor, has_diverged
+from .._basics.checks import number
 from .._data.ranks import PeerStoppedError, Signal
 from .diagnosis import (
     RESIDUAL_AT_ROUNDING,
@@ -18,70 +21,85 @@ from .diagnosis import (
     explain_stall,
 )
 from .engine import Engine
+from .notices import warn
 from .result import ConvergenceWarning, Record, Result, Status
 
 Callback = Callable[[Record], object]
+Conclusion = tuple[Status, str]  # with its cause
 STOPPED = "The callback stopped the run."
 AMPLE = 100  # passes; in a larger budget the two that measure the start hardly count
 
 
-def review(engine: Engine, monitor: Monitor, tol: float | None) -> Task[tuple[Status, str] | None]:
+def review(engine: Engine, monitor: Monitor, tol: float | None) -> Task[Conclusion | None]:
     """The status and its cause if the run is over, or else `None`."""
     if engine.state.is_ahead:
         return None
     if (cause := explain_breakdown(engine.state, monitor)) is not None:
         return "stalled", cause
-    if not engine.needs_check(monitor, tol):
+    if not is_check_due(engine.state, monitor, tol):
         return None
     yield from engine.rest_buffers()
-    verdict = yield from engine.review(monitor, tol)
-    if verdict == "unfinished":
+    monitor.note_check(report := (yield from engine.review(monitor, tol)))
+    if report.verdict == "converged":
+        within = relative_residual(engine.state) <= tolerance(engine.state, tol)
+        return "converged", "" if within else RESIDUAL_AT_ROUNDING
+    if report.verdict == "unfinished":
         return None
-    if verdict == "converged":
-        return "converged", "" if engine.is_within(tol) else RESIDUAL_AT_ROUNDING
-    return "stalled", explain_stall(verdict, engine.state)
+    return "stalled", explain_stall(report.verdict, engine.state)
+
+
+@dataclass
+class Goal:
+    """The arguments of `solve`, checked."""
+
+    tol: float | None
+    max_passes: float
+    progress: bool = False
+    callback: Callback | None = None
+    warm: bool = False  # the loss is that of the last solve, so its last pass still holds
+    solves: int = 1  # that a path expects, with this one
+
+    def __post_init__(self) -> None:
+        self.tol = None if self.tol is None else number("tol", self.tol, 0, closed=True)
+        if self.max_passes != math.inf:
+            self.max_passes = number("max_passes", self.max_passes, 1, closed=True)
+        if not (self.callback is None or callable(self.callback)):
+            raise TypeError(f"callback must be a function of a Record, got {self.callback!r}.")
 
 
 class Solver:
     """One call of `solve`. `run` completes a task of the engine; `step` does an iteration."""
 
+    _bar: "tqdm[NoReturn] | None" = None
+
     def __init__(
         self,
         engine: Engine,
+        goal: Goal,
         run: Callable[[Task[Any]], Any],
         step: Callable[[], object],
-        *,
-        warm: bool,
     ) -> None:
-        self.engine, self.run, self.step = engine, run, step
-        self.warm = warm  # the loss is that of the last solve, so its last pass still holds
+        self.engine, self.goal, self.run, self.step = engine, goal, run, step
         self.first_spent, self.first_iteration = engine.oracle.spent, engine.state.iterations
         self.history: list[Record] = []
         self.monitor = Monitor()
 
-    def solve(
-        self, tol: float | None, max_passes: float, progress: bool, callback: Callback | None
-    ) -> Result:
+    def solve(self) -> Result:
         """Run, and report."""
-        engine, oracle = self.engine, self.engine.oracle
+        engine, oracle, most = self.engine, self.engine.oracle, self.goal.max_passes
         before = engine.state, engine.last, engine.layout.read()
-        oracle.limit = oracle.spent + max_passes * oracle.samples
-        bar = None
-        if progress and not (oracle.ranks and oracle.ranks.rank):
-            bar = tqdm(
-                total=None if math.isinf(max_passes) else int(max_passes),
-                unit="pass",
-                desc="SPIRAL",
-            )
+        oracle.limit = oracle.spent + most * oracle.samples
+        if self.goal.progress and not (oracle.ranks and oracle.ranks.rank):
+            total = None if math.isinf(most) else int(most)
+            self._bar = tqdm(total=total, unit="pass", desc="SPIRAL")
         try:
-            status, cause = self._conclude(tol, max_passes, bar, callback)
+            status, cause = self._conclude()
             idle = engine.state.is_sweeping and oracle.spent == self.first_spent  # no room for one
             if engine.state.is_ahead or idle:
                 self._measure()
-            end = self._record()
-            if bar is not None:
-                self._show(bar, end)
-                bar.total = bar.n if status == "converged" else bar.total
+            self._show(end := self._record())
+            if self._bar is not None and status == "converged":
+                self._bar.total = self._bar.n
         except BaseException:
             if engine.state.iterations == self.first_iteration:
                 engine.state, engine.last = before[:2]
@@ -89,82 +107,66 @@ class Solver:
             raise
         finally:
             oracle.limit = math.inf
-            if bar is not None:
-                bar.close()
-        verb = {"converged": "converged", "stalled": "stalled", "budget": "stopped"}[status]
+            if self._bar is not None:
+                self._bar.close()
+        verb = "stopped" if status == "budget" else status
         summary = f"SPIRAL {verb} at a residual of {end.residual:.1e} after {end.passes:g} passes."
         message = f"{summary} {cause}".strip()
         if status != "converged" and cause != STOPPED:
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+            warn(message, ConvergenceWarning)
         return Result(
             status, end.objective, end.residual, end.passes, end.iteration, message, self.history
         )
 
-    def _conclude(
-        self,
-        tol: float | None,
-        max_passes: float,
-        bar: "tqdm[NoReturn] | None",
-        callback: Callback | None,
-    ) -> tuple[Status, str]:
-        outcome: tuple[Status, str]
+    def _conclude(self) -> Conclusion:
+        engine = self.engine
         try:
-            outcome = self._iterate(tol, max_passes, bar, callback)
+            conclusion = self._iterate()
         except PeerStoppedError:
             return "budget", STOPPED
         except BudgetSpentError:
-            engine, state = self.engine, self.engine.state
-            cause = explain_budget(max_passes, self.monitor, state.here.eps if state.here else 0.0)
+            state = engine.state
+            eps = state.here.eps if state.here else 0.0
+            cause = explain_budget(self.goal.max_passes, self.monitor, eps)
             redrawn = state.is_sweeping and engine.method.redraws_sweeps and engine.oracle.drew
-            outcome = "budget", STOCHASTIC if state.variability.stochastic or redrawn else cause
-        self.engine.oracle.leave(Signal.STOPPING)
-        return outcome
+            conclusion = "budget", STOCHASTIC if state.variability.stochastic or redrawn else cause
+        engine.oracle.leave(Signal.STOPPING)
+        return conclusion
 
-    def _iterate(
-        self,
-        tol: float | None,
-        max_passes: float,
-        bar: "tqdm[NoReturn] | None",
-        callback: Callback | None,
-    ) -> tuple[Status, str]:
-        engine, outcome = self.engine, None
+    def _iterate(self) -> Conclusion:
+        engine, goal, monitor, conclusion = self.engine, self.goal, self.monitor, None
         prunes = engine.will_prune()
-        hurried = prunes or (engine.state.is_sweeping and max_passes <= AMPLE)
-        outdated = not self.warm and engine.state.here is not None  # the loss may be another now
-        if (outdated and not prunes) or not (hurried or self.warm):
+        hurried = prunes or (engine.state.is_sweeping and goal.max_passes <= AMPLE)
+        outdated = not goal.warm and engine.state.here is not None  # the loss may be another now
+        if (outdated and not prunes) or not (hurried or goal.warm):
             self._measure()
         if not hurried:
             self.run(engine.calibrate())
-            self.monitor.note_objective(engine.state.measured.loss + engine.state.measured.g)
-            outcome = self.run(review(engine, self.monitor, tol))
-        while outcome is None:
+            monitor.note_objective(engine.state.measured.loss + engine.state.measured.g)
+            conclusion = self.run(review(engine, monitor, goal.tol))
+        while conclusion is None:
             self.step()
-            self.monitor.note_iteration(engine.state)
+            monitor.note_iteration(engine.state)
             try:
-                if engine.needs_check(self.monitor, tol) or has_diverged(engine.state):
-                    outcome = self.run(review(engine, self.monitor, tol))
+                if is_check_due(engine.state, monitor, goal.tol) or has_diverged(engine.state):
+                    conclusion = self.run(review(engine, monitor, goal.tol))
             finally:
                 self.history.append(self._record())
-            if bar is not None:
-                self._show(bar, self.history[-1])
-            stop = callback is not None and self._asks_to_stop(callback)
-            if stop and not (outcome and outcome[0] == "converged"):
+            self._show(self.history[-1])
+            if self._is_asked_to_stop() and not (conclusion and conclusion[0] == "converged"):
                 return "budget", STOPPED
-        return outcome
+        return conclusion
 
     def _measure(self) -> None:
         """Evaluate the model's weights."""
-        engine = self.engine
-        if not engine.state.is_ahead:
-            return self.run(engine.refresh())
-        self.run(engine.settle())
-        if self.history:
+        ahead = self.engine.state.is_ahead
+        self.run(self.engine.settle() if ahead else self.engine.refresh())
+        if ahead and self.history:
             self.history[-1] = self._record()
-        return None
 
-    def _asks_to_stop(self, callback: Callback) -> bool:
+    def _is_asked_to_stop(self) -> bool:
         try:
-            return bool(callback(self.history[-1]))
+            return self.goal.callback is not None and bool(self.goal.callback(self.history[-1]))
         except BaseException:
             self.engine.oracle.leave(Signal.FAILING)
             raise
@@ -176,8 +178,8 @@ class Solver:
         own: dict[str, Any] = {"iteration": last.iteration - self.first_iteration, "passes": passes}
         return Record(**vars(last) | own)
 
-    def _show(self, bar: "tqdm[NoReturn]", record: Record) -> None:
-        bar.set_postfix_str(
-            f"residual={record.residual:.1e}, objective={record.objective:.8g}", refresh=False
-        )
-        bar.update(int(record.passes) - bar.n)
+    def _show(self, record: Record) -> None:
+        if (bar := self._bar) is not None:
+            figures = f"residual={record.residual:.1e}, objective={record.objective:.8g}"
+            bar.set_postfix_str(figures, refresh=False)
+            bar.update(int(record.passes) - bar.n)

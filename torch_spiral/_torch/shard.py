@@ -1,6 +1,7 @@
 """An oracle that evaluates this rank's samples, and adds up the ranks."""
 
 from abc import abstractmethod
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 import torch
@@ -103,6 +104,10 @@ class ShardOracle(Oracle):
         change, rows = self.ranks.exchange(local.change * share, scalars, x.sum().item())
         loss, earlier_loss, earlier_slope = _column_sums(rows)
         return Comparison(loss, earlier_loss, earlier_slope, change)
+
+    def solving(self, solves: int, *, warm: bool) -> AbstractContextManager[None]:
+        """Enclose the first of so many solves. If `warm`, the data is that of the last."""
+        return nullcontext()
 
     def agree_on(self, x: Tensor) -> Tensor:
         """The weights of the first rank."""
