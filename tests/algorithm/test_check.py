@@ -11,7 +11,7 @@ from sklearn.datasets import load_digits
 from torch_spiral import SPIRAL, ConvergenceWarning, LinearModel, prox
 
 from ..problems import PAPER, Fit, minimise
-from ..raw_data import OwnL1, Regression
+from ..raw_data import OwnL1, Regression, draw
 
 dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 ways = pytest.mark.parametrize("linear", [False, True], ids=["closure", "linear"])
@@ -159,6 +159,43 @@ def test_narrow_curved_valleys_are_followed_to_the_end():
     ):
         result = minimise(function, start)[1]
         assert result.status == "converged" and result.objective == pytest.approx(least, rel=1e-6)
+
+
+@pytest.mark.parametrize("height", [1e4, 3e5, 5e5])
+@pytest.mark.filterwarnings("ignore::torch_spiral.ConvergenceWarning")
+def test_the_floor_of_a_valley_that_is_all_but_level_is_no_minimum(height):
+    """With a huge height and a tiny rate, the exponential is the best straight line."""
+    t = torch.linspace(0, 1, 30, dtype=torch.float64)
+    y = 1 + 2 * (-3 * t).exp()
+    slope, intercept = np.polyfit(t, y, 1)
+    w, result = minimise(
+        lambda w: (w[0] + w[1] * (w[2] * t).exp() - y).square().sum(),
+        [intercept - height, height, slope / height],
+        max_passes=1500,
+    )
+    assert (result.status == "converged") == (w.tolist() == pytest.approx([1, 2, -3]))
+
+
+@pytest.mark.parametrize(("degree", "offset"), [(3, 1), (3, 30), (4, 10), (4, 20)])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_polynomial_in_float32_is_solved_or_told(degree, offset, seed):
+    rng = np.random.default_rng(seed)
+    t = rng.uniform(-1, 1, 200)
+    X = ((t[:, None] / offset + 1) ** np.arange(1, degree + 1)).astype(np.float32).astype(float)
+    y = np.polyval(rng.standard_normal(degree + 1), t) + 0.01 * rng.standard_normal(200)
+    found, result = regress(X, y, torch.float32, linear=False)
+    if result.status == "converged":
+        best = np.linalg.lstsq(np.c_[X, np.ones(200)], y, rcond=None)[1][0]
+        assert np.sum((X @ found[:-1] + found[-1] - y) ** 2) == pytest.approx(best, rel=1e-3)
+    else:
+        assert "Centre and scale" in result.message
+
+
+def test_a_column_with_an_offset_is_not_pinned_by_the_error_of_the_intercept():
+    problem, options = draw(1033, torch.float64)
+    x, result = problem.fit(**options)
+    assert result.status == "converged"
+    assert problem.objective(x) == pytest.approx(problem.objective(problem.optimum()), rel=1e-7)
 
 
 def test_a_rate_that_has_saturated_is_brought_back():

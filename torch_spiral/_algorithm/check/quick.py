@@ -16,9 +16,6 @@ from .search import Search
 from .standard import Standard
 from .symptoms import leave_plateau, tends_to_zero
 
-# The size of the weights over the objective. Beyond it a residual that is small beside the former
-# says little of the latter.
-CLOSE_FIT = 1e8
 MOST_SAMPLES = 8  # of the rows of the Hessian
 NEIGHBOURS = 4096  # pairs of rows to compare, at the least
 EVEN_CURVATURE = 0.01  # the least to assume of a problem with no sign of raw units
@@ -50,7 +47,8 @@ def check_quickly(standard: Standard, diagonal: Diagonal) -> Task[Report | None]
         return None  # there is nothing to go by
     if standard.fits_exactly(model, min(softest, alike)):
         return Report("converged")
-    if model.dimension <= SMALL and model.size > CLOSE_FIT * model.objective:
+    # In so close a fit, a residual that is small beside the weights says little of the objective.
+    if model.dimension <= SMALL and default_tolerance(model.eps) * model.size > model.objective:
         return None
     if alike < 1 or (softest < EVEN_CURVATURE and model.gain > hidden * softest):
         if not _iterating_is_cheaper(standard, model):

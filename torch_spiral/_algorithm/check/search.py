@@ -80,6 +80,13 @@ class Search:
         slopes = self.model.steps @ self.gradient(point)
         return dot(slopes, slopes) / 2 + self.model.unexplained
 
+    def unpins(self, point: Iterate) -> bool:
+        """Whether a coordinate that the model has held would move from `point`.
+
+        A tiny error of the intercept can pin a column with an offset, however much that would gain.
+        """
+        return bool((point.residual * (1 - self.model.face.free)).any())
+
     def fall(self, point: Iterate) -> float:
         """How far `point` is below `z`, beyond rounding."""
         return max(-self.rise(point) - self.noise, 0.0)

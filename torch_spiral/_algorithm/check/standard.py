@@ -2,7 +2,7 @@
 
 import math
 
-from .model import SOFT, Model
+from .model import CLEAR, SOFT, Model
 from .probes import is_uneven
 from .report import History, Subject
 
@@ -48,6 +48,20 @@ class Standard:
         raw = model.softest <= SOFT or is_uneven(model.metric) or model.size > self.history.highest
         return self.has_all_but_gone(model) and not raw and bool(settled)
 
+    def may_be_in_a_valley(self, model: Model) -> bool:
+        """Whether a real slope has so little curvature that the fall may go far beyond the model's.
+
+        A curved valley looks stiffer than its floor is, so only a slope within rounding is safe.
+        """
+        if model.is_open or not model.softest < SOFT**2:
+            return model.is_open
+        noise = model.eps**2 * model.size + model.rounding / (model.softest or math.inf)
+        return model.gain > CLEAR**2 * noise
+
     def is_close(self) -> bool:
         """Whether the residual is within the tolerance."""
         return self.z.optimality <= self.tol * self.subject.scale
+
+    def is_short(self, model: Model, gain: float) -> bool:
+        """Whether the Newton step with this `gain` says so, in any units."""
+        return 2 * gain <= self.tol**2 * model.size

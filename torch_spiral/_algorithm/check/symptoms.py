@@ -28,6 +28,7 @@ VANISHING = 1e-3  # of the objective or its slope, below which a tail counts as 
 STATIONS = (0.4, 0.7, 1.0)  # evenly spaced on a tail, and clear of the bend before it
 CONVEX = 0.7  # the least ratio of two falls of the log-slope; 1 but for rounding
 DECAYING = 0.3  # the least such fall; that of `1 / z` is twice this
+UNCANCELLED = 0.01  # the share of the size of the weights that shows, below which they cancel
 BRACKET = 128  # the end of a tail's slope is found to one part in this many
 
 
@@ -69,13 +70,21 @@ def is_noisy(subject: Subject) -> Task[bool]:
     return bool(rough > 4 * jumps + COARSE * eps * terms)
 
 
-def has_false_duplicates(model: Model) -> bool:
-    """Whether columns only look alike, as one that is constant to the dtype and an intercept do.
+def has_false_duplicates(search: Search, standard: Standard) -> bool:
+    """Whether columns only look dependent, so that rounding may hide a fall.
 
-    Rounding may then hide a fall. True duplicates have like units.
+    True duplicates have like units, unlike an intercept and a column that is constant to the dtype.
+    Nor do their weights grow and cancel, as those of the powers of a year do.
     """
-    entries = model.metric[model.dependent]
-    return bool(len(entries) and entries.min() < model.eps**2 * entries.max())
+    model, z = search.model, search.z.z
+    if not len(entries := model.metric[model.dependent]):
+        return False
+    if entries.min() < model.eps**2 * entries.max():
+        return True
+    if search.noise <= standard.tolerable or standard.fits_exactly(model):
+        return False
+    shown = max(model.length(z - model.soft_part(z)) ** 2, standard.history.highest)
+    return shown < UNCANCELLED * model.size
 
 
 def tends_to_zero(search: Search, material: float, standard: Standard) -> Task[bool]:

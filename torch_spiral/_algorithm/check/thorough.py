@@ -17,7 +17,6 @@ FURTHER = 3.0  # the factor by which the residual of a point that failed must fa
 POLISHED = 100  # times `tol` times a material fall: a gain too small to spend a pass on
 RAW_SHARE = 1e-16  # of the decrement to leave unexplained, where a soft direction may follow
 EVEN_SHARE = 1e-4  # and where none is expected
-VALLEY = 0.01  # of a material fall: the most that a model with a very soft direction may predict
 NOISY = 1e3  # times the rounding: a gain that a search may well miss
 
 
@@ -66,25 +65,25 @@ def _judge(
         best = yield from symptoms.leave_plateau(search, standard.material)
         best = best or (yield from search.leave_saddle(standard.material))
         immaterial = best is None
-    # The model of a curved valley sees only a small part of the fall along it.
-    final = immaterial and subject.has_exact_zeros
-    final &= exact or model.softest > SOFT**2 or model.gain <= VALLEY * standard.material
-    close = standard.is_close() or _is_short(model.gain, model, tol)
+    bounded = exact or not standard.may_be_in_a_valley(model)
+    final = immaterial and bounded and subject.has_exact_zeros
+    close = standard.is_close() or standard.is_short(model, model.gain)
     if final and close and model.gain <= POLISHED * tol * standard.material:
         return "converged", None
 
     if best is None and (best := (yield from search.descend())) is not None:
         best = yield from search.lengthen(best)
     if best := best if best and subject.allows(subject.z, best) else None:
-        close = close or _is_short(search.remaining(best), model, tol)
+        close = close or standard.is_short(model, search.remaining(best))
         final = final and search.fall(best) <= max(standard.material, 2 * model.gain)
+        final = final and not search.unpins(best)
     if close and final:
         return "converged", best
     within_rounding = immaterial and model.gain <= model.eps**2 * (model.size + model.terms)
     goes_on = _is_progress(standard, search, best) and not within_rounding
     if goes_on or not standard.history.is_exhausted:
         return "unfinished", best
-    if immaterial or model.gain <= standard.tolerable:
+    if bounded and (immaterial or model.gain <= standard.tolerable):
         return "converged" if close else "precision", best
     return "scaling" if badly_scaled or model.gain < NOISY * search.noise else "inexact", best
 
@@ -95,7 +94,7 @@ def _without_a_step(standard: Standard, search: Search, exact: bool) -> Task[Ver
     if not exact and (yield from symptoms.tends_to_zero(search, standard.material, standard)):
         return "converged"
     immaterial = model.gain <= standard.material or exact
-    hidden = immaterial and symptoms.has_false_duplicates(model)
+    hidden = immaterial and symptoms.has_false_duplicates(search, standard)
     if hidden and standard.is_at_a_flat_zero(model):
         return "converged"
     if (hidden or not exact) and (yield from symptoms.is_endless(search, tol)):
@@ -130,11 +129,6 @@ def _suffices(standard: Standard, model: Model, uneven: bool) -> bool:
         share = RAW_SHARE if uneven or model.softest < SOFT else EVEN_SHARE
         return model.unexplained <= share * model.decrement + model.rounding
     return model.unexplained <= max(standard.negligible, model.rounding)
-
-
-def _is_short(decrement: float, model: Model, tol: float) -> bool:
-    """Whether the step that gains `decrement` is within `tol` of the size of the weights."""
-    return 2 * decrement <= tol**2 * model.size
 
 
 def _measured(model: Model) -> Curvature:
