@@ -305,6 +305,14 @@ def test_weights_that_only_the_regularizer_holds(regularizer):
     assert result.status == "converged"
 
 
+def test_one_thorough_check_settles_a_completion_of_low_rank():
+    images, seen = torch.tensor(load_digits().data[200:260] / 16), torch.rand(60, 64) < 0.4
+    _, result = minimise(
+        lambda x: (x - images)[seen].square().sum(), 0 * images, regularizer=prox.Rank(2)
+    )
+    assert result.status == "converged" and result.passes < 450
+
+
 @dtypes
 @pytest.mark.parametrize("centre", [0.0, 2.0])
 def test_a_minimum_with_no_curvature(dtype, centre):

@@ -53,10 +53,8 @@ class Standard:
 
         A curved valley looks stiffer than its floor is, so only a slope within rounding is safe.
         """
-        if model.is_open or not model.softest < SOFT**2:
-            return model.is_open
         noise = model.eps**2 * model.size + model.rounding / (model.softest or math.inf)
-        return model.gain > CLEAR**2 * noise
+        return model.softest < SOFT**2 and (model.is_open or model.gain > CLEAR**2 * noise)
 
     def is_close(self) -> bool:
         """Whether the residual is within the tolerance."""
