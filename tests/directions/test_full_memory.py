@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import statistics
 
 import numpy as np
 import pytest
@@ -71,9 +72,9 @@ def test_a_matrix_that_cannot_fit_is_refused_at_once(direction):
         SPIRAL([torch.zeros(2_000_000, requires_grad=True)], direction=direction)
 
 
-def network(**options):
+def network(seed=0, **options):
     """A close fit, on which L-BFGS creeps."""
-    torch.manual_seed(0)
+    torch.manual_seed(seed)
     layers = torch.nn.Linear(1, 12), torch.nn.Tanh(), torch.nn.Linear(12, 12), torch.nn.Tanh()
     model = torch.nn.Sequential(*layers, torch.nn.Linear(12, 1))
     t = torch.linspace(-1, 1, 64).double()[:, None]
@@ -89,9 +90,14 @@ def advance(model, opt, iterations):
 
 @pytest.mark.parametrize("regularizer", [None, prox.Box(-20, 20)], ids=str)
 def test_the_default_gains_digits_that_limited_memory_does_not(regularizer):
-    limited = advance(*network(regularizer=regularizer, direction=directions.SubspaceLBFGS()), 500)
-    default = advance(*network(regularizer=regularizer), 500)
-    assert default.loss < limited.loss / 10 and default.passes < 1.4 * 500
+    """Rounding alone changes the gain of a single run tenfold, so it takes the mean of three."""
+    gains, limited = [], directions.SubspaceLBFGS()
+    for seed in range(3):
+        default = advance(*network(seed, regularizer=regularizer), 500)
+        other = advance(*network(seed, regularizer=regularizer, direction=limited), 500)
+        gains.append(other.loss / default.loss)
+        assert default.passes < 1.4 * 500
+    assert statistics.geometric_mean(gains) > 10
 
 
 @pytest.mark.parametrize("direction", [None, *FULL], ids=lambda d: type(d).__name__)
