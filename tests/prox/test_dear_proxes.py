@@ -2,8 +2,12 @@
 
 import pytest
 import torch
+import torch.nn.functional as F
+from sklearn.datasets import load_digits
 
 from torch_spiral import SPIRAL, prox
+
+from ..raw_data import OwnL1
 
 
 def complete(rule, target, seen):
@@ -38,3 +42,12 @@ def test_a_weighted_fit_under_rank_recovers_the_matrix(values):
     found = complete(prox.Rank(2), target, 0.2 + torch.rand(50, 40))
     torch.testing.assert_close(found, target, atol=1e-6 * values[0], rtol=0)
     assert prox.Rank(2).value(found) == 0
+
+
+def test_a_stale_stepsize_does_not_use_up_the_trials_of_a_search_without_faces():
+    X, y = map(torch.tensor, load_digits(return_X_y=True))
+    w = torch.zeros(10, 64, dtype=torch.float64, requires_grad=True)
+    opt = SPIRAL([w], [(X / 16, y)], regularizer=OwnL1(2e-3))
+    for _ in range(5):
+        opt.step(lambda batch: F.cross_entropy(batch[0] @ w.T, batch[1]))
+    assert opt.last.passes <= 12 and opt.last.objective < 0.9

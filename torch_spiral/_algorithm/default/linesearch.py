@@ -60,8 +60,9 @@ def search(
 
 def _search_without_faces(position: Position, target: Tensor, is_prox: bool) -> Task[Step | None]:
     """Backtrack to `v`, as the paper does. Only the target itself can be a prox output."""
-    method, z, tau = position.method, position.z, 1.0
+    method, tau = position.method, 1.0
     for _ in range(method.max_backtracks + 1):
+        z = position.z
         x, trial = target if tau == 1 else torch.lerp(z.v, target, tau), None
         if not equal(x, z.z):
             trial = yield from trials.trial(position, position.penalty.project(x.clone()))
@@ -69,6 +70,7 @@ def _search_without_faces(position: Position, target: Tensor, is_prox: bool) -> 
             final = is_prox and tau == 1
             if step := _judge(position, *trial) if final else (yield from _go_on(position, *trial)):
                 return step
+            stepsize.fit(position, trial[0])  # or every trial would head for a `v` that is uphill
         tau *= method.beta if trial else min(method.beta, BLIND_CUT)
     return None
 

@@ -34,6 +34,13 @@ def adapt(position: Position, secant: Secant, *, plain: bool) -> None:
         )
 
 
+def fit(position: Position, secant: Secant) -> None:
+    """Shorten a stepsize that a rejected trial shows to be too long."""
+    seen, now = secant.curvature() or 0.0, position.z.stepsizes.inverse_stepsize
+    if position.method.adaptive and now < seen < math.inf:
+        position.rescale(MARGIN * seen)
+
+
 def release(position: Position, diagonal: Tensor) -> None:
     """Lengthen a stepsize from a steeper place. No curvature exceeds the sum of the `diagonal`."""
     z, most = position.z, diagonal.sum().item()
