@@ -20,6 +20,7 @@ class Face(ABC):
     gradient: Tensor  # of the objective, and zero where not free
     diagonal: Tensor | float = 0.0  # of the Hessian of `g`, as far as it is known and positive
     coupled: Tensor  # where `g` ties a coordinate to others
+    is_guessed = False  # from a prox that does so, which may pin and bend by mistake
 
     @abstractmethod
     def gradient_change(self, step: Tensor) -> Tensor:
@@ -123,6 +124,7 @@ class ImpliedFace(Face):
         for slot, _ in point.penalty.regularized:
             span = slice(slot.start, slot.stop)
             self.coupled[span] = 2 * differs[span].sum() > one[span].count_nonzero()
+        self.is_guessed = bool(self.coupled.any())
         self.diagonal = one.masked_fill_(self.coupled, 0).clamp_(min=0)
 
     def gradient_change(self, step: Tensor) -> Tensor:

@@ -81,7 +81,7 @@ def _is_suspect(standard: Standard, model: Model) -> bool:
 
 def _least_curvature(model: Model, known: Tensor) -> float:
     """A bound from above, from the gradient changes of steps with `⟨s, y⟩ = 1`."""
-    if model.face.coupled.any() and not model.subject.penalty.has_faces:
+    if model.face.is_guessed:
         return 1.0  # those are changes of the residual, which the prox bends
     roots = torch.where(model.metric > 0, model.metric.rsqrt(), 0)
     parts = known.split(max(SCRATCH // len(roots), 1))

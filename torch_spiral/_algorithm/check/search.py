@@ -81,12 +81,12 @@ class Search:
         return dot(slopes, slopes) / 2 + self.model.unexplained
 
     def unpins(self, point: Iterate) -> bool:
-        """Whether a coordinate that was held at a kink of its own would move from `point`.
+        """Whether a coordinate that the model has held would move from `point`.
 
         A tiny error of the intercept can pin a column with an offset, however much that would gain.
         """
         face = self.model.face
-        return bool(((point.residual != 0) & (face.free == 0) & ~face.coupled).any())
+        return not face.is_guessed and bool((point.residual * (1 - face.free)).any())
 
     def fall(self, point: Iterate) -> float:
         """How far `point` is below `z`, beyond rounding."""

@@ -54,7 +54,8 @@ class Standard:
         A curved valley looks stiffer than its floor is, so only a slope within rounding is safe.
         """
         noise = model.eps**2 * model.size + model.rounding / (model.softest or math.inf)
-        return model.softest < SOFT**2 and (model.is_open or model.gain > CLEAR**2 * noise)
+        is_open = model.is_open and not model.face.is_guessed
+        return is_open or (model.softest < SOFT**2 and model.gain > CLEAR**2 * noise)
 
     def is_close(self) -> bool:
         """Whether the residual is within the tolerance."""
