@@ -364,3 +364,12 @@ def test_a_looser_tolerance_costs_no_more_passes(loss):
 
     loose, tight = max(passes(1e-3), passes(1e-4)), passes(1e-8)
     assert loose <= tight < 3 if loss == "squared" else loose < tight  # the first is on its Gram
+
+
+def test_under_fixed_stepsizes_no_newton_step_raises_the_lyapunov_value():
+    X, y = torch.tensor([[2019.0, 1], [2020, 1], [2021, 1]]).double(), torch.tensor([1, 2.1, 3])
+    constant = torch.linalg.eigvalsh(X.T @ X)[-1].item()
+    w, result = minimise(lambda w: (X @ w - y).square().sum() / 2, np.zeros(2), lipschitz=constant)
+    assert result.status == "converged"
+    np.testing.assert_allclose(w, np.linalg.lstsq(X, y, rcond=None)[0], rtol=1e-6)
+    assert np.diff([record.lyapunov for record in result.history]).max() < 1e-9

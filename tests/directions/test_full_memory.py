@@ -12,7 +12,8 @@ import torch
 from torch_spiral import SPIRAL, directions, prox
 from torch_spiral.directions._matrix import InverseHessian, self_scaling
 
-from ..problems import assert_identical, minimise
+from ..problems import STRENGTH, Fit, assert_identical, minimise
+from ..raw_data import OwnL1
 
 FULL = [directions.BFGS(), directions.SelfScaledBroyden()]
 
@@ -155,3 +156,17 @@ def test_one_failed_search_keeps_the_pairs_and_a_second_the_diagonal():
         direction.after_failure()
         state = direction.state_dict()
         assert state["pairs"]["added"] == pairs and state["diagonal"] is not None
+
+
+@pytest.mark.parametrize(
+    "direction", [*FULL, directions.SubspaceLBFGS(), None], ids=lambda d: type(d).__name__
+)
+def test_a_regularizer_without_faces_may_follow_one_with_them(direction):
+    fit = Fit()
+    groups = fit.groups(3 * STRENGTH)
+    opt = SPIRAL(groups, fit.loader, direction=direction)
+    fit.iterate(opt, times=4)
+    opt.param_groups[0]["regularizer"] = OwnL1(STRENGTH)
+    result = opt.solve(fit.loss, progress=False)
+    assert result.status == "converged" and result.passes < 70
+    fit.assert_solved()

@@ -7,9 +7,9 @@ import signal
 import pytest
 import torch
 
-from torch_spiral import AdaSPIRAL, directions
+from torch_spiral import AdaSPIRAL, directions, prox
 
-from ..problems import PAPER, WAYS, Fit, assert_identical
+from ..problems import PAPER, STRENGTH, WAYS, Fit, assert_identical
 
 
 @pytest.mark.parametrize("way", WAYS)
@@ -92,3 +92,16 @@ def test_ctrl_c_while_the_direction_learns_waits_for_the_commit():
     armed = False
     fit.iterate(opt)
     assert torch.equal(fit.weights(), calm.weights())
+
+
+def test_a_path_that_fails_at_once_leaves_the_regularizer_and_the_weights_as_they_were():
+    fit = Fit()
+    opt = fit.optimizer()
+    path = opt.path([good := prox.L1(STRENGTH), prox.L1(torch.ones(999))], fit.loss)
+    assert next(path).status == "converged"
+    before = opt.state_dict()
+    with pytest.raises(ValueError, match="does not broadcast"):
+        next(path)
+    assert opt.param_groups[0]["regularizer"] is good
+    assert_identical(opt.state_dict(), before)
+    fit.assert_solved()

@@ -17,7 +17,7 @@ from sklearn.linear_model import Lasso
 
 import torch_spiral
 from torch_spiral import SPIRAL, AdaSPIRAL, BlockSampler, directions, kernels, lightning, prox
-from torch_spiral._run.checkpoint import FORMAT_VERSION
+from torch_spiral._run.checkpoint import FORMAT_VERSION, _checksum
 
 from ..problems import PAPER, Fit, assert_identical
 from ..prox.test_regularizers import CASES
@@ -121,6 +121,17 @@ def test_the_state_dicts_of_a_model_with_a_bias(setup):
     fit.iterate(opt)
     if setup != "default":
         torch.testing.assert_close(fit.weights(), saved["next"])
+    opt.solve(fit.loss, progress=False)
+    fit.assert_solved()
+
+
+def test_a_direction_that_an_older_checkpoint_marks_as_void_is_dropped():
+    saved, fit = copy.deepcopy(fixture("state_dicts_1")["default"]["optimizer"]), Fit()
+    assert saved["spiral"]["direction"]["pairs"]["added"]
+    saved["spiral"]["scalars"]["forget"] = True
+    opt = fit.optimizer()
+    opt.load_state_dict(saved | {"checksum": _checksum(saved["spiral"])})
+    assert not opt.state_dict()["spiral"]["direction"]["pairs"]["added"]
     opt.solve(fit.loss, progress=False)
     fit.assert_solved()
 
