@@ -8,6 +8,7 @@ from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, Sampl
 
 from .._basics.checks import integer
 from .draws import freeze, join_short_last
+from .randomness import shuffled
 
 
 class BlockSampler(Sampler[list[int]]):
@@ -66,9 +67,7 @@ class BlockSampler(Sampler[list[int]]):
         return len(self.blocks)
 
     def __iter__(self) -> Iterator[list[int]]:
-        order = np.arange(len(self))
-        if self.shuffle:
-            np.random.default_rng([self.seed, self._epoch]).shuffle(order)
+        order = shuffled(len(self), self.seed, self._epoch) if self.shuffle else range(len(self))
         self._epoch += 1
         for block in order:
             yield list(self.blocks[block])
