@@ -23,7 +23,9 @@ from torch_spiral import SPIRAL, ConvergenceWarning
 from .report import MissingError, Ratio, heading, row
 
 PASSES = 3000
-MATERIAL = 1e-6  # the share of the loss that the judge must gain to refute "converged"
+# To refute "converged", the judge must gain these shares of the loss and of the targets' squares.
+MATERIAL = {torch.float64: (1e-6, 1e-20), torch.float32: (1e-3, 1e-12)}
+SEEDS = {torch.float64: (None, 0, 1, 2), torch.float32: (None, 0)}  # of the units
 
 
 def rational(b: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
@@ -80,10 +82,16 @@ class Run:
     start: np.ndarray
     certified: np.ndarray
     units: np.ndarray
+    dtype: torch.dtype = torch.float64  # of the solvers; the judge has float64
+
+    def loss(self, w: torch.Tensor) -> torch.Tensor:
+        return self.residuals(w * w.new_tensor(self.units)).square().sum()
 
     def residuals(self, b: torch.Tensor) -> torch.Tensor:
         stem = self.name.split()[0]
-        return (MODELS.get(stem) or MODELS[stem.rstrip("0123456789")])(b, self.x) - self.y
+        return (MODELS.get(stem) or MODELS[stem.rstrip("0123456789")])(b, self.x.to(b)) - self.y.to(
+            b
+        )
 
     def digits(self, b: np.ndarray) -> float:
         return -math.log10(max(abs(b / self.certified - 1).max(), 1e-16))
@@ -100,11 +108,13 @@ class Run:
         tight = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)
         with np.errstate(all="ignore"):
             best = scipy.optimize.least_squares(residuals, b, jacobian, x_scale="jac", **tight).cost
-        exact = 1e-20 * self.y.square().sum().item()
-        return best < (1 - MATERIAL) * (residuals(b) ** 2).sum() / 2 - exact
+        share, exact = MATERIAL[self.dtype]
+        return best < (1 - share) * (residuals(b) ** 2).sum() / 2 - exact * float(self.y @ self.y)
 
 
-def runs(folder: Path, seed: int | None = None) -> Iterator[Run]:
+def runs(
+    folder: Path, seed: int | None = None, dtype: torch.dtype = torch.float64
+) -> Iterator[Run]:
     """All 54. A `seed` draws the units, from 1e-6 to 1e6."""
     rng = np.random.default_rng(seed)
     for path in sorted(folder.glob("*.dat")):
@@ -115,25 +125,23 @@ def runs(folder: Path, seed: int | None = None) -> Iterator[Run]:
         for start in (0, 1):
             units = 10.0 ** (rng.integers(-6, 7, len(table)) * (seed is not None))
             name = f"{path.stem} {start + 1}"
-            yield Run(name, data[:, 1:].squeeze(1), y, table[:, start], table[:, 2], units)
+            yield Run(name, data[:, 1:].squeeze(1), y, table[:, start], table[:, 2], units, dtype)
 
 
 def spiral(run: Run) -> tuple[np.ndarray, str, float]:
     """The answer, the status and the passes."""
-    w, units = torch.tensor(run.start / run.units, requires_grad=True), torch.tensor(run.units)
+    w = torch.tensor(run.start / run.units, dtype=run.dtype, requires_grad=True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        result = SPIRAL([w], [None]).solve(
-            lambda _: run.residuals(w * units).square().sum(), max_passes=PASSES, progress=False
-        )
+        result = SPIRAL([w], [None]).solve(lambda _: run.loss(w), max_passes=PASSES, progress=False)
     return w.detach().numpy() * run.units, result.status, result.passes
 
 
 def bfgs(run: Run) -> tuple[np.ndarray, str, float]:
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-        w = torch.tensor(x, requires_grad=True)
-        loss = run.residuals(w * torch.tensor(run.units)).square().sum()
-        return loss.item(), torch.autograd.grad(loss, w)[0].numpy()
+        w = torch.tensor(x, dtype=run.dtype, requires_grad=True)
+        loss = run.loss(w)
+        return loss.item(), torch.autograd.grad(loss, w)[0].double().numpy()
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -164,9 +172,9 @@ def run(folder: Path) -> list[Ratio]:
             "ms",
         ],
     )
-    for seed in (None, 0, 1, 2):
+    for dtype, seed in ((dtype, seed) for dtype, own in SEEDS.items() for seed in own):
         counts, refuted, costs = Counter(), [], []
-        for each in runs(folder, seed):
+        for each in runs(folder, seed, dtype):
             start, (b, status, passes) = time.perf_counter(), spiral(each)
             middle, (theirs, _, evaluations) = time.perf_counter(), bfgs(each)
             costs.append(
@@ -178,7 +186,8 @@ def run(folder: Path) -> list[Ratio]:
             if status == "converged" and each.is_refuted(b):
                 refuted.append(each.name)
         row(
-            "as published" if seed is None else f"drawn, seed {seed}",
+            ("as published" if seed is None else f"drawn, seed {seed}")
+            + ", float32" * (dtype == torch.float32),
             *(counts[status] for status in statuses),
             ", ".join(refuted) or 0,
             counts["ours"],
