@@ -136,3 +136,14 @@ def test_a_users_own_l1_takes_at_most_twice_the_passes():
     assert own.status == "converged" and own.passes <= 2 * built_in.passes
     torch.testing.assert_close(theirs, ours, atol=1e-5, rtol=0)
     assert torch.equal(theirs == 0, ours == 0)
+
+
+def test_rounds_that_fail_give_way_to_steps_on_the_whole_sum():
+    """One block holds all the curvature of half the weights, so most samples mislead."""
+    X, y = data()
+    X = torch.cat([X[:, :40], X[:, 40:] * 30 * (torch.arange(ROWS) < 1024)[:, None]], 1)
+    w = torch.zeros(80, dtype=torch.float64, requires_grad=True)
+    opt = SPIRAL([w], list(zip(X.split(1024), y.split(1024), strict=True)))
+    result = opt.solve(lambda b: F.mse_loss(b[0] @ w, b[1]), progress=False)
+    assert result.status == "converged" and result.passes < 100
+    np.testing.assert_allclose(w.detach(), np.linalg.lstsq(X, y, rcond=None)[0], atol=1e-5)

@@ -3,7 +3,7 @@
     kind          code                     its state     when
     sweep         sweep/epoch.py           `Progress`    while its `Schedule` finds that it pays
     paper         paper.py                 (none)        always, if the user has named a sweep
-    samples       default/sampling.py      `Rounds`      for a large sum, while rounds pay
+    samples       default/sampling.py      `Rounds`      for a large sum, until a round misses
     quasi-Newton  default/quasi_newton.py  the direction otherwise
     Newton        `review`, below          `Monitor`     if a check proposes one
 
@@ -100,6 +100,7 @@ def calibrate(position: Position, x: Tensor) -> Task[None]:
     """Set the scale of the residual for a run that starts at the weights `x`."""
     yield from changes.locate(position, x)
     state = position.state
+    state.rounds = state.rounds._replace(due=0)  # they may pay again on the problem as it is now
     subject = Subject(position.z, position.oracle, state.recent_norm)
     fresh = not (state.started or position.method.is_papers)
     state.scale, curvature = yield from survey(subject, units=fresh)

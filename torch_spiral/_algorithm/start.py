@@ -27,7 +27,7 @@ def begin(position: Position, here: Evaluation) -> Task[None]:
     if state.here is not None:
         state.direction = position.method.new_direction()
     state.recent_norm, state.max_curvature = here.size, 0.0
-    state.rounds = Rounds(share=state.rounds.share)
+    state.rounds = Rounds()
     steps = yield from _first_stepsizes(position, here)
     position.move_to(Iterate(here, steps, position.penalty))
     state.scale = position.z.optimality

@@ -1,5 +1,6 @@
 """The settings of the method, and everything that one iteration hands to the next."""
 
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
@@ -79,10 +80,12 @@ class Method(Settings):
 class Rounds(NamedTuple):
     """What one round on samples hands to the next."""
 
-    due: int = 0  # the iteration
-    wait: int = 0
+    due: int = 0  # the iteration from which on they are tried
     damping: float = 0.0  # 0 before the first
-    share: float = 0.0  # of the blocks in a sample, if the usual one has misled
+
+    def ended(self) -> "Rounds":
+        """After one that has missed. A new start, or a new `solve`, tries them again."""
+        return self._replace(due=sys.maxsize)
 
 
 class Variability(NamedTuple):

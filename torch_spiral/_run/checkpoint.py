@@ -33,9 +33,10 @@ SCALARS = {
     "peak": "max_curvature",
     "scale": "scale",
 }
-ROUNDS = ("sweep_due", "sweep_wait", "damping", "sample_share")  # the fields of `Rounds`
-ADDED = {"stochastic": None, "damping": 0.0, "sample_share": 0.0}  # with their defaults
-UNUSED = ("sensitivity", "sweep_reach", "gain")  # of older formats; a loaded one is saved again
+ROUNDS = ("sweep_due", "damping")  # the fields of `Rounds`
+ADDED = {"stochastic": None, "damping": 0.0}  # with their defaults
+# These no longer have a use. A loaded one is saved again.
+UNUSED = ("sensitivity", "sweep_reach", "gain", "sweep_wait", "sample_share")
 _REMEDY = "Build the optimizer as it was, or load the model's weights alone and start a new one."
 Loaded = tuple[State, Bare]  # what a checkpoint holds
 
@@ -43,7 +44,8 @@ Loaded = tuple[State, Bare]  # what a checkpoint holds
 def save(engine: Engine, bare: dict[str, Any] | None) -> dict[str, Any]:
     """The entries to add to torch's. They share no tensor with the engine."""
     state, here, steps = engine.state, engine.state.here, engine.state.steps
-    scalars = {key: getattr(state, field) for key, field in SCALARS.items()} | state.unused
+    scalars = {key: getattr(state, field) for key, field in SCALARS.items()}
+    scalars |= {"sweep_wait": 0} | state.unused  # every format has that key
     scalars |= zip(ROUNDS, state.rounds, strict=True)
     scalars |= state.variability._asdict()
     scalars["forget"] = False  # in an older checkpoint, true says that the direction is void

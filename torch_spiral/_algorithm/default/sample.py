@@ -15,20 +15,19 @@ from ..position import Position
 from ..rounding import spacing
 from ..table import visiting_order
 
-# The share of the blocks in a sample, and if that misleads the most. Small ones, often renewed, did
-# best. But one of fewer than `SMALLEST` rows is mostly overhead.
-SHARE, MOST_SHARE, SMALLEST = 1 / 32, 1 / 4, 200
+# The share of the blocks in a sample. Small ones, often renewed, did best. But one of fewer than
+# `SMALLEST` rows is mostly overhead.
+SHARE, SMALLEST = 1 / 32, 200
 
 
-def sample_size(position: Position) -> int:
+def sample_size(oracle: Oracle) -> int:
     """The blocks in a sample."""
-    share = max(position.state.rounds.share, SHARE, SMALLEST / position.oracle.samples)
-    return max(round(share * len(position.oracle.counts)), 1)
+    return max(round(max(SHARE, SMALLEST / oracle.samples) * len(oracle.counts)), 1)
 
 
 def draw_samples(position: Position) -> Iterator[np.ndarray]:
     """Each has a block from each of several runs, since the data may be sorted by class or time."""
-    blocks, size = len(position.oracle.counts), sample_size(position)
+    blocks, size = len(position.oracle.counts), sample_size(position.oracle)
     order = visiting_order(position.method, blocks, position.state.iterations)
     runs = (itertools.cycle(order[order * size // blocks == run]) for run in range(size))
     return map(np.array, zip(*runs, strict=True))

@@ -8,10 +8,12 @@ The second term gives the sample the gradient of the whole sum at `z`. The dampi
 the curvature that the sample lacks, and is set as in Levenberg and Marquardt's method. A *round* is
 several stages, each from the end of the last. Its result is the target of an ordinary linesearch on
 the whole sum, and its pairs stay in the direction.
+
+The first round that misses ends them. If it overshoots, the samples are unlike the whole, as when
+that is sorted by class or time, and larger ones cost more passes than they save.
 """
 
 import copy
-import math
 from dataclasses import replace
 
 import torch
@@ -21,9 +23,9 @@ from ..._core.point import Iterate
 from ...directions import Direction
 from ..oracle import BudgetSpentError, Task
 from ..position import Position
-from ..state import Outcome, Rounds, StuckError
+from ..state import Outcome, StuckError
 from . import linesearch, quasi_newton
-from .sample import MOST_SHARE, SHARE, Sample, draw_samples, measure_stiffness, sample_size
+from .sample import Sample, draw_samples, measure_stiffness, sample_size
 
 # With fewer samples a pass costs no more than the steps' own work, with fewer parameters the
 # direction soon knows all the curvature, and with fewer blocks no sample is small.
@@ -35,8 +37,7 @@ PASSES, MOST_PASSES, STAGES = 1.25, 1.75, 4
 RECENCY = 3  # the power of its place in the round by which a stage's end weighs in their mean
 FIRST_DAMPING = 1e-3  # of the greatest curvature
 # For the fall as a share of the predicted one, from which on it holds: the factor on the damping.
-DAMPING_RULE = ((1.0, 0.1), (0.7, 1 / 3), (0.3, 1.0), (-math.inf, 3.0))
-ROUND_BACKOFF = 3  # the factor on the wait after a round that was of no use
+DAMPING_RULE = ((1.0, 0.1), (0.7, 1 / 3), (0.3, 1.0), (0.0, 3.0))
 LEAST_FALL = 30  # times the objective's rounding: a smaller fall is left to the direction
 
 
@@ -62,29 +63,19 @@ def iterate(position: Position) -> Task[Outcome]:
     if target is not z.z:
         target = z.xp.array(target)
         step = yield from linesearch.search(position, target, has_own_face=True, may_lengthen=False)
-    state.rounds = _adapted(position, step, predicted)
-    if step is None:
-        return (yield from quasi_newton.iterate(position))
-    state.direction = direction
-    return replace(quasi_newton.arrive(position, step), pairs=())
-
-
-def _adapted(position: Position, step: linesearch.Step | None, predicted: float) -> Rounds:
-    """The damping, the samples and the time of the next round, from how this one has fared."""
-    z, (_, wait, damping, share) = position.z, position.state.rounds
     fall = z.loss + z.g - step.end.loss - step.end.g if step else 0.0
-    overshot = step is None or position.trials > 1
-    ratio = fall / predicted if predicted > 0 and not overshot else 0.0
-    factor = next(factor for least, factor in DAMPING_RULE if ratio >= least)
     resolved = fall > LEAST_FALL * z.evaluation.eps * (abs(z.loss) + abs(z.g))
-    useful = resolved and not (overshot and share >= MOST_SHARE)
-    wait = 0 if useful else max(ROUND_BACKOFF * wait, ROUND_BACKOFF)
-    damping = max(factor * damping, z.evaluation.eps * z.stiffness)
-    if overshot and resolved:  # the samples are unlike the whole, as when it is sorted by class
-        share = min(2 * max(share, SHARE), MOST_SHARE)
-    elif factor < 1:
-        share /= 2
-    return Rounds(position.state.iterations + 1 + wait, wait, damping, share)
+    if step is None or position.trials > 1 or not resolved:
+        state.rounds = state.rounds.ended()
+        return (
+            quasi_newton.arrive(position, step)
+            if step
+            else (yield from quasi_newton.iterate(position))
+        )
+    factor = next(factor for least, factor in DAMPING_RULE if fall >= least * predicted)
+    damping = max(factor * state.rounds.damping, z.evaluation.eps * z.stiffness)
+    state.rounds, state.direction = state.rounds._replace(damping=damping), direction
+    return replace(quasi_newton.arrive(position, step), pairs=())
 
 
 def _round(position: Position, direction: Direction) -> Task[tuple[Tensor, float]]:
@@ -115,7 +106,7 @@ def _round(position: Position, direction: Direction) -> Task[tuple[Tensor, float
 def _effort(position: Position) -> tuple[int, float]:
     """The evaluations of a stage, and the samples that a round may read."""
     oracle = position.oracle
-    share = sample_size(position) / len(oracle.counts)
+    share = sample_size(oracle) / len(oracle.counts)
     evaluations = EVALUATIONS[share >= LARGE_SHARE]
     room = min(max(STAGES * (evaluations + 1) * share, PASSES), MOST_PASSES) * oracle.samples
     left = oracle.limit - oracle.spent - oracle.samples
