@@ -23,7 +23,7 @@ from ..._core.point import Iterate
 from ...directions import Direction
 from ..oracle import BudgetSpentError, Task
 from ..position import Position
-from ..state import Outcome, StuckError
+from ..state import Outcome, Rounds, StuckError
 from . import linesearch, quasi_newton
 from .sample import Sample, draw_samples, measure_stiffness, sample_size
 
@@ -63,19 +63,22 @@ def iterate(position: Position) -> Task[Outcome]:
     if target is not z.z:
         target = z.xp.array(target)
         step = yield from linesearch.search(position, target, has_own_face=True, may_lengthen=False)
-    fall = z.loss + z.g - step.end.loss - step.end.g if step else 0.0
-    resolved = fall > LEAST_FALL * z.evaluation.eps * (abs(z.loss) + abs(z.g))
-    if step is None or position.trials > 1 or not resolved:
+    if step is None or position.trials > 1:
         state.rounds = state.rounds.ended()
-        return (
-            quasi_newton.arrive(position, step)
-            if step
-            else (yield from quasi_newton.iterate(position))
-        )
-    factor = next(factor for least, factor in DAMPING_RULE if fall >= least * predicted)
-    damping = max(factor * state.rounds.damping, z.evaluation.eps * z.stiffness)
-    state.rounds, state.direction = state.rounds._replace(damping=damping), direction
+        if step is None:
+            return (yield from quasi_newton.iterate(position))
+        return quasi_newton.arrive(position, step)
+    state.rounds, state.direction = _adapted(state.rounds, z, step.end, predicted), direction
     return replace(quasi_newton.arrive(position, step), pairs=())
+
+
+def _adapted(rounds: Rounds, z: Iterate, end: Iterate, predicted: float) -> Rounds:
+    """With the damping that the fall from `z` calls for, unless rounding hides that."""
+    fall, eps = z.loss + z.g - end.loss - end.g, z.evaluation.eps
+    if not fall > LEAST_FALL * eps * (abs(z.loss) + abs(z.g)):
+        return rounds.ended()
+    factor = next(factor for least, factor in DAMPING_RULE if fall >= least * predicted)
+    return rounds._replace(damping=max(factor * rounds.damping, eps * z.stiffness))
 
 
 def _round(position: Position, direction: Direction) -> Task[tuple[Tensor, float]]:
