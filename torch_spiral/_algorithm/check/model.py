@@ -72,7 +72,7 @@ class Model:
         self.dependent = torch.zeros_like(known)  # the coordinates in those with none
         self.has_dropped_pairs = False
         self.is_open = False  # the last direction has no curvature to stop a step
-        self._residual, self._last_curvature = face.gradient, 1.0
+        self._residual, self.last_curvature = face.gradient, 1.0
         self._find_direction()
 
     @property
@@ -128,8 +128,8 @@ class Model:
 
     def _add(self, step: Tensor, change: Tensor, curvature: float) -> None:
         """Take in a pair. Negative curvature counts by its size, so that the step goes downhill."""
-        self._last_curvature = abs(curvature) / self.length(step) ** 2
-        self._note(step, self._last_curvature)
+        self.last_curvature = abs(curvature) / self.length(step) ** 2
+        self._note(step, self.last_curvature)
         root = math.sqrt(abs(curvature))
         step, change = step / root, change / math.copysign(root, curvature)
         slope = dot(step, self.face.gradient)
@@ -169,7 +169,7 @@ class Model:
         leaves some of the stiff directions in it, which the probe itself shows and which are then
         taken out for the next.
         """
-        eps, curvature, longest = self.eps, min(self._last_curvature, 1.0) / 10, math.inf
+        eps, curvature, longest = self.eps, min(self.last_curvature, 1.0) / 10, math.inf
         flat, found = max(3 * eps, FLATTEST) ** 2, None
         for attempt in range(ATTEMPTS):
             length = min(self._probe_length(curvature), longest)
