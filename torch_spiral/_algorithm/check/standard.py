@@ -55,7 +55,7 @@ class Standard:
         """
         noise = model.eps**2 * model.size + model.rounding / (model.softest or math.inf)
         # Probes also fail on a weight whose gradient is all rounding, but then they seem stiff.
-        is_open = model.is_open and model.last_curvature < 1 and not model.face.is_guessed
+        is_open = model.is_open and model.last_curvature < CLEAR and not model.face.is_guessed
         return is_open or (model.softest < SOFT**2 and model.gain > CLEAR**2 * noise)
 
     def is_close(self) -> bool:
