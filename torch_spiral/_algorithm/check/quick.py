@@ -9,7 +9,7 @@ from ..._basics.scalars import dot
 from ..._basics.slots import SCRATCH
 from ..oracle import Task
 from ..residual import default_tolerance
-from .model import SMALL, Model
+from .model import CLEAR, SMALL, Model
 from .probes import Diagonal, is_uneven
 from .report import Report
 from .search import Search
@@ -45,7 +45,9 @@ def check_quickly(standard: Standard, diagonal: Diagonal) -> Task[Report | None]
         softest, alike = _least_curvature(model, known), _closest_rows(model, known, hidden)
     elif standard.history.iterations and model.gain > standard.negligible:
         return None  # there is nothing to go by
-    if standard.fits_exactly(model, min(softest, alike)):
+    # If the objective could fall to zero, the way there would be as flat as this.
+    to_zero = CLEAR * model.gain / (model.objective or 1.0) if model.dimension <= SMALL else 1.0
+    if standard.fits_exactly(model, min(softest, alike, to_zero)):
         return Report("converged")
     # In so close a fit, a residual that is small beside the weights says little of the objective.
     if model.dimension <= SMALL and default_tolerance(model.eps) * model.size > model.objective:
