@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.optimize
 import torch
 import torch.nn.functional as F
 from sklearn.datasets import load_digits
@@ -174,6 +175,27 @@ def test_the_floor_of_a_valley_that_is_all_but_level_is_no_minimum(height):
         max_passes=1500,
     )
     assert (result.status == "converged") == (w.tolist() == pytest.approx([1, 2, -3]))
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.filterwarnings("ignore::torch_spiral.ConvergenceWarning")
+def test_a_close_fit_of_a_power_law_in_float32_is_solved_or_told(seed):
+    """Its three weights trade off along a curved valley, and the loss has two digits."""
+    rng = np.random.default_rng(seed)
+    t = rng.uniform(5, 10, 100)
+    y = 2000 * (40 + t) ** -1.1 + 3e-3 * rng.standard_normal(100)
+
+    def errors(w, t=t, y=y):
+        return w[0] * (w[1] + t) ** w[2] - y
+
+    data = torch.tensor(np.stack([t, y]), dtype=torch.float32)
+    w = torch.tensor([1200.0, 35, -1], requires_grad=True)
+    result = SPIRAL([w], [data]).solve(
+        lambda batch: errors(w, *batch).square().sum(), max_passes=1000, progress=False
+    )
+    found = w.detach().double().numpy()
+    best = scipy.optimize.least_squares(errors, found, x_scale="jac").fun
+    assert result.status != "converged" or sum(errors(found) ** 2) < 1.001 * sum(best**2)
 
 
 @pytest.mark.parametrize(("degree", "offset"), [(3, 1), (3, 30), (4, 10), (4, 20)])

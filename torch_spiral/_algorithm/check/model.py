@@ -94,6 +94,10 @@ class Model:
         """The norm of `step`."""
         return math.sqrt(dot(step, step * self.metric))
 
+    def slope(self, gradient: Tensor) -> float:
+        """The norm of `gradient` on the face."""
+        return math.sqrt(dot(gradient, gradient * self._inverse))
+
     def positive_diagonal(self) -> Tensor:
         """The loss's diagonal, with the greatest entry in place of those that did not show."""
         diagonal = torch.where(self.loss_diagonal > 0, self.loss_diagonal, self.metric)

@@ -29,6 +29,8 @@ STATIONS = (0.4, 0.7, 1.0)  # evenly spaced on a tail, and clear of the bend bef
 CONVEX = 0.7  # the least ratio of two falls of the log-slope; 1 but for rounding
 DECAYING = 0.3  # the least such fall; that of `1 / z` is twice this
 UNCANCELLED = 0.01  # the share of the size of the weights that shows, below which they cancel
+BLURRED = 0.01  # the share of the objective in rounding, from which no probe is short
+STRETCH = 0.1  # of the size of the weights: the length on which to look for a bend
 BRACKET = 128  # the end of a tail's slope is found to one part in this many
 
 
@@ -85,6 +87,25 @@ def has_false_duplicates(search: Search, standard: Standard) -> bool:
         return False
     shown = max(model.length(z - model.soft_part(z)) ** 2, standard.history.highest)
     return shown < UNCANCELLED * model.size
+
+
+def is_in_a_blurred_valley(search: Search) -> Task[bool]:
+    """Whether a soft direction bends, in a fit so close that rounding allows no short probe.
+
+    Then probes measure the sides of the valley, and its floor may fall unseen.
+    """
+    model, z = search.model, search.z
+    if search.noise <= BLURRED * model.objective:
+        return False
+    if not (length := model.length(way := model.soft_part(z.z))):
+        return False
+    x = model.face.retract(torch.add(z.z, way, alpha=-STRETCH * math.sqrt(model.size) / length))
+    far = yield from search.evaluate(x)
+    middle = yield from search.evaluate(model.face.retract(z.z.lerp(x, 0.5)))
+    if far is None or middle is None:
+        return True
+    bend = far.gradient - 2 * middle.gradient + z.gradient  # zero if the loss is quadratic
+    return model.slope(bend) > CLEAR * model.eps * math.sqrt(model.size)
 
 
 def tends_to_zero(search: Search, material: float, standard: Standard) -> Task[bool]:

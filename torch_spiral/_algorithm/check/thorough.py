@@ -99,6 +99,9 @@ def _without_a_step(standard: Standard, search: Search, exact: bool) -> Task[Ver
         return "converged"
     if (hidden or not exact) and (yield from symptoms.is_endless(search, tol)):
         return "endless"
+    enough = standard.tolerable if standard.history.is_exhausted else standard.material
+    if not (hidden or exact) and model.gain <= enough:
+        hidden = yield from symptoms.is_in_a_blurred_valley(search)
     return "scaling" if hidden else None
 
 
