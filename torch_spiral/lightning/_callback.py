@@ -148,6 +148,8 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
 
     def on_train_start(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
         self.on_train_epoch_start(trainer, pl_module)  # which a resume in mid-epoch skips
+        if isinstance(self._driver, Epochs):
+            self._driver.skip_the_saved_batch()
 
     def on_train_epoch_start(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
         if self._driver is None and trainer.current_epoch >= self._start_epoch:

@@ -71,6 +71,14 @@ class Epochs(Driver):
         if not self.is_live:
             self._restore_validation = validate_after_whole_epochs(self.trainer)
 
+    def skip_the_saved_batch(self) -> None:
+        """Before 2.5, Lightning would resume with the batch that the sweep has already taken."""
+        progress = self.trainer.fit_loop.epoch_loop.batch_progress
+        current, batches = progress.current, self.trainer.num_training_batches
+        knows = hasattr(self.trainer.fit_loop.epoch_loop, "restarted_on_train_batch_end")
+        if not knows and self.is_live and current.completed < current.processed < batches:
+            progress.increment_completed()
+
     def prepare(self) -> None:
         """Catch up with whatever the hooks have done since the last epoch."""
         self.abandon()
