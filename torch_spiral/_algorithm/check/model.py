@@ -57,7 +57,7 @@ class Model:
         self._inverse = torch.where(known, face.free / self.metric, 0)
         self.dimension = int(self._inverse.count_nonzero())
         # The squared size of the terms that a gradient sums, which sets the rounding of the sum.
-        self.terms = abs(z.loss) + min(dot(z.gradient, z.gradient * self._inverse), self.objective)
+        self.terms = abs(z.loss) + min(self.squared_slope(z.gradient), self.objective)
         self.steps = self.changes = z.z.new_empty(0, len(z.z))
         self._signs = z.z.new_empty(0)  # of the curvature of each pair
         # An orthonormal basis of what has been explored, and its image under the diagonal. Measured
@@ -94,9 +94,9 @@ class Model:
         """The norm of `step`."""
         return math.sqrt(dot(step, step * self.metric))
 
-    def slope(self, gradient: Tensor) -> float:
-        """The norm of `gradient` on the face."""
-        return math.sqrt(dot(gradient, gradient * self._inverse))
+    def squared_slope(self, gradient: Tensor) -> float:
+        """The squared norm of `gradient` on the face."""
+        return dot(gradient, gradient * self._inverse)
 
     def positive_diagonal(self) -> Tensor:
         """The loss's diagonal, with the greatest entry in place of those that did not show."""
@@ -157,7 +157,7 @@ class Model:
         self._along, self.direction = self._orthogonal(self._residual)
         # The decrement that is left if the directions not yet explored have a curvature of 1.
         self.unexplained = max(-dot(self._along, self.direction) / 2, 0.0)
-        self._noise = dot(self._residual, self._residual * self._inverse)
+        self._noise = self.squared_slope(self._residual)
 
     def _orthogonal(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
         """The part of `gradient` that is new, and the step of a diagonal model for it."""

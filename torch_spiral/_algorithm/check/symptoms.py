@@ -105,7 +105,7 @@ def is_in_a_blurred_valley(search: Search) -> Task[bool]:
     if far is None or middle is None:
         return True
     bend = far.gradient - 2 * middle.gradient + z.gradient  # zero if the loss is quadratic
-    return model.slope(bend) > CLEAR * model.eps * math.sqrt(model.size)
+    return math.sqrt(model.squared_slope(bend)) > CLEAR * model.eps * math.sqrt(model.size)
 
 
 def tends_to_zero(search: Search, material: float, standard: Standard) -> Task[bool]:
