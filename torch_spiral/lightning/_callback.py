@@ -111,7 +111,7 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
             return
         check_trainer(trainer, pl_module)
         self._checkpoint, self._merged, strategy = None, False, trainer.strategy
-        self._monitor, self._status = Monitor(), None
+        self._reset_monitor()
 
         def process_dataloader(loader: Any) -> Any:
             loader = type(strategy).process_dataloader(strategy, loader)
@@ -214,7 +214,7 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         return {"patience": self._monitor.state_dict(), "merged": self._merged}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._monitor, self._status = Monitor(state_dict["patience"]), None
+        self._reset_monitor(state_dict["patience"])
         self._merged = state_dict.get("merged", True)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -224,7 +224,11 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        self._monitor, self._status = Monitor(self.__dict__.pop("_patience")), None
+        self._reset_monitor(self.__dict__.pop("_patience"))
+
+    def _reset_monitor(self, saved: dict[str, Any] | None = None) -> None:
+        """Watch anew, or from `saved` records. The old monitor's conclusion goes with it."""
+        self._monitor, self._status = Monitor(saved), None
 
     def _build(self, groups: list[Group]) -> SPIRAL:
         return SPIRAL(groups, None, regularizer=None, **self._options)
@@ -275,7 +279,7 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         problem = epochs.run.engine, epochs.run.engine.penalty
         changed = any(a is not b for a, b in zip(problem, self._problem or problem, strict=True))
         if changed or (self._status and epochs.is_edited):
-            self._monitor, self._status = Monitor(), None
+            self._reset_monitor()
         self._problem = problem
         return epochs.batches(rests=self._status is not None)
 
@@ -284,7 +288,7 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         assert isinstance(epochs, Epochs)
         trainer, engine = epochs.trainer, epochs.run.engine
         if engine.state.variability.volatile:  # records on another loss say nothing
-            self._monitor, self._status = Monitor(), None
+            self._reset_monitor()
         if self._status is None:
             self._monitor.note_iteration(engine.state)
             outcome = epochs.complete(review(engine, self._monitor, self._tol))
