@@ -189,11 +189,10 @@ def test_a_close_fit_of_a_power_law_in_float32_is_solved_or_told(seed):
         return w[0] * (w[1] + t) ** w[2] - y
 
     data = torch.tensor(np.stack([t, y]), dtype=torch.float32)
-    w = torch.tensor([1200.0, 35, -1], requires_grad=True)
-    result = SPIRAL([w], [data]).solve(
-        lambda batch: errors(w, *batch).square().sum(), max_passes=1000, progress=False
+    w, result = minimise(
+        lambda w: errors(w, *data).square().sum(), [1200, 35, -1], dtype=torch.float32
     )
-    found = w.detach().double().numpy()
+    found = w.double().numpy()
     best = scipy.optimize.least_squares(errors, found, x_scale="jac").fun
     assert result.status != "converged" or sum(errors(found) ** 2) < 1.001 * sum(best**2)
 
