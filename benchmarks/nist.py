@@ -89,9 +89,8 @@ class Run:
 
     def residuals(self, b: torch.Tensor) -> torch.Tensor:
         stem = self.name.split()[0]
-        return (MODELS.get(stem) or MODELS[stem.rstrip("0123456789")])(b, self.x.to(b)) - self.y.to(
-            b
-        )
+        model = MODELS.get(stem) or MODELS[stem.rstrip("0123456789")]
+        return model(b, self.x.to(b)) - self.y.to(b)
 
     def digits(self, b: np.ndarray) -> float:
         return -math.log10(max(abs(b / self.certified - 1).max(), 1e-16))
