@@ -1,11 +1,8 @@
 """What the optimizer tells its user between iterations."""
 
-import inspect
-import itertools
-import traceback
-import warnings
 from dataclasses import dataclass, field
 
+from .._basics.warn import warn
 from .._torch.blockwise import BlockOracle
 from .._torch.parameters import Groups, unfrozen
 from .._torch.remarks import GRADIENT_MASKED, WEIGHTS_EDITED
@@ -67,11 +64,3 @@ class Notices:
         if message not in self.given:
             self.given.add(message)
             warn(message, category)
-
-
-def warn(message: str, category: type[Warning]) -> None:
-    """Warn, and point to the first frame outside of torch and us."""
-    stack = traceback.walk_stack(inspect.currentframe())
-    frames = (frame.f_globals.get("__name__", "") for frame, _ in stack)
-    inner = itertools.takewhile(lambda name: name.startswith("torch"), frames)
-    warnings.warn(message, category, stacklevel=1 + len(list(inner)))

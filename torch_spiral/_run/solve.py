@@ -12,6 +12,7 @@ from .._algorithm.oracle import BudgetSpentError, Task
 from .._algorithm.residual import relative_residual, tolerance
 from .._algorithm.stopping import Monitor, has_diverged
 from .._basics.checks import number
+from .._basics.warn import warn
 from .._data.ranks import PeerStoppedError, Signal
 from .diagnosis import (
     RESIDUAL_AT_ROUNDING,
@@ -21,7 +22,6 @@ from .diagnosis import (
     explain_stall,
 )
 from .engine import Engine
-from .notices import warn
 from .result import ConvergenceWarning, Record, Result, Status
 
 Callback = Callable[[Record], object]
