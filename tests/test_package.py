@@ -78,6 +78,8 @@ def test_the_reference_and_the_citation_keep_up_with_the_package():
 LAYERS = [
     "_basics",
     "prox",
+    "_step",
+    "_spiralw",
     "kernels",
     "_core",
     "directions",
@@ -132,8 +134,10 @@ def test_objects_keep_out_of_each_others_private_names():
     of_other_packages = {
         "_foreach_copy_",
         "_foreach_add_",
-        "_foreach_mul_",
         "_foreach_norm",
+        "_disable_dynamo",
+        "_values",
+        "_make",
         "_replace",
         "_asdict",
         "_fields",
@@ -156,7 +160,7 @@ def test_objects_keep_out_of_each_others_private_names():
         "_on_before_batch_transfer",
     }
     assert {read for read in reads if read[1] not in of_other_packages} == doors
-    assert len(list(PACKAGE.glob("_[a-z]*.py"))) <= 4
+    assert len(list(PACKAGE.glob("_[a-z]*.py"))) <= 5
 
 
 def test_no_code_tests_for_the_type_of_a_regularizer_kernel_or_direction():
