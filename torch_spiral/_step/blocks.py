@@ -1,0 +1,106 @@
+"""The block-diagonal factors `L` and `R` of the preconditioner, for matrices of one shape.
+
+As in KL-Shampoo (Lin et al., 2025), each is the inverse root of the covariance of one side of the
+gradient, taken after the other side has been whitened.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .member import Member
+from .state import SIDES, gather
+
+COVARIANCE_WEIGHT = 0.04  # of a new gradient, in the long run
+DAMPING = 1e-3  # of a block's norm, so that no direction is amplified over 32 times another
+FAINT = 0.01  # of the mean variance: the least damping, below which the diagonal takes over
+ROOT_ITERATIONS = 5  # which bring all eigenvalues above the damping within 2% of their root
+
+
+class Blocks:
+    """The covariances and the roots, by side. A side that has no blocks is missing."""
+
+    def __init__(self, members: Sequence[Member]) -> None:
+        def stacked(key: str) -> Tensor:
+            return gather(members, key).view(len(members), *members[0].state[key].shape)
+
+        sides = [side for side in SIDES if f"{side}_root" in members[0].state]
+        self._covariances = {side: stacked(f"{side}_covariance") for side in sides}
+        self._roots = {side: stacked(f"{side}_root") for side in sides}
+        self._batches = {side: _batches(root) for side, root in self._roots.items()}
+
+    def whiten(self, gradients: Tensor, scratch: Tensor) -> None:
+        """Write `L G R` over a stack of matrices. `scratch` has its shape."""
+        source, target = gradients, scratch
+        for side in self._roots:
+            self._multiply(side, source, target)
+            source, target = target, source
+        if source is not gradients:
+            gradients.copy_(source)
+
+    def add(self, gradients: Tensor, scratch: Tensor, live: Tensor, count: int) -> None:
+        """Take the gradients of step number `count` into the covariances, where `live`."""
+        weight = live.view(-1, 1, 1, 1) * max(COVARIANCE_WEIGHT, 2 / (count + 1))
+        for side, other in (SIDES, SIDES[::-1]):
+            if (covariance := self._covariances.get(side)) is None:
+                continue
+            if other in self._roots:
+                self._multiply(other, gradients, scratch)
+            parts = self._split(side, scratch if other in self._roots else gradients)
+            products = torch.cat([torch.bmm(part, part.mT) for part in parts])
+            covariance.lerp_(products.view(covariance.shape), weight)
+
+    def renew(self, live: Tensor) -> None:
+        """Compute the roots, where `live`."""
+        for side, root in self._roots.items():
+            root.lerp_(inverse_root(self._covariances[side]), live.view(-1, 1, 1, 1))
+
+    def _multiply(self, side: str, source: Tensor, target: Tensor) -> None:
+        """Write `L G`, or `G R`, to `target`."""
+        parts = self._batches[side], self._split(side, source), self._split(side, target)
+        for root, part, out in zip(*parts, strict=True):
+            if side == "row":
+                torch.bmm(root, part, out=out)
+            else:
+                torch.bmm(part.mT, root, out=out.mT)
+
+    def _split(self, side: str, stack: Tensor) -> Sequence[Tensor]:
+        """Views of the rows, or of the columns, that each block acts on."""
+        stack, blocks = stack if side == "row" else stack.mT, self._roots[side].shape[1:3]
+        return [stack] if blocks[0] == 1 else stack.unflatten(1, blocks).unbind()
+
+
+def _batches(blocks: Tensor) -> Sequence[Tensor]:
+    """A batch of products goes through the matrices if each has one block, and else the blocks."""
+    return [blocks[:, 0]] if blocks.shape[1] == 1 else blocks.unbind()
+
+
+def inverse_root(covariance: Tensor) -> Tensor:
+    """The damped inverse square root of each block, in units of its tensor's mean variance.
+
+    It is Newton and Schulz's coupled iteration, with Chen and Chow's scaling (2014). Unlike an
+    eigendecomposition it is batched on every device, does not wait for it, and cannot fail.
+    """
+    mean = covariance.diagonal(dim1=2, dim2=3).mean((1, 2)).view(-1, 1, 1, 1)
+    matrix = (covariance / mean.add_(torch.finfo(mean.dtype).tiny)).flatten(0, 1)
+    bound = torch.linalg.vector_norm(matrix, dim=(1, 2), keepdim=True).add_(FAINT / DAMPING)
+    # What has faded away must be exactly zero, since subnormal numbers make a CPU crawl.
+    matrix = torch.nn.functional.hardshrink(matrix.div_(bound), DAMPING**3)
+    identity = torch.eye(matrix.shape[1], dtype=matrix.dtype, device=matrix.device)
+    root = matrix.add_(identity, alpha=DAMPING)
+    least, inverse = math.sqrt(DAMPING), None  # the least singular value of `inverse @ matrix^½`
+    for index in range(ROOT_ITERATIONS):
+        scale = math.sqrt(3 / (1 + least + least**2))
+        linear, cubic = 1.5 * scale, -0.5 * scale**3
+        if inverse is None:
+            inverse = factor = torch.add(identity * linear, root, alpha=cubic)
+        else:
+            factor = torch.baddbmm(identity, inverse, root, beta=linear, alpha=cubic)
+            inverse = factor @ inverse
+        if index + 1 < ROOT_ITERATIONS:
+            root = root @ factor
+        least = linear * least + cubic * least**3
+    assert inverse is not None
+    return inverse.mul_(bound.rsqrt_()).view(covariance.shape)
