@@ -1,0 +1,140 @@
+"""The work on the entries of tensors with dense gradients, done on several of them at once."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from . import averaging, distance, proximal
+from .averaging import Coefficients
+from .member import Member, own, real
+from .preconditioner import Preconditioner
+from .spans import Spans, owners, sums
+from .state import gather
+from .turn import Measures, Turn
+
+
+class Pack:
+    """Tensors on one device, whose states are views of long vectors that it holds."""
+
+    def __init__(self, members: Sequence[Member], numbers: dict[str, Tensor]) -> None:
+        spans = self._spans = Spans(members)
+        self._numbers, self._preconditioner = numbers, Preconditioner(members, spans)
+        self._momentum = gather(members, "momentum", spans.lengths).view(-1, spans.width)
+        self._start, self._sum = gather(members, "start"), gather(members, "gradient_sum")
+        self._entries = self._start.new_tensor(spans.entries)
+        strides = [distance.stride(entries) for entries in spans.entries]
+        ranges = zip(spans.starts, spans.entries, strides, strict=False)
+        sampled = [torch.arange(at, at + n, stride, device="cpu") for at, n, stride in ranges]
+        self._samples, self._sampled = [*map(len, sampled)], torch.cat(sampled).to(self._sum.device)
+        self._sample_owners = owners(self._samples, self._sum.device)
+        self._per_sample = self._entries / self._sum.new_tensor(self._samples)
+
+    @property
+    def scratch_size(self) -> int:
+        """The entries of scratch memory that a step needs."""
+        return 4 * self._momentum.numel()
+
+    def step(
+        self, members: Sequence[Member], counts: Sequence[int], turn: Turn, scratch: Tensor
+    ) -> Measures | None:
+        """Move the members, which have taken so many steps with this one."""
+        spans, found = self._spans, None
+        directions, raw, *spare = scratch[: self.scratch_size].view(4, -1, spans.width).unbind()
+        self._read_gradients(members, turn, directions, spare[0])
+        if turn.measures:
+            raw.copy_(directions)
+        self._preconditioner.whiten(directions, spare, turn)
+        scale, weights = self._normalise(directions, turn), None
+        if turn.measures or any(m.decays or m.settings.decay for m in members):
+            weights = self._read_weights(members, spare[0])
+            if turn.measures:
+                found = self._measure(raw, directions, scale, weights, turn.live, spare[1])
+
+        def capped(move: Tensor) -> Tensor:
+            most = turn.max_lr * self._entries.sqrt()
+            return spans.spread((most / spans.norms(move)).clamp_(max=1))
+
+        by = turn.by._replace(length=turn.by.length * scale)
+        by = Coefficients(*spans.spread(torch.stack(by)).unbind())
+        cap = capped if any(member.settings.max_lr for member in members) else None
+        move = averaging.advance(directions, weights, self._momentum, by, cap, spare[1])
+        _write(members, counts, spans.views(move), turn.live)
+        return found
+
+    def cut(self, factors: Tensor) -> None:
+        """Shrink each tensor's momentum with the age of its mean, which keeps the speed of `y`."""
+        self._momentum.mul_(self._spans.spread(factors))
+
+    def _read_weights(self, members: Sequence[Member], matrix: Tensor) -> Tensor:
+        """Infinite ones, such as masked logits, count as zero."""
+        return self._spans.fill(matrix, [member.weights for member in members]).nan_to_num_(0, 0, 0)
+
+    def _read_gradients(
+        self, members: Sequence[Member], turn: Turn, gradients: Tensor, spare: Tensor
+    ) -> None:
+        """Write all that the step follows to `gradients`, and zeros where it is not live."""
+        spans = self._spans
+        spans.fill(gradients, [member.gradient for member in members]).mul_(spans.spread(turn.sign))
+        if any(member.settings.l2 for member in members):
+            gradients.addcmul_(self._read_weights(members, spare), spans.spread(turn.l2))
+        if any(member.settings.regularizer for member in members):
+            for part, member, live in zip(spans.views(gradients), members, turn.live, strict=True):
+                if step := member.state.get("prox_step"):
+                    part.addcmul_(member.state["pull"], live, value=1 / step)
+        gradients.nan_to_num_(0, 0, 0)
+
+    def _normalise(self, directions: Tensor, turn: Turn) -> Tensor:
+        """The factor that brings each direction to a root mean square of 1, or less if it is weak.
+
+        One that is stronger than the recent ones, as that of an epoch's last few rows, is clipped.
+        """
+        square = self._spans.norms(directions).square_().div_(self._entries)
+        mean = self._numbers["mean_square"].lerp_(square, turn.mean_square_weight)
+        return square.clamp_(min=torch.finfo(square.dtype).tiny).maximum(mean).rsqrt_()
+
+    def _measure(
+        self,
+        gradients: Tensor,
+        directions: Tensor,
+        scale: Tensor,
+        weights: Tensor,
+        live: Tensor,
+        spare: Tensor,
+    ) -> Measures:
+        g, y = (x.view(-1).index_select(0, self._sampled) for x in (gradients, weights))
+        factors = torch.stack([self._numbers["distance"].square(), live * distance.SUM_WEIGHT])
+        square, weight = factors.index_select(1, self._sample_owners).unbind()
+        way, total = self._start - y, self._sum.lerp_(g * square, weight)
+        terms = g * way, way * y, y * y, g * y, g * g, way * way, total.abs(), self._start.abs()
+        sampled = sums(terms, self._samples) * self._per_sample
+        pairs = (gradients, directions), (gradients, weights), (directions, self._momentum)
+        lines = [torch.mul(*pair, out=spare).sum(1) for pair in pairs]
+        lines += [vector_norm(x, dim=1).square_() for x in (directions, self._momentum)]
+        descent, radial, lag, direction, strayed = sums(lines, self._spans.lines).unbind()
+        direction = direction.mul_(scale).mul_(scale)
+        return Measures._make([*sampled, descent * scale, radial, lag * scale, direction, strayed])
+
+
+def _write(
+    members: Sequence[Member], counts: Sequence[int], moves: Sequence[Tensor], live: Tensor
+) -> None:
+    """Add its move to each `y`, and give the model the prox of that, in the model's dtype."""
+    targets, plain = [], []
+    for index, (member, move) in enumerate(zip(members, moves, strict=True)):
+        if not member.moves:
+            continue
+        if not (member.is_half or member.settings.regularizer):
+            targets.append(member.weights)
+            plain.append(own(move, member) if member.weights.is_complex() else move)
+            continue
+        weights, remainder = real(member.weights), member.state.get("remainder")
+        exact = move.add_(weights) if remainder is None else move.add_(weights).add_(remainder)
+        if member.settings.regularizer is not None:
+            exact = proximal.settle(exact, member, counts[index], live[index].bool())
+        weights.copy_(exact)
+        if remainder is not None:  # what half precision rounds away is kept, as in Kahan's sum
+            torch.sub(exact, weights, out=remainder).nan_to_num_(0, 0, 0)
+    if targets:
+        torch._foreach_add_(targets, plain)
