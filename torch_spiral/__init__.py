@@ -7,11 +7,13 @@ from ._data.sampler import BlockSampler
 from ._linear.model import LinearModel
 from ._optimizer import SPIRAL, AdaSPIRAL
 from ._run.result import ConvergenceWarning, Record, Result
+from ._spiralw import SPIRALW
 
 __version__ = "0.2.0"
 
 __all__ = [
     "SPIRAL",
+    "SPIRALW",
     "AdaSPIRAL",
     "BlockSampler",
     "ConvergenceWarning",

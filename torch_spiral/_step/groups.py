@@ -1,0 +1,92 @@
+"""Reads the settings of the step from the groups of an optimizer that has AdamW's options."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.parameter import is_lazy
+
+from .._basics.checks import number
+from ..prox._adapter import Adapter, identity
+from .member import Settings
+
+Group = dict[str, Any]
+REFUSED = {
+    "amsgrad": "its steps are clipped already",
+    "capturable": "its work differs from step to step, so a CUDA graph cannot replay it",
+    "differentiable": "autograd cannot go through its step",
+}
+
+
+class Reader:
+    """It checks each regularizer against each tensor once."""
+
+    def __init__(self) -> None:
+        self._rules: dict[int, tuple[Adapter, set[object]]] = {}
+
+    def settings(self, groups: Sequence[Group]) -> list[Settings]:
+        """One for each group. It raises if an option is wrong."""
+        rates = [_rate(group) for group in groups]
+        # The step is found for the matrices, so a scalar with a high rate must not slow them.
+        of_matrices = [
+            rate for rate, group in zip(rates, groups, strict=True) if _has_matrix(group)
+        ]
+        of_all = [rate for rate, group in zip(rates, groups, strict=True) if group["params"]]
+        fastest = max(of_matrices, default=0.0) or max(of_all, default=0.0) or 1.0
+        # Rounded, so that a schedule which all groups share leaves no trace in their ratios.
+        ratios = (float(f"{rate / fastest:.6g}") for rate in rates)
+        return [
+            self._read(index, *pair) for index, pair in enumerate(zip(groups, ratios, strict=True))
+        ]
+
+    def _read(self, index: int, group: Group, ratio: float) -> Settings:
+        for name, reason in REFUSED.items():
+            if group.get(name):
+                raise ValueError(f"SPIRALW does not take {name}=True: {reason}. Leave it out.")
+        decay, max_lr = group["weight_decay"], group["max_lr"]
+        return Settings(
+            rate=ratio,
+            decay=None if decay is None else number("weight_decay", decay, 0, closed=True),
+            max_lr=None if max_lr is None else number("max_lr", max_lr, 0),
+            maximize=bool(group["maximize"]),
+            regularizer=None if group["regularizer"] is None else self._rule(index, group),
+        )
+
+    def _rule(self, index: int, group: Group) -> Adapter:
+        given, known = group["regularizer"], self._rules.get(index)
+        if known is None or known[0].inner is not given or known[0].identity != identity(given):
+            known = self._rules[index] = Adapter(given), set()
+        rule, checked = known
+        for p in group["params"]:
+            if not is_lazy(p) and (kind := (p.shape, p.dtype)) not in checked:
+                rule.structure.check(p.detach().to(torch.promote_types(p.dtype, torch.float32)))
+                checked.add(kind)
+        return rule
+
+
+def check_parameter(p: Tensor) -> None:
+    """Raise unless the step can write to it."""
+    if hasattr(p, "device_mesh"):
+        raise TypeError(
+            "A parameter is a DTensor, but SPIRALW cannot step sharded parameters. Use "
+            "DistributedDataParallel."
+        )
+    if p.layout != torch.strided:
+        raise TypeError(
+            "A parameter is a sparse tensor. Make it dense; its gradient may be sparse."
+        )
+
+
+def _rate(group: Group) -> float:
+    rate = group["lr"]
+    if isinstance(rate, Tensor) and rate.numel() == 1:
+        rate = rate.item()
+    # A schedule that ends at zero may round to just below it.
+    return (
+        0.0 if isinstance(rate, float) and -1e-12 < rate < 0 else number("lr", rate, 0, closed=True)
+    )
+
+
+def _has_matrix(group: Group) -> bool:
+    return any(not is_lazy(p) and p.ndim > 1 for p in group["params"])
