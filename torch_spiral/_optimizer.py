@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import numbers
 import operator
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NoReturn
@@ -18,7 +19,7 @@ from ._data.blocks import Data
 from ._data.ranks import ProcessGroup
 from ._linear.model import LinearModel
 from ._run.optimizer import RunOptimizer
-from ._run.options import Options, refusal_of
+from ._run.options import FOR_ADAMW, Options, refusal_of
 from ._run.result import Result
 from ._run.run import Run
 from ._run.solve import Callback, Goal
@@ -99,6 +100,10 @@ class SPIRAL(RunOptimizer):
     ) -> None:
         if unknown:
             raise TypeError(refusal_of(list(unknown)))
+        if isinstance(data, numbers.Real) or (isinstance(data, Tensor) and not data.ndim):
+            raise TypeError(
+                f"SPIRAL's second argument is its data, but it got the number {data}. {FOR_ADAMW}"
+            )
         options = Options(
             kernel=kernel,
             lipschitz=lipschitz,
@@ -117,7 +122,7 @@ class SPIRAL(RunOptimizer):
         )
         defaults = {"regularizer": regularizer, "weight_decay": weight_decay}
         super().__init__(params, {"lr": options.lr or 1.0, **defaults})
-        self._adopt(Run(options, self.param_groups).attach(data, process_group))
+        self._adopt(Run(options, self.param_groups, self.state).attach(data, process_group))
 
     @functools.cached_property
     def _is_accelerate_prepared(self) -> bool:

@@ -89,7 +89,7 @@ class LBFGS(RunOptimizer, torch.optim.LBFGS):
             history=history, redraw=False, domain_errors=as_error_types(domain_errors)
         )
         self._limits()
-        run, parameters = Run(options, self.param_groups), every(self.param_groups)
+        run, parameters = Run(options, self.param_groups, self.state), every(self.param_groups)
         if not any(p.requires_grad for p in parameters):
             run.by_hand = parameters
         self._adopt(run.attach(None, process_group))

@@ -13,7 +13,7 @@ import lightning.pytorch as L
 import torch
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_spiral import SPIRAL, AdaSPIRAL, LinearModel, directions, kernels, prox
+from torch_spiral import SPIRAL, SPIRALW, AdaSPIRAL, LinearModel, directions, kernels, prox
 from torch_spiral.lightning import SPIRALCallback
 
 STRENGTH = 0.01
@@ -32,7 +32,7 @@ OPTIONS = {
     "adaptive": {"kernel": kernels.Quartic(), **PAPER},
     "random": {"direction": directions.Broyden(3), "sweep": "random"},
 }
-NETWORKS = ("loop", "bare")  # from format 3 on
+NETWORKS = {"loop": 3, "bare": 3, "SPIRALW": 4}  # with the first format that has each
 
 
 def build(name):
@@ -58,6 +58,8 @@ def network(way):
     """A network and its optimizer, which sweeps."""
     model = torch.nn.Sequential(torch.nn.Linear(12, 8), torch.nn.Tanh(), torch.nn.Linear(8, 1))
     torch.nn.utils.vector_to_parameters(X.flatten()[:113] / 4, model.double().parameters())
+    if way == "SPIRALW":
+        return model, SPIRALW(model.parameters(), regularizer=prox.L1(1e-3))
     data = list(zip(X.split(4), Y.split(4), strict=True)) if way == "loop" else None
     return model, SPIRAL(model.parameters(), data, regularizer=prox.L1(1e-3))
 
@@ -67,7 +69,7 @@ def train(model, opt, way):
     for x, y in opt.batches() if way == "loop" else zip(X.split(4), Y.split(4), strict=True):
         opt.zero_grad()
         (loss := (model(x)[:, 0] - y).square().mean()).backward()
-        opt.step(loss=loss if way == "loop" else None)
+        opt.step(loss=loss) if way == "loop" else opt.step()
     return (model(X)[:, 0] - Y).square().mean().item()
 
 

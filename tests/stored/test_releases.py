@@ -17,7 +17,8 @@ from sklearn.linear_model import Lasso
 
 import torch_spiral
 from torch_spiral import SPIRAL, AdaSPIRAL, BlockSampler, directions, kernels, lightning, prox
-from torch_spiral._run.checkpoint import FORMAT_VERSION, _checksum
+from torch_spiral._run.checkpoint import _checksum
+from torch_spiral._step.saved import FORMAT_VERSION
 
 from ..problems import PAPER, Fit, assert_identical
 from ..prox.test_regularizers import CASES
@@ -54,6 +55,14 @@ def optimum(name):
     return w
 
 
+def assert_converted(new, old):
+    """The steps of format 3 lay on one vector. Both points, the zeros and the count carry over."""
+    parts = ([state[key].flatten() for state in new["states"]] for key in ("momentum", "pull"))
+    expected = [old["z"] - old["y"], old["y"] - old["weights"]]
+    assert_identical([*map(torch.cat, parts)], expected)
+    assert {new["count"], *(int(state["step"]) for state in new["states"])} == {old["count"]}
+
+
 @versions
 @pytest.mark.parametrize("name", runs.OPTIONS)
 @pytest.mark.parametrize("form", ["state_dict", "pickle"])
@@ -66,6 +75,8 @@ def test_a_stored_run_loads_whole_and_reaches_the_optimum(version, name, form):
         w.detach().copy_(saved["w"])
         opt.load_state_dict(saved["state"])
     loaded, expected = copy.deepcopy((opt.state_dict()["spiral"], saved["state"]["spiral"]))
+    if version == 3 and expected.get("sweeps", {}).get("steps"):
+        assert_converted(loaded["sweeps"].pop("steps"), expected["sweeps"].pop("steps"))
     assert_identical((w.detach(), loaded), (saved["w"], expected))
     opt.step(runs.closure(name, w))
     assert opt.last.iteration == expected["scalars"]["iterations"] + 1
@@ -75,8 +86,10 @@ def test_a_stored_run_loads_whole_and_reaches_the_optimum(version, name, form):
     np.testing.assert_allclose(w.detach().flatten(), optimum(name), atol=1e-6)
 
 
-@pytest.mark.parametrize("version", range(3, FORMAT_VERSION + 1))
-@pytest.mark.parametrize("way", runs.NETWORKS)
+@pytest.mark.parametrize(
+    ("way", "version"),
+    [(way, n) for way, first in runs.NETWORKS.items() for n in range(first, FORMAT_VERSION + 1)],
+)
 @pytest.mark.parametrize("form", ["state_dict", "pickle"])
 def test_stored_sweeps_load_whole_and_go_on(version, way, form):
     saved = fixture(f"runs_{version}")[way]
@@ -84,7 +97,14 @@ def test_stored_sweeps_load_whole_and_go_on(version, way, form):
     if form == "state_dict":
         model.load_state_dict(saved["model"])
         opt.load_state_dict(saved["state"])
-    assert_identical(opt.state_dict()["spiral"], saved["state"]["spiral"])
+    both = copy.deepcopy((opt.state_dict(), saved["state"]))
+    loaded, expected = both if way == "SPIRALW" else (own["spiral"] for own in both)
+    if version == 3 and way == "loop":
+        assert_converted(loaded["sweeps"].pop("steps"), expected["sweeps"].pop("steps"))
+    elif version == 3:
+        assert_identical(loaded["bare"]["weights"], expected["bare"]["weights"])
+        assert_converted(loaded.pop("bare"), expected.pop("bare")["steps"])
+    assert_identical(loaded, expected)
     assert [runs.train(model, opt, way) for _ in range(3)][-1] < saved["loss"] / 2
 
 

@@ -79,7 +79,7 @@ def test_a_gradient_that_is_not_finite_changes_nothing(rule, fault, epochs):
 def test_the_gradients_stay_as_they_were():
     w = torch.ones(3, 4, requires_grad=True)
     w.grad = torch.full_like(w, 2.0)
-    SPIRAL([w], weight_decay=0.1).step()
+    SPIRAL([w], weight_decay=1e-3).step()
     assert (w.grad == 2).all() and (w < 1).all()
 
 

@@ -32,7 +32,7 @@ class Penalty:
     xp: Backend = Torch  # for the iterates under it; it may be `NumPy` if it `takes_arrays`
 
     def __init__(self, pieces: Sequence[Piece]) -> None:
-        pieces = _stacked(pieces)
+        self.tensors, pieces = pieces, _stacked(pieces)
         self.pieces = [piece for piece in pieces if piece.regularizer is not None or piece.decay]
         self.regularized = [(slot, rule) for slot, rule, _ in pieces if rule is not None]
         self.decayed = [(slot, decay) for slot, _, decay in pieces if decay]

@@ -1,25 +1,27 @@
-"""A bare `step()`: the sweep's step from the gradients in `.grad`, with no data and no loss."""
+"""A bare `step()`: the averaged step from the gradients in `.grad`, with no data and no loss."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import MutableMapping, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from .._algorithm.sweep.steps import Steps, must_prune
+from .._algorithm.sweep.steps import members_under
+from .._basics.warn import warn
 from .._core.penalty import Penalty
 from .._data.ranks import Ranks
-from .._torch.closure import without_autocast
+from .._step import distance
+from .._step.member import State
+from .._step.state import KEYS, longest_distance
+from .._step.step import AveragedStep
 from .._torch.layout import Layout, rules_of
 from .._torch.parameters import Groups, describe, every, trained
-from .notices import warn
 from .result import Record, unmeasured
 
-# No epoch's end brings the weights back to the mean, so after these steps they draw near it slowly.
-FULL_LEAD = 500
-WEIGHT_FADE = (
-    0.999  # a step, of the mean weight of a batch; a short memory would favour the light ones
-)
+States = MutableMapping[Tensor, State]  # the optimizer's `state`
+# The mean weight of a batch fades by this in a step. A short memory would favour the light ones.
+WEIGHT_FADE = 0.999
 NOT_FINITE = (
     "The gradient holds NaN or inf, so SPIRAL skipped this step and changed nothing; "
     "opt.step_was_skipped tells of each such step. Check the batch for NaN, and the loss for an "
@@ -32,43 +34,42 @@ NO_GRADIENT = (
 
 
 class Bare:
-    """The steps so far, for all parameters that have had a gradient to take.
+    """The steps so far. What they know of each parameter is in the optimizer's `state`."""
 
-    One that is frozen later keeps its place, so that a loop may freeze and thaw them in turn.
-    """
-
-    def __init__(
-        self,
-        layout: Layout | None = None,
-        steps: Steps | None = None,
-        weights: Sequence[float] = (0.0, 0.0),
-    ) -> None:
+    def __init__(self, count: int = 0, weights: Sequence[float] = (0.0, 0.0)) -> None:
+        self._count = count
         self._weights = weights  # fading sums of the batches' weights, and of their number
-        self.skipped, self._layout, self._steps = False, layout, steps
-        self._kinds = describe(layout.parameters) if layout else []
+        self.skipped, self._averaged = False, AveragedStep()
         self._described: list[object] | None = None
-        self._rules: list[object] | None = None
+        self._layout: Layout | None = None
         self._penalty = Penalty([])
 
-    def step(self, groups: Groups, ranks: Ranks | None, weight: float | None) -> Record | None:
+    def step(
+        self, groups: Groups, states: States, ranks: Ranks | None, weight: float | None
+    ) -> Record | None:
         """Step, and return the record; or leave everything as it is."""
         self.skipped = False
         if ranks is None and weight == 0:
             return None
         if ranks is None and all(p.grad is None for p in every(groups)):
-            if self._steps is None:
+            if not self._count:
                 warn(NO_GRADIENT, UserWarning)
             return None
         moving = trained(groups)
-        layout = self._read(groups, moving)
-        with without_autocast(layout.device.type):
-            steps = self._take(layout, set(map(id, moving)), ranks, weight)
-        if steps is None:
+        layout = self._read(groups, states, moving)
+        gradients = self._gradients(layout, ranks, weight)
+        moves, tensors = set(map(id, moving)), layout.parameters
+        gradients = [g if id(p) in moves else None for p, g in zip(tensors, gradients, strict=True)]
+        members = members_under(self._penalty, tensors, gradients, [states[p] for p in tensors])
+        self._averaged.take(members, waits=True)
+        if self._averaged.skips():
             self.skipped = True
             warn(NOT_FINITE, RuntimeWarning)
             return None
-        self._steps = steps
-        return unmeasured(steps.count, math.nan, math.nan, math.nan, steps.length)
+        torch.clear_autocast_cache()  # it holds casts of the old values
+        self._count += 1
+        length = longest_distance(member.state for member in members)
+        return unmeasured(self._count, math.nan, math.nan, math.nan, length or distance.FIRST)
 
     def share(self, weight: float) -> float:
         """Take in a batch's weight, and return it over that of a typical batch."""
@@ -78,74 +79,40 @@ class Bare:
 
     def position(self) -> tuple[Tensor, float] | None:
         """The weights after the last step, and the regularizers' value there."""
-        if self._steps is None:
+        if self._layout is None or not self._count:
             return None
-        return self._steps.weights, self._penalty.value(self._steps.weights, feasible=True)
+        x = self._layout.read()
+        return x, self._penalty.value(x, feasible=True)
 
-    def state_dict(self, groups: Groups) -> dict[str, Any] | None:
-        """For a checkpoint."""
-        if self._layout is None or self._steps is None:
+    def state_dict(self, groups: Groups, states: States) -> dict[str, Any] | None:
+        """For a checkpoint. Its `"states"` are by the index of the parameter."""
+        if not self._count:
             return None
-        ids = set(map(id, self._layout.parameters))
-        members = [index for index, p in enumerate(every(groups)) if id(p) in ids]
-        return {"members": members, "steps": self._steps.state_dict(), "weights": self._weights}
+        own = (states.get(p, {}).items() for p in every(groups))
+        found = [{key: x for key, x in items if key in KEYS} for items in own]
+        return {"count": self._count, "weights": self._weights, "states": found}
 
-    @classmethod
-    def from_state_dict(cls, state: dict[str, Any] | None, groups: Groups) -> "Bare":
-        """Undo `state_dict`."""
-        if state is None:
-            return cls()
-        members = set(state["members"])
-        layout = Layout(groups, [p for i, p in enumerate(every(groups)) if i in members])
-        if layout.size != len(state["steps"]["z"]):
-            raise ValueError(
-                "The checkpoint is for other parameters. Build the optimizer as it was, or load "
-                "the model's weights alone and start a new one."
-            )
-        return cls(layout, Steps.from_state_dict(state["steps"], layout.slots), state["weights"])
+    def _read(self, groups: Groups, states: States, moving: list[Tensor]) -> Layout:
+        """Catch up with the groups. A parameter that is frozen after some steps keeps its place."""
+        described: list[object] = [describe(moving), rules_of(groups)]
+        if self._layout is None or described != self._described:
+            stepped = [p for p in every(groups) if "momentum" in states.get(p, ())]
+            layout = Layout(groups, [*moving, *stepped])
+            self._penalty, self._layout, self._described = layout.penalty(groups), layout, described
+        return self._layout
 
-    def _read(self, groups: Groups, moving: list[Tensor]) -> Layout:
-        """Catch up with the groups. New, moved or converted parameters start the steps anew."""
-        layout, described = self._layout, describe(moving)
-        if layout is None or described != self._described:
-            layout = Layout(groups, [*moving, *(layout.parameters if layout else ())])
-        rules = rules_of(groups)
-        if layout is not self._layout or rules != self._rules:
-            self._penalty, self._rules = layout.penalty(groups), rules
-        if layout is not self._layout and (kinds := describe(layout.parameters)) != self._kinds:
-            self._steps, self._kinds = None, kinds
-        self._layout, self._described = layout, described
-        return layout
-
-    def _take(
-        self, layout: Layout, moving: set[int], ranks: Ranks | None, weight: float | None
-    ) -> Steps | None:
-        steps, penalty = self._steps, self._penalty
-        x = layout.read(steps.weights if steps else None)
-        prunes = must_prune(steps, penalty, x)
-        if steps is None or prunes:
-            x = ranks.first(x) if ranks else x
-            if prunes:
-                steps = Steps.pruned_from(x, layout.slots, penalty)
-            else:
-                steps = Steps.at(penalty.nearest(x), layout.slots)
-            steps.expect_a_moving_loss()
-        elif x is not steps.weights:
-            steps.move_to(x)
-        pairs = zip(layout.parameters, layout.slots, strict=True)
-        idle = [s for p, s in pairs if id(p) not in moving or (p.grad is None and not ranks)]
-        gradient = layout.flatten([p.grad for p in layout.parameters])
-        if ranks is not None:
-            own = 1.0 if weight is None else weight
-            gradient = gradient.mul_(own) if own else gradient.zero_()
-            gradient, rows = ranks.exchange(gradient, [own], x.sum().item())
-            gradient.div_((total := float(rows.sum())) or 1)
-            weight = None if weight is None else total
-        if weight is not None:
-            gradient.mul_(self.share(weight))
-        del x
-        taper = math.sqrt(FULL_LEAD / max(steps.count, FULL_LEAD))
-        if not steps.take(gradient, 0.0, penalty, taper=taper, idle=idle):
-            return None
-        layout.write(steps.weights)
-        return steps
+    def _gradients(
+        self, layout: Layout, ranks: Ranks | None, weight: float | None
+    ) -> Sequence[Tensor | None]:
+        """Those of the parameters, averaged over any ranks and scaled by the batch's weight."""
+        gradients = [p.grad for p in layout.parameters]
+        if ranks is None:
+            share = None if weight is None else self.share(weight)
+            return [g if g is None or share is None else g * share for g in gradients]
+        x, own = layout.read(), 1.0 if weight is None else weight
+        if not self._count:
+            layout.write(x := ranks.first(x))
+        flat = layout.flatten(gradients).mul_(own) if own else layout.zeros()
+        flat, rows = ranks.exchange(flat, [own], x.sum().item())
+        flat.div_((total := float(rows.sum())) or 1)
+        return layout.views(flat if weight is None else flat.mul_(self.share(total)))

@@ -16,12 +16,13 @@ from .._algorithm.sweep.progress import Progress
 from .._basics.checks import number
 from .._core.evaluation import Evaluation
 from .._core.stepsizes import Stepsizes
+from .._step.saved import FORMAT_VERSION, REMEDY, check_version, fitted
 from .._torch.layout import Layout
-from .._torch.parameters import Groups
-from .bare import Bare
+from .._torch.parameters import Groups, every
+from . import format_3
+from .bare import Bare, States
 from .engine import Engine
 
-FORMAT_VERSION = 3  # each only adds keys, which are left out while they have their default
 # The keys under "scalars", with the field of `State` that each holds. `Variability` adds its own.
 SCALARS = {
     "iterations": "iterations",
@@ -34,11 +35,10 @@ SCALARS = {
     "scale": "scale",
 }
 ROUNDS = ("sweep_due", "damping")  # the fields of `Rounds`
-ADDED = {"stochastic": None, "damping": 0.0}  # with their defaults
+ADDED = {"stochastic": None, "damping": 0.0}  # left out while they have these defaults
 # These no longer have a use. A loaded one is saved again.
 UNUSED = ("sensitivity", "sweep_reach", "gain", "sweep_wait", "sample_share")
-_REMEDY = "Build the optimizer as it was, or load the model's weights alone and start a new one."
-Loaded = tuple[State, Bare]  # what a checkpoint holds
+Loaded = tuple[State, Bare, States]  # what a checkpoint holds
 
 
 def save(engine: Engine, bare: dict[str, Any] | None) -> dict[str, Any]:
@@ -72,11 +72,7 @@ def verify(engine: Engine, checkpoint: dict[str, Any], groups: int) -> None:
             f"This is not a SPIRAL checkpoint, or a damaged one: it lacks {', '.join(missing)}. "
             f"Pass the whole result of SPIRAL.state_dict()."
         )
-    if checkpoint["format_version"] not in range(1, FORMAT_VERSION + 1):
-        raise ValueError(
-            f"The checkpoint has format version {checkpoint['format_version']!r}, and this release "
-            f"reads up to {FORMAT_VERSION}. Upgrade torch_spiral to a newer release."
-        )
+    check_version(checkpoint["format_version"])
     if checkpoint["checksum"] != _checksum(checkpoint["spiral"]):
         raise ValueError(
             "The checkpoint is damaged: its checksum does not match. Use another copy, or load the "
@@ -88,7 +84,7 @@ def verify(engine: Engine, checkpoint: dict[str, Any], groups: int) -> None:
         if content["problem"][name] != own:
             raise ValueError(
                 f"The checkpoint is for other {name}: {content['problem'][name]}, where this "
-                f"optimizer has {own}. {_REMEDY}"
+                f"optimizer has {own}. {REMEDY}"
             )
 
 
@@ -109,6 +105,8 @@ def read(engine: Engine, checkpoint: dict[str, Any], groups: Groups) -> Loaded:
         if method.inverses is not None and not method.adaptive:
             state.steps = Stepsizes.from_inverses(method.inverses, method.kernels)
     if sweeps := content.get("sweeps"):
+        if checkpoint["format_version"] == 3 and sweeps["steps"]:
+            sweeps["steps"] = format_3.converted(sweeps["steps"], engine.layout.slots)
         state.sweeps = (
             Progress.from_state_dict(sweeps, engine.layout.slots) if method.may_sweep else None
         )
@@ -116,14 +114,19 @@ def read(engine: Engine, checkpoint: dict[str, Any], groups: Groups) -> Loaded:
         # A run from before the sweep may be near its end, so sweeps must first win a trial.
         begun = state.iterations > 0
         state.sweeps = Progress(replace(first.schedule, sweeping=not begun, improved=begun))
-    return state, Bare.from_state_dict(content.get("bare"), groups)
+    if not (bare := content.get("bare")):
+        return state, Bare(), {}
+    if checkpoint["format_version"] == 3:
+        bare = format_3.converted_bare(bare, groups)
+    pairs = zip(every(groups), bare["states"], strict=False)  # frozen ones may have been added
+    return state, Bare(bare["count"], bare["weights"]), {p: fitted(own, p) for p, own in pairs}
 
 
 def _check_groups(saved: list[dict[str, Any]], count: int) -> None:
     needed = {"params", "lr", "weight_decay"}
     whole = isinstance(saved, list) and all(isinstance(g, dict) and needed <= set(g) for g in saved)
     if not whole or len(saved) != count:
-        raise ValueError(f"The checkpoint lacks the {count} groups of this optimizer. {_REMEDY}")
+        raise ValueError(f"The checkpoint lacks the {count} groups of this optimizer. {REMEDY}")
     for group in saved:
         number("The checkpoint's weight_decay", group["weight_decay"], 0, closed=True)
 

@@ -8,11 +8,16 @@ from .._torch.parameters import Groups, unfrozen
 from .._torch.remarks import GRADIENT_MASKED, WEIGHTS_EDITED
 from .diagnosis import HELD_FIXED, NOT_REPEATABLE, WRONG_LIPSCHITZ
 from .engine import Engine
-from .options import Options
+from .options import FOR_ADAMW, Options
 from .result import ConvergenceWarning
 
 MOST_EDITS = 3  # between iterations in a row; fewer may be weights that were loaded
 NO_SCHEDULE = "SPIRAL sets its own stepsize. A scheduler or a change to group['lr'] has no effect."
+ADAMW_DECAY = 0.01  # its default; as a term of the objective that is strong for a network
+STRONG_DECAY = (
+    "SPIRAL's weight_decay is a term of the objective, as in Adam and not AdamW, so 0.01 or more "
+    f"can keep a network from learning. {FOR_ADAMW}"
+)
 
 
 @dataclass
@@ -36,6 +41,11 @@ class Notices:
             group["lr"] = stepsize
         if scheduled:
             self.warn(NO_SCHEDULE, UserWarning)
+
+    def check_decay(self, groups: Groups) -> None:
+        """Say so if a bare step has a decay that was meant for AdamW."""
+        if any(group["weight_decay"] >= ADAMW_DECAY for group in groups):
+            self.warn(STRONG_DECAY, UserWarning)
 
     def after_iteration(self, engine: Engine, options: Options, *, solving: bool) -> None:
         """Report what would go unnoticed. `solve` explains its own failures."""

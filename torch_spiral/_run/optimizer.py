@@ -1,9 +1,11 @@
 """What `torch.optim` expects of an optimizer, for one that delegates to a `Run`."""
 
+from collections import defaultdict
 from typing import Any
 
 from torch.optim.optimizer import Optimizer
 
+from .._step.state import KEYS
 from .._torch.parameters import unfrozen
 from . import checkpoint
 from .options import check_group_keys
@@ -30,7 +32,8 @@ class RunOptimizer(Optimizer):
 
     @property
     def _run(self) -> Run:
-        self._own.groups = self.param_groups  # torch replaces the list when it loads
+        # torch replaces both when it loads.
+        self._own.groups, self._own.states = self.param_groups, self.state
         return self._own
 
     @property
@@ -90,12 +93,13 @@ class RunOptimizer(Optimizer):
             Optimizer.load_state_dict(self, state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**Optimizer.__getstate__(self), "run": self._run.to_pickle()}
+        state = defaultdict(dict, {p: _without_steps(own) for p, own in self.state.items()})
+        return {**Optimizer.__getstate__(self), "state": state, "run": self._run.to_pickle()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Optimizer.__setstate__(self, {key: value for key, value in state.items() if key != "run"})
         if "run" in state:  # torch also calls this to load a `state_dict`
-            self._own = Run.from_pickle(state["run"], self.param_groups)
+            self._own = Run.from_pickle(state["run"], self.param_groups, self.state)
         self._list_parameters()
 
     def _complete(self, packed: dict[str, Any]) -> dict[str, Any]:
@@ -108,15 +112,22 @@ class RunOptimizer(Optimizer):
         # Once more, for `torch.distributed.checkpoint`, which keeps `state` alone. It saves a tuple
         # whole, whatever the shapes within. The tensors are shared, so files are no larger.
         state = {index: dict(entry) for index, entry in packed["state"].items()}
+        for index, copy in enumerate(own["spiral"].get("bare", {}).get("states", ())):
+            state.setdefault(index, {}).update(copy)  # in place of views that later steps change
         state.setdefault(next(iter(trainable), 0), {})["spiral"] = (own,)
         return {**packed, "state": state, **own}
+
+
+def _without_steps(state: dict[str, Any]) -> dict[str, Any]:
+    """A parameter's state less that of bare steps, which our own entries hold too."""
+    return {key: value for key, value in state.items() if key not in KEYS}
 
 
 def _unpacked(saved: dict[str, Any]) -> dict[str, Any]:
     """Without the second copy of our entries, which stands in if the first is gone."""
     if not isinstance(saved, dict) or not isinstance(saved.get("state"), dict):
         return saved
-    state = {index: dict(entry) for index, entry in saved["state"].items()}
+    state = {index: _without_steps(entry) for index, entry in saved["state"].items()}
     copies = [entry.pop("spiral") for entry in state.values() if "spiral" in entry]
     lost = copies and not any(key in saved for key in OWN_KEYS)
     return {**saved, "state": state, **(copies[0][0] if lost else {})}

@@ -25,6 +25,11 @@ LBFGS_KEYWORDS = (
     *("max_iter", "max_eval", "tolerance_grad", "tolerance_change"),
     *("history_size", "line_search_fn"),
 )
+ADAMW_KEYWORDS = (
+    *("betas", "eps", "amsgrad", "maximize", "foreach", "capturable", "differentiable", "fused"),
+    "max_lr",
+)
+FOR_ADAMW = "For a script written for Adam or AdamW, use `from torch_spiral import SPIRALW`."
 PICKLED = (
     *("kernel", "lipschitz", "lr", "direction", "sweep", "sweep_length", "beta", "max_backtracks"),
     *("direction_bound", "seed", "always_adapt", "domain_errors", "redraw", "history"),
@@ -131,6 +136,8 @@ def refusal_of(keywords: Iterable[str]) -> str:
             f"SPIRAL does not take {', '.join(theirs)}: its step is one iteration. For a script "
             "written for torch.optim.LBFGS, use `from torch_spiral.compat import LBFGS`."
         )
+    if theirs := [key for key in keywords if key in ADAMW_KEYWORDS]:
+        return f"SPIRAL does not take {', '.join(theirs)}. {FOR_ADAMW}"
     return f"SPIRAL got an unexpected keyword argument {next(iter(keywords))!r}."
 
 

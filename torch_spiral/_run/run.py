@@ -23,7 +23,7 @@ from .._torch.remarks import LOOP_CONTRACT
 from .._torch.stage import read_weight
 from . import checkpoint
 from .assembly import assemble
-from .bare import Bare
+from .bare import Bare, States
 from .engine import Engine
 from .loops import Loops
 from .notices import Notices
@@ -49,8 +49,8 @@ class Run:
 
     engine: Engine
 
-    def __init__(self, options: Options, groups: Groups) -> None:
-        self.options, self.groups = options, groups
+    def __init__(self, options: Options, groups: Groups, states: States) -> None:
+        self.options, self.groups, self.states = options, groups, states
         self.notices = Notices(options.lr or 1.0)
         self.host: Host | None = None
         self.bare = Bare()
@@ -89,6 +89,7 @@ class Run:
         if self.host is not None:
             return self.host.step(closure)
         if closure is None and not self.partition.has_batches:
+            self.notices.check_decay(self.groups)
             self.step_on_gradients(read_weight(weight))
             return None
         if weight is not None:
@@ -175,7 +176,7 @@ class Run:
         """Our entries of the optimizer's."""
         if not self._loops.is_open:
             self.rebuild()
-        return checkpoint.save(self.engine, self.bare.state_dict(self.groups))
+        return checkpoint.save(self.engine, self.bare.state_dict(self.groups, self.states))
 
     def to_pickle(self) -> dict[str, Any]:
         """The constructor's arguments and the state, with no object of a private class."""
@@ -191,9 +192,9 @@ class Run:
         }
 
     @classmethod
-    def from_pickle(cls, saved: dict[str, Any], groups: Groups) -> "Run":
+    def from_pickle(cls, saved: dict[str, Any], groups: Groups, states: States) -> "Run":
         """Undo `to_pickle`. It talks to no other rank."""
-        run = cls(Options(**saved["options"]), groups)
+        run = cls(Options(**saved["options"]), groups, states)
         run.notices, run.by_hand = Notices(*saved["notices"]), list(saved.get("by_hand", ()))
         run.attach(saved["data"], None, saved["partition"])
         run.install(checkpoint.read(run.engine, saved["checkpoint"], groups), saved["last"])
@@ -201,7 +202,9 @@ class Run:
 
     def install(self, loaded: checkpoint.Loaded, last: Record | None) -> None:
         """Go on from a stored run."""
-        (self.engine.state, self.bare), self.engine.last = loaded, last
+        (self.engine.state, self.bare, states), self.engine.last = loaded, last
+        for p, state in states.items():
+            self.states[p].update(state)
 
     def step_on_gradients(self, weight: float | None = None) -> None:
         """Take one step of the sweep from `.grad`."""
@@ -210,7 +213,8 @@ class Run:
                 "A bare step() finds its own steps, so it cannot obey sweep=, lipschitz= or "
                 f"kernel=. Leave those out, or pass a closure. {PLAIN_CONTRACT}"
             )
-        if (record := self.bare.step(self.groups, self.partition.ranks, weight)) is not None:
+        record = self.bare.step(self.groups, self.states, self.partition.ranks, weight)
+        if record is not None:
             self.engine.last = record
             self.notices.after_step(record.stepsize, self.groups)
 

@@ -1,5 +1,5 @@
-"""The default's sweep: a preconditioned, averaged proximal step for each batch.
+"""The default's sweep: the averaged step of `_step/` for each batch.
 
-`steps.py` has the step, which `preconditioner.py` and `distance.py` serve. It needs only gradients.
-`epoch.py` takes it through the data, and `schedule.py` chooses between that and full passes.
+`steps.py` takes that step on the flat vector, `epoch.py` takes it through the data, and
+`schedule.py` chooses between that and full passes.
 """

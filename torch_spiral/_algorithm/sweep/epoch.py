@@ -50,7 +50,7 @@ def settle(position: Position, x: Tensor) -> Task[Outcome]:
     """Judge the weights `x`, to which earlier sweeps have led."""
     old = _progress(position)
     assert old.steps is not None
-    progress = position.state.sweeps = replace(old, steps=replace(old.steps))
+    progress = position.state.sweeps = replace(old, steps=old.steps.clone())
     progress.rewind()
     if x is not old.steps.weights:
         _follow(position, progress, start.feasible(position, x, own=False))
@@ -213,7 +213,7 @@ def _end(position: Position, progress: Progress, steps: Steps) -> None:
     pairs = zip(dots(*progress.losses), progress.counts, strict=True)
     objectives = [loss + g for loss, weight in pairs if weight] or [math.inf]
     if progress.steered:
-        steps.expect_a_moving_loss()
+        steps.watches_lag = True
     progress.rewind()
     progress.schedule = progress.schedule.after_sweep(progress.loss + g, objectives)
     if steps.count - len(objectives) < steps.pruning:  # the loss may rise while weights are taken
@@ -236,8 +236,6 @@ def _is_doubted(position: Position) -> bool:
     """Where the user steers, the loss is not all that they ask for, so it cannot tell of harm."""
     progress = _progress(position)
     schedule, steps = progress.schedule, progress.steps
-    fruitless = (
-        not schedule.improved and steps is not None and steps.count >= steps.distance.warm_up
-    )
+    fruitless = not schedule.improved and steps is not None and steps.count >= steps.warm_up
     stopped = schedule.suspects_standstill and (_may_hand_over(position) or fruitless)
     return schedule.sweeping and not progress.steered and (schedule.suspects_harm or stopped)

@@ -1,0 +1,31 @@
+"""Changes to a run that are no step, for a caller that sees more than gradients."""
+
+import torch
+from torch import Tensor
+
+from . import distance, proximal
+from .member import Member, State, real
+from .state import finite
+
+
+def follow(state: State, old: Tensor, new: Tensor) -> None:
+    """Go on from `new` weights. Those that differ lose their momentum, and are no progress."""
+    if "momentum" in state:
+        move = finite(real(new) - real(old))
+        state["momentum"].masked_fill_(move != 0, 0)
+        state["start"].add_(move.flatten()[:: distance.stride(move.numel())])
+
+
+def shorten(state: State, factor: float) -> None:
+    """Keep all later steps shorter than the present ones by this factor."""
+    if "momentum" in state:
+        state["longest"].copy_(state["reach"].copy_(state["distance"].div_(factor)))
+
+
+def limit(member: Member, count: float) -> None:
+    """Set the weights under the limit on size that holds after `count` steps. `y` stays."""
+    rule = member.settings.regularizer
+    if rule is not None and rule.structure.eased is not None and "pull" in member.state:
+        weights, pull = real(member.weights), member.state["pull"]
+        y = weights + pull
+        torch.sub(y, weights.copy_(proximal.project(y, member, count)), out=pull)
