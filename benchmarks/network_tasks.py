@@ -4,7 +4,7 @@ import ast
 import functools
 import sysconfig
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from pydoc_data.topics import topics
 
@@ -34,6 +34,7 @@ class Task:
     batch_size: int = 128
     loss: Callable[[Tensor, Tensor], Tensor] = cross_entropy
     decay: float = 1e-4
+    label: str = ""
 
     def model(self, seed: int) -> nn.Module:
         torch.manual_seed(seed)
@@ -196,7 +197,7 @@ def docstrings() -> Task:
     y = torch.tensor(list(labels.values()))
     order = torch.randperm(len(y), generator=torch.Generator().manual_seed(0))
     parts = ((X[rows], y[rows]) for rows in (order[:1024], order[-1024:]))
-    return Task(Classifier, *parts, batch_size=32, decay=0.0)
+    return Task(Classifier, *parts, batch_size=32, decay=0.0, label="fine-tuning")
 
 
 def tasks(folder: Path | None) -> dict[str, Callable[[], Task]]:
@@ -213,3 +214,9 @@ def tasks(folder: Path | None) -> dict[str, Callable[[], Task]]:
         "MLP, batches of 16": lambda: Task(classic, *images(folder, 4000), 16),
         "MLP, batches of 2048": lambda: Task(classic, *images(folder, 20000), 2048),
     }
+
+
+def built(folder: Path | None, *labels: str) -> dict[str, Task]:
+    """Those with these labels, or all."""
+    builders = tasks(folder)
+    return {label: replace(builders[label](), label=label) for label in labels or builders}

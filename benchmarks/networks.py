@@ -1,84 +1,69 @@
-"""Ordinary networks: the objective and the test figures after a few passes, against tuned peers."""
+"""`SPIRAL` on networks: the objective and the test figures after a few passes, against AdamW."""
 
 import functools
 import math
 import statistics
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import torch
 
 from . import network_tasks
 from .costs import peak_bytes
-from .network_peers import ADAM, BARE, LOOP, MUON, OURS, PRODIGY, SCHEDULE_FREE, Point, train
+from .network_peers import ADAM, BARE, LOOP, OURS, Point, train
 from .network_tasks import Task
 from .report import Cost, Ratio, heading, row, unless_missing
+from .tuning import remembered, search_rate
 
 SEEDS, BUDGETS, MAIN = range(3), (5, 15), ("MLP", "CNN", "transformer")
-PEERS = ADAM, SCHEDULE_FREE, PRODIGY, MUON
 
 
 @functools.cache
-def trace(task: Task, name: str, rate: float, passes: int, seed: int) -> list[Point]:
-    """One that needs no horizon is judged after each pass, and the others at their end."""
-    anytime = name in (*OURS, SCHEDULE_FREE)
-    return train(task, name, rate, passes, seed, lambda made: anytime or made == passes)
+def trace(task: Task, name: str, passes: int, seed: int) -> list[Point]:
+    """Ours needs no horizon, so one run serves all budgets."""
+    return train(task, name, 1.0, passes, seed, lambda _: True)
 
 
-def after(task: Task, name: str, rate: float, passes: int, seed: int) -> Point:
-    length = BUDGETS[-1] if name in (*OURS, SCHEDULE_FREE) and passes in BUDGETS else passes
-    return [p for p in trace(task, name, rate, length, seed) if p.passes <= passes][-1]
+def adams_end(task: Task, rate: float, passes: int, seed: int) -> Point:
+    def run() -> Point:
+        return train(task, ADAM, rate, passes, seed, lambda made: made == passes)[-1]
 
-
-def search_rate(loss: Callable[[float], float], first: float) -> float:
-    """The power of √10 that beats both of its neighbours. A loss that is not finite loses."""
-
-    def value(power: int) -> float:
-        return found if math.isfinite(found := loss(10 ** (power / 2))) else math.inf
-
-    power = round(2 * math.log10(first))
-    while (best := min((power, power - 1, power + 1), key=value)) != power:
-        power = best
-    return 10 ** (power / 2)
-
-
-def best_rate(task: Task, name: str, passes: int, first: float) -> float:
-    """On the first seed."""
-    if name in (*OURS, PRODIGY):
-        return 1.0
-    return search_rate(lambda rate: after(task, name, rate, passes, 0).objective, first)
+    key = f"objective of {task.label}, {passes} passes, AdamW, rate {rate:.2g}, seed {seed}"
+    return Point(*remembered(key, run))
 
 
 def tuned(task: Task, name: str, passes: int, first: float = 1e-2) -> list[Point]:
-    rate = best_rate(task, name, passes, first)
-    return [after(task, name, rate, passes, seed) for seed in SEEDS]
+    """The end of each seed's run. AdamW gets the rate that is best on the first."""
+    if name == ADAM:
+        rate = search_rate(lambda rate: adams_end(task, rate, passes, 0).objective, first)
+        return [adams_end(task, rate, passes, seed) for seed in SEEDS]
+    runs = (trace(task, name, BUDGETS[-1] if passes in BUDGETS else passes, seed) for seed in SEEDS)
+    return [[point for point in run if point.passes <= passes][-1] for run in runs]
 
 
 def median(points: Sequence[Point]) -> Point:
     return Point(*map(statistics.median, zip(*points, strict=True)))
 
 
-def seconds_a_pass(task: Task, names: Sequence[str]) -> dict[str, float]:
+@functools.cache
+def seconds_a_pass(task: Task) -> dict[str, float]:
     """In turns, so that a drift of the machine's speed strikes all alike. The first is left out."""
-    runs = {name: [] for name in names}
-    for name in [*names] * 3:
+    runs = {name: [] for name in (*OURS, ADAM)}
+    for name in [*runs] * 3:
         first, last = train(task, name, 1e-3, 3, 0, lambda made: made != 2)
         runs[name].append((last.seconds - first.seconds) / (last.passes - first.passes))
     return {name: statistics.median(times) for name, times in runs.items()}
 
 
 def passes_to(task: Task, name: str, level: float) -> float:
-    if name not in (*OURS, SCHEDULE_FREE):  # only the two horizons were run
-        return next(
-            (n for n in BUDGETS if median(tuned(task, name, n)).objective <= level), math.inf
-        )
-    rate = best_rate(task, name, BUDGETS[-1], 1e-2)
-    runs = (trace(task, name, rate, BUDGETS[-1], seed) for seed in SEEDS)
+    if name == ADAM:
+        return BUDGETS[-1]
+    runs = (trace(task, name, BUDGETS[-1], seed) for seed in SEEDS)
     reached = (next((p.passes for p in run if p.objective <= level), math.inf) for run in runs)
     return statistics.median(reached)
 
 
-def against_all(tasks: dict[str, Task]) -> list[Ratio]:
+def main_networks(tasks: dict[str, Task]) -> Iterator[Ratio]:
     heading(
         "Networks: after 5 and 15 passes",
         [
@@ -86,21 +71,16 @@ def against_all(tasks: dict[str, Task]) -> list[Ratio]:
             *("test accuracy, 5", "15", "seconds a pass", "passes to AdamW's 15", "seconds"),
         ],
     )
-    ratios = []
     for label, task in tasks.items():
-        level, times = median(tuned(task, ADAM, 15)).objective, seconds_a_pass(task, OURS + PEERS)
-        costs = {}
-        for name in OURS + PEERS:
+        level, times, costs = median(tuned(task, ADAM, 15)).objective, seconds_a_pass(task), {}
+        for name in (*OURS, ADAM):
             points = [median(tuned(task, name, passes))[2:] for passes in BUDGETS]
             figures = (figure for pair in zip(*points, strict=True) for figure in pair)
             passes = float(passes_to(task, name, level))
             costs[name] = passes * times[name]
             seconds = costs[name] if passes < math.inf else ""
             row(label * (name == LOOP), name, *figures, times[name], passes, seconds)
-        for rival, names in (("AdamW", [ADAM]), ("the fastest peer", PEERS)):
-            theirs = (Cost([costs[name]]) for name in names)
-            ratios.append(Ratio.of(f"{label}: {rival}", Cost([costs[LOOP]]), *theirs))
-    return ratios
+        yield Ratio.of(f"{label}: AdamW", Cost([costs[LOOP]]), Cost([costs[ADAM]]))
 
 
 def against_adam(tasks: dict[str, Task]) -> Iterator[Ratio]:
@@ -119,7 +99,7 @@ def against_adam(tasks: dict[str, Task]) -> Iterator[Ratio]:
 
         cells = [ratio(name, passes, "objective") for name in OURS for passes in BUDGETS]
         cells += [ratio(LOOP, passes, "test_loss").median for passes in BUDGETS]
-        times = seconds_a_pass(task, (*OURS, ADAM))
+        times = seconds_a_pass(task)
         row(label, *cells, *(times[name] / times[ADAM] for name in OURS))
         yield Ratio.of(f"{label}: a pass of AdamW", Cost([times[LOOP]]), Cost([times[ADAM]]))
 
@@ -127,14 +107,14 @@ def against_adam(tasks: dict[str, Task]) -> Iterator[Ratio]:
 def fine_tuning() -> None:
     heading(
         "Fine-tuning for 3 passes",
-        ["optimizer", "objective", "test loss", "test accuracy", "seconds a pass"],
+        ["optimizer", "objective", "test loss", "test accuracy"],
     )
     with unless_missing("all"):
         task = network_tasks.docstrings()
         for name in (*OURS, ADAM):
             points = tuned(task, name, 3, 1e-3)
             middle, accuracy = median(points), Cost([point.accuracy for point in points])
-            row(name, middle.objective, middle.test_loss, accuracy, middle.seconds / middle.passes)
+            row(name, middle.objective, middle.test_loss, accuracy)
 
 
 def memory() -> None:
@@ -154,8 +134,8 @@ def memory() -> None:
 
 
 def run(folder: Path | None) -> list[Ratio]:
-    tasks = {label: build() for label, build in network_tasks.tasks(folder).items()}
-    ratios = against_all({label: tasks[label] for label in MAIN})
+    tasks = network_tasks.built(folder)
+    ratios = [*main_networks({label: tasks[label] for label in MAIN})]
     ratios += against_adam(tasks)
     fine_tuning()
     memory()

@@ -1,23 +1,22 @@
 """Sparse networks: a group lasso against proximal Adam, and fixed sizes against pruning."""
 
-import functools
 import statistics
 from pathlib import Path
 
 from . import network_tasks, sparse_peers
 from .network_tasks import Task
-from .networks import search_rate
 from .report import Cost, heading, row
 from .sparse_peers import Outcome, Size
+from .tuning import remembered, search_rate
 
 SEEDS, STRENGTH, FIRST_RATE = range(3), 4e-3, 3e-3
 SIZES = Size(0.9, False), Size(0.98, False), Size(0.5, True), Size(0.75, True)
 SCHEDULES = (5,), tuple(range(2, 11))  # at once, or gradually
 
 
-@functools.cache
-def peer(name: str, *arguments: object) -> Outcome:
-    return getattr(sparse_peers, name)(*arguments)
+def peer(name: str, task: Task, *arguments: object) -> Outcome:
+    key = ", ".join(map(str, (name, task.label, *arguments)))
+    return Outcome(*remembered(key, lambda: getattr(sparse_peers, name)(task, *arguments)))
 
 
 def tuned_proximal_adam(task: Task) -> list[Outcome]:
@@ -103,7 +102,6 @@ def pruning(tasks: dict[str, Task], output: Path) -> None:
 
 
 def run(folder: Path | None, output: Path) -> None:
-    builders = network_tasks.tasks(folder)
-    tasks = {label: builders[label]() for label in ("MLP", "CNN")}
+    tasks = network_tasks.built(folder, "MLP", "CNN")
     group_lasso(tasks)
     pruning(tasks, output)
