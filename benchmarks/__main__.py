@@ -10,6 +10,8 @@ from .report import SKIPPED, MissingError, with_tables
 
 DOCS = Path(__file__).parents[1] / "docs"
 SECTIONS = (
+    "validation",
+    "step_costs",
     "networks",
     "sparse",
     "passes",

@@ -9,9 +9,16 @@ STORE = Path(__file__).with_name("ratios.json")
 NAMED = 3  # of the losses in a row, the worst
 # The work, the peer, the section, and what follows the colon in the labels of its ratios.
 ROWS = (
-    ("Networks, to the objective of AdamW's 15 passes", "Tuned AdamW", "networks", "AdamW"),
-    ("The same", "The fastest of four tuned peers", "networks", "the fastest peer"),
-    ("One pass of a network", "Fused AdamW", "networks", "a pass of AdamW"),
+    ("`SPIRALW`, to AdamW's last validation loss", "Tuned AdamW", "validation", "AdamW"),
+    ("`SPIRALW`, a batch of a large transformer", "Fused AdamW", "step_costs", "fused"),
+    ("`SPIRALW`, a step on a sparse embedding", "SparseAdam", "step_costs", "SparseAdam"),
+    (
+        "`SPIRAL` on networks, to the objective of AdamW's 15 passes",
+        "Tuned AdamW",
+        "networks",
+        "AdamW",
+    ),
+    ("`SPIRAL`, one pass of a network", "Fused AdamW", "networks", "a pass of AdamW"),
     ("Large convex sums, to 1e-4", "Tuned Adam, or torch's LBFGS", "large", "Adam, torch"),
     ("L1 softmax, to 1e-4", "Tuned Adam, or proximal SGD", "training", "Adam, proximal"),
     ("Smooth losses, to the same loss", "torch's LBFGS", "training", "torch.optim.LBFGS"),

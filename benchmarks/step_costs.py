@@ -1,0 +1,116 @@
+"""What a step of SPIRALW costs on a large model: seconds, memory and waits for the device."""
+
+import contextlib
+import statistics
+from collections.abc import Callable
+from pathlib import Path
+from unittest import mock
+
+import torch
+from torch import Tensor, nn
+
+from torch_spiral import SPIRALW
+
+from .costs import peak_bytes
+from .jobs import LanguageModel, source_code
+from .network_tasks import cross_entropy
+from .report import Cost, Ratio, heading, row, timed
+
+SPANS = {"steps 1 to 32": range(32), "steps 101 to 132": range(100, 132)}
+READS = ("item", "tolist", "numpy", "__bool__", "__float__", "__int__")
+
+
+def transformer() -> nn.Module:
+    """10.8 million weights."""
+    torch.manual_seed(0)
+    return LanguageModel(384, depth=6, context=128)
+
+
+def backward(model: nn.Module, batch: int) -> None:
+    """On 2048 tokens."""
+    text = source_code()[0][0][43 * batch :].flatten()[: 2048 + 1]
+    model.zero_grad()
+    cross_entropy(model(text[:-1].view(16, 128)), text[1:].view(16, 128)).backward()
+
+
+def once(function: Callable[[], object]) -> float:
+    return timed(function, 1).median
+
+
+def step_seconds() -> list[Ratio]:
+    """Both optimizers get the same gradients, which are renewed at every fourth step."""
+    model, twin, gradient, steps = transformer(), transformer(), [], []
+    optimizers = SPIRALW(model.parameters()), torch.optim.AdamW(twin.parameters(), fused=True)
+    for step in range(132):
+        if not step % 4:
+            gradient.append(once(lambda step=step: backward(model, step)))
+            for p, q in zip(model.parameters(), twin.parameters(), strict=True):
+                q.grad = p.grad
+        steps.append([once(opt.step) for opt in optimizers])
+    heading(
+        "A transformer of 10.8 million weights: seconds a batch",
+        ["mean of", "the gradient", "SPIRALW's step", "fused AdamW's", "ratio of the sums"],
+    )
+    ratios, shared = [], statistics.median(gradient)
+    for label, span in SPANS.items():
+        ours, theirs = map(statistics.fmean, zip(*(steps[step] for step in span), strict=True))
+        row(label, shared, ours, theirs, (shared + ours) / (shared + theirs))
+        ratios.append(Ratio.of(f"{label}: fused", Cost([shared + ours]), Cost([shared + theirs])))
+    return ratios
+
+
+def memory() -> None:
+    heading(
+        "The same: memory in copies of the parameters, without the gradient",
+        ["optimizer", "state", "peak"],
+    )
+    model = transformer()
+    backward(model, 0)
+    size = sum(p.nbytes for p in model.parameters())
+    for name, kind in {"SPIRALW": SPIRALW, "AdamW, foreach": torch.optim.AdamW}.items():
+        opt = kind(model.parameters(), foreach=True)
+        peak = peak_bytes(lambda opt=opt: [opt.step() for _ in range(3)])
+        state = sum(x.nbytes for own in opt.state.values() for x in own.values())
+        row(name, state / size, peak / size)
+
+
+def waits() -> None:
+    heading("Steps 101 to 300 of a small transformer", ["steps that read a tensor"])
+    model, reading = LanguageModel(48), set()
+    cross_entropy(model((text := source_code()[0])[0][:16]), text[1][:16]).backward()
+    opt = SPIRALW(model.parameters())
+    with contextlib.ExitStack() as stack:
+        for name in READS:
+            real = getattr(Tensor, name)
+            counted = lambda x, real=real: reading.add(step) or real(x)  # noqa: E731
+            stack.enter_context(mock.patch.object(Tensor, name, counted))
+        for step in range(300):  # noqa: B007
+            opt.step()
+    row(sum(step >= 100 for step in reading))
+
+
+def sparse_table() -> Ratio:
+    heading(
+        "A step on 256 rows of a sparse embedding of 500000 x 64, in milliseconds",
+        ["mean of", "SPIRALW", "SparseAdam", "ratio"],
+    )
+    tables = [nn.Embedding(500_000, 64, sparse=True) for _ in range(2)]
+    optimizers = SPIRALW(tables[0].parameters()), torch.optim.SparseAdam(tables[1].parameters())
+    steps = []
+    for _ in range(300):
+        rows = torch.randint(500_000, (256,))
+        for table in tables:
+            table.zero_grad()
+            table(rows).square().mean().backward()
+        steps.append([1e3 * once(opt.step) for opt in optimizers])
+    for label, span in {"steps 3 to 100": steps[2:100], "steps 101 to 300": steps[100:]}.items():
+        ours, theirs = map(statistics.fmean, zip(*span, strict=True))
+        row(label, ours, theirs, ours / theirs)
+    return Ratio.of("256 rows: SparseAdam", Cost([ours]), Cost([theirs]))
+
+
+def run(folder: Path | None) -> list[Ratio]:
+    ratios = step_seconds()
+    memory()
+    waits()
+    return [*ratios, sparse_table()]
