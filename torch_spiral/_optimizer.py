@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import numbers
 import operator
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NoReturn
@@ -19,7 +18,7 @@ from ._data.blocks import Data
 from ._data.ranks import ProcessGroup
 from ._linear.model import LinearModel
 from ._run.optimizer import RunOptimizer
-from ._run.options import FOR_ADAMW, Options, refusal_of
+from ._run.options import Options, refusal_of
 from ._run.result import Result
 from ._run.run import Run
 from ._run.solve import Callback, Goal
@@ -100,10 +99,6 @@ class SPIRAL(RunOptimizer):
     ) -> None:
         if unknown:
             raise TypeError(refusal_of(list(unknown)))
-        if isinstance(data, numbers.Real) or (isinstance(data, Tensor) and not data.ndim):
-            raise TypeError(
-                f"SPIRAL's second argument is its data, but it got the number {data}. {FOR_ADAMW}"
-            )
         options = Options(
             kernel=kernel,
             lipschitz=lipschitz,

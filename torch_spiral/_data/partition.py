@@ -97,6 +97,7 @@ def _as_blocks(data: Data, seed: int, rank: int, frozen: Frozen | None = None) -
     raise TypeError(
         "data must be a DataLoader, a list of batches or a LinearModel, got "
         f"{type(data).__name__}. Wrap a data set in a DataLoader, and an iterator in list(). "
+        "For a script written for AdamW, with a rate here, use `from torch_spiral import SPIRALW`. "
         "For the arguments of torch.optim.LBFGS, such as lr=, use torch_spiral.compat.LBFGS."
     )
 
