@@ -114,6 +114,6 @@ def train(
 def average(opt: Any, model: nn.Module, job: Job, seed: int) -> None:
     """Move Schedule-Free's model to its mean, and renew BatchNorm there, as its manual asks."""
     opt.eval()
-    if any(isinstance(module, nn.BatchNorm2d) for module in model.modules()):
+    if any(isinstance(module, nn.BatchNorm1d | nn.BatchNorm2d) for module in model.modules()):
         for _, (x, _) in zip(range(50), job.batches(seed), strict=False):
             model(x)

@@ -186,6 +186,35 @@ def recommender() -> Job:
     return Job(lambda: Factorization(1500), *rows, 256, 1880, F.mse_loss, 1e-2)
 
 
+def digits() -> Job:
+    def build() -> nn.Module:
+        hidden = ((nn.Linear(n, 128), nn.BatchNorm1d(128), nn.ReLU()) for n in (784, 128))
+        return nn.Sequential(*itertools.chain(*hidden), nn.Dropout(0.2), nn.Linear(128, 10))
+
+    X, y = map(torch.tensor, datasets.mnist5k())
+    order = torch.randperm(len(y), generator=torch.Generator().manual_seed(0))
+    rows = ((X[part].float() / 255, y[part].long()) for part in order.split(4000))
+    return Job(build, *rows, 50, 640)
+
+
+def denoising(folder: Path | None) -> Job:
+    def build() -> nn.Module:
+        down = nn.Conv2d(1, 16, 4, 2, 1), nn.GroupNorm(4, 16), nn.SiLU()
+        middle = parts.Residual(nn.Conv2d(16, 16, 3, 1, 1), nn.SiLU())
+        return nn.Sequential(*down, middle, nn.ConvTranspose2d(16, 1, 4, 2, 1))
+
+    generator, clean = torch.Generator().manual_seed(0), (X for X, _ in images(folder, 5000))
+    rows = ((X + 0.3 * torch.randn(X.shape, generator=generator), X) for X in clean)
+    return Job(build, *rows, 16, 600, F.mse_loss, 1e-2)
+
+
+def n_gram() -> Job:
+    """A character from the embeddings of the eight before it."""
+    pairs = (X.unfold(1, 9, 4).flatten(0, 1) for X, _ in source_code())
+    rows = ((pair[:, :8], pair[:, 8]) for pair in pairs)
+    return Job(lambda: nn.Sequential(nn.Embedding(128, 16), mlp(128, 256, 128)), *rows, 128, 1500)
+
+
 def passes_of(task: parts.Task, passes: int, rate: float = 3e-3, **changes: object) -> Job:
     steps = passes * -(-len(task.train[0]) // task.batch_size)
     job = Job(task.build, task.train, task.test, task.batch_size, steps, task.loss, rate)
@@ -208,15 +237,13 @@ def jobs(folder: Path | None) -> dict[str, Callable[[], Job]]:
         "recommender": recommender,
         "LoRA": lambda: passes_of(parts.docstrings(), 3, 1e-2, build=adapted),
         "fine-tuning": lambda: passes_of(parts.docstrings(), 3, 1e-3),
-    }
-
-
-def unseen_jobs(folder: Path | None) -> dict[str, Callable[[], Job]]:
-    """Those that were first run when the step was finished."""
-    tasks = parts.tasks(folder)
-    return {
         "vision transformer": lambda: Job(VisionTransformer, *images(folder, 10000), 64, 628),
         "GRU": lambda: Job(RowReader, *images(folder, 10000), 64, 942, rate=1e-2),
         "embeddings": lambda: passes_of(tasks["embeddings"](), 8, 1e-2),
         "MLP, batches of 16": lambda: passes_of(tasks["MLP, batches of 16"](), 8, 1e-3),
     }
+
+
+def unseen_jobs(folder: Path | None) -> dict[str, Callable[[], Job]]:
+    """Those that had no say in the step's constants."""
+    return {"digits, BatchNorm": digits, "denoising": lambda: denoising(folder), "n-gram": n_gram}
