@@ -13,10 +13,12 @@ from torch import Tensor
 from .member import Member
 from .state import SIDES, gather
 
-COVARIANCE_WEIGHT = 0.04  # of a new gradient, in the long run
-DAMPING = 1e-3  # of a block's norm, so that no direction is amplified over 32 times another
+COVARIANCE_WEIGHT = 0.1  # of a new gradient, in the long run
+DAMPING = 1e-4  # of a block's norm, so that no direction is amplified over 100 times another
 FAINT = 0.01  # of the mean variance: the least damping, below which the diagonal takes over
-ROOT_ITERATIONS = 5  # which bring all eigenvalues above the damping within 2% of their root
+# The first covariances hold little but the signal. To whiten that away would leave only noise.
+FIRST_DAMPING = 0.5
+ROOT_ACCURACY = 0.98  # each eigenvalue comes at least so close to its inverse root
 
 
 class Blocks:
@@ -52,10 +54,11 @@ class Blocks:
             products = torch.cat([torch.bmm(part, part.mT) for part in parts])
             covariance.lerp_(products.view(covariance.shape), weight)
 
-    def renew(self, live: Tensor) -> None:
-        """Compute the roots, where `live`."""
+    def renew(self, live: Tensor, count: int) -> None:
+        """Compute the roots at step number `count`, where `live`."""
+        damping = max(DAMPING, FIRST_DAMPING / count**2)
         for side, root in self._roots.items():
-            root.lerp_(inverse_root(self._covariances[side]), live.view(-1, 1, 1, 1))
+            root.lerp_(inverse_root(self._covariances[side], damping), live.view(-1, 1, 1, 1))
 
     def _multiply(self, side: str, source: Tensor, target: Tensor) -> None:
         """Write `L G`, or `G R`, to `target`."""
@@ -77,7 +80,7 @@ def _batches(blocks: Tensor) -> Sequence[Tensor]:
     return [blocks[:, 0]] if blocks.shape[1] == 1 else blocks.unbind()
 
 
-def inverse_root(covariance: Tensor) -> Tensor:
+def inverse_root(covariance: Tensor, damping: float = DAMPING) -> Tensor:
     """The damped inverse square root of each block, in units of its tensor's mean variance.
 
     It is Newton and Schulz's coupled iteration, with Chen and Chow's scaling (2014). Unlike an
@@ -85,13 +88,16 @@ def inverse_root(covariance: Tensor) -> Tensor:
     """
     mean = covariance.diagonal(dim1=2, dim2=3).mean((1, 2)).view(-1, 1, 1, 1)
     matrix = (covariance / mean.add_(torch.finfo(mean.dtype).tiny)).flatten(0, 1)
-    bound = torch.linalg.vector_norm(matrix, dim=(1, 2), keepdim=True).add_(FAINT / DAMPING)
+    bound = torch.linalg.vector_norm(matrix, dim=(1, 2), keepdim=True).add_(FAINT / damping)
     # What has faded away must be exactly zero, since subnormal numbers make a CPU crawl.
     matrix = torch.nn.functional.hardshrink(matrix.div_(bound), DAMPING**3)
     identity = torch.eye(matrix.shape[1], dtype=matrix.dtype, device=matrix.device)
-    root = matrix.add_(identity, alpha=DAMPING)
-    least, inverse = math.sqrt(DAMPING), None  # the least singular value of `inverse @ matrix^½`
-    for index in range(ROOT_ITERATIONS):
+    # Products in TF32 or bfloat16 round their inputs, and a negative eigenvalue would blow up.
+    rounding = torch.linalg.vector_norm((matrix @ identity).sub_(matrix), dim=(1, 2), keepdim=True)
+    root = matrix.addcmul_(identity, rounding.mul_(2).clamp_(min=damping)).div_(1 + damping)
+    # `least` is the least singular value of `inverse @ matrix^½`.
+    least, inverse = math.sqrt(damping / (1 + damping)), None
+    while least < ROOT_ACCURACY:
         scale = math.sqrt(3 / (1 + least + least**2))
         linear, cubic = 1.5 * scale, -0.5 * scale**3
         if inverse is None:
@@ -99,8 +105,7 @@ def inverse_root(covariance: Tensor) -> Tensor:
         else:
             factor = torch.baddbmm(identity, inverse, root, beta=linear, alpha=cubic)
             inverse = factor @ inverse
-        if index + 1 < ROOT_ITERATIONS:
+        if (least := linear * least + cubic * least**3) < ROOT_ACCURACY:
             root = root @ factor
-        least = linear * least + cubic * least**3
     assert inverse is not None
-    return inverse.mul_(bound.rsqrt_()).view(covariance.shape)
+    return inverse.mul_(bound.mul_(1 + damping).rsqrt_()).view(covariance.shape)

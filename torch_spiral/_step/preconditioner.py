@@ -104,7 +104,7 @@ class Preconditioner:
             if learns:
                 blocks.add(part, spare, live[stack], count)
             if cadence.renews_roots(count):
-                blocks.renew(live[stack])
+                blocks.renew(live[stack], count)
             blocks.whiten(part, spare)
         gradients.mul_(diagonal)
 
