@@ -4,15 +4,20 @@ import math
 
 FIRST_STEPS = 100  # in which the distance is found, so that each of them measures and may wait
 READ_PERIOD = 10
-FIRST_COVARIANCES = 16
+FIRST_FITS, FIRST_COVARIANCES = 32, 16
 SHARE = 0.25  # of the later steps, that measure and that add to the covariances
-LONGEST_ROOT_PERIOD = 32
+LONGEST_ROOT_PERIOD = 16
 GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 def reads(count: int) -> bool:
     """Whether the host waits for the device, to learn of gradients that were not finite."""
     return count <= FIRST_STEPS or not count % READ_PERIOD
+
+
+def fits_prox(count: int) -> bool:
+    """Whether the regularizers' `λ` follows the steps. It is so only on a step that `reads`."""
+    return count <= FIRST_FITS or not count % READ_PERIOD
 
 
 def measures(count: int) -> bool:
