@@ -5,6 +5,7 @@ import pytest
 import scipy.linalg
 import torch
 from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_spiral import SPIRALW, prox
 from torch_spiral._step import averaging, blocks, table
@@ -30,7 +31,8 @@ def test_the_momentum_form_is_the_mean_of_schedule_free():
         direction, share = torch.randn(5), 3 / (count + 2)
         z = z - 0.1 * direction - 0.02 * z
         x = (1 - share) * x + share * z
-        by = averaging.Coefficients(0.1 * one, 0.02 * one, *averaging.mix(age, lead, one, 1.0))
+        shares = averaging.mix(age, lead, one / (count + 1), one)
+        by = averaging.Coefficients(0.1 * one, 0.02 * one, *shares)
         y += averaging.advance(direction, y, momentum, by, None)
         torch.testing.assert_close((y, y + momentum), (x + lead * (z - x), z))
 
@@ -68,3 +70,29 @@ def test_one_late_step_in_ten_reads_from_the_device(rule, monkeypatch):
     for step in range(50):  # noqa: B007
         opt.step()
     assert len(reading) == 5
+
+
+class RoundedProducts(TorchDispatchMode):
+    """As under `torch.set_float32_matmul_precision` on a GPU, with so many bits of each input."""
+
+    def __init__(self, bits):
+        super().__init__()
+        self.unit = 2.0**bits
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        if function.__name__.split(".")[0] in ("mm", "bmm", "baddbmm"):
+            pairs = map(torch.frexp, args[-2:])
+            args = *args[:-2], *(((m * self.unit).round() / self.unit).ldexp(e) for m, e in pairs)
+        return function(*args, **kwargs or {})
+
+
+@pytest.mark.cpu("it has a dispatch mode of its own")
+@pytest.mark.parametrize("bits", [11, 8])
+@pytest.mark.parametrize("width", [4, 16, 128])
+def test_the_root_stays_positive_and_bounded_when_products_round_their_inputs(bits, width):
+    factors = torch.randn(20, 1, width, 2)
+    exact = torch.linalg.eigvalsh(blocks.inverse_root(factors @ factors.mT))
+    with RoundedProducts(bits):
+        root = blocks.inverse_root(factors @ factors.mT)
+    found = torch.linalg.eigvalsh(root + root.mT) / 2
+    assert (found > 0).all() and (found[..., -1] < 2 * exact[..., -1]).all()

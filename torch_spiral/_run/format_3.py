@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._basics.slots import Slot
-from .._step import averaging, blocks, distance
+from .._step import averaging, blocks
 from .._step.member import Member, Settings, State, real
 from .._step.saved import REMEDY
 from .._step.state import SIDES, first_state, sides
@@ -52,14 +52,15 @@ def _state(old: dict[str, Any], weights: Tensor, slot: Slot, index: int) -> Stat
     count, length = old["count"], old["distance"]["length"]
     # The last step's weight in the mean was `(length count)² / total`.
     age = max((averaging.POWER + 1) * old["total"] / (length * count) ** 2 - averaging.POWER, 1)
+    lead = averaging.lead_at(*torch.tensor([age, length], device="cpu")).item()
     numbers = {
         "step": count,
         "age": age,
         # A longer one would be cut at the next step, and the weights would jump.
-        "lead": min(old["lead"], averaging.FIRST_LEAD / (1 + age / averaging.LEAD_AGE) ** 0.5),
-        "distance": min(length, distance.LONGEST),
-        "reach": min(length, distance.LONGEST),
-        "longest": min(old["distance"]["longest"], distance.LONGEST),
+        "lead": min(old["lead"], lead),
+        "distance": length,
+        "reach": length,
+        "longest": old["distance"]["longest"],
         "warm_up": old["distance"]["warm_up"],
         "size": old["preconditioner"]["sizes"][index],
     }

@@ -8,7 +8,7 @@ mean, and the model holds `y`, which lies between the two and near `x`:
     u          the gradient at `y`, whitened to a root mean square of 1     preconditioner.py
     d, c       the distance that all tensors share, and a tensor's size     distance.py
     δ          the decoupled decay                                          decay.py
-    w, lead    the averaging                                                averaging.py
+    w, lead    the averaging                                                averaging.py, lag.py
 
 The state holds `z − y`, the momentum, and neither `x` nor `z`. `step.py` takes one step. `table.py`
 has the numbers of all tensors, and `pack.py` and `rows.py` do the work on their entries.

@@ -1,22 +1,20 @@
 """The mean `x` of the steps, and the point `y` near it that the model holds.
 
 The *age* of the mean is the number of steps that it rests on. It grows by one a step, so that the
-noise falls for as long as the run lasts. It is cut when the mean is seen to lag.
+noise falls for as long as the run lasts. `lag.py` cuts it when the loss moves away.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 POWER = 2  # a step weighs in the mean as its age and its length to this power
-# The lead starts here, and from this age on falls as its root. A longer one damps the swing of `y`
-# about the solution, but brings more of the noise of `z` into the model.
-FIRST_LEAD, LEAD_AGE = 0.3, 20
-LAG_WEIGHT = 0.1  # of a new cosine in its two fading means
-CHANCE = 0.5  # of their mean square; the squared mean of cosines that are noise is a tenth of this
-PATIENCE = 8.0  # the age may be so many times the steps that it takes to tell a signal from noise
+# A longer lead damps the swing of `y` about the solution, but passes more of the noise of `z` on to
+# the model. So it starts at `JITTER / d`, within these bounds, and falls as the root of the age.
+JITTER, FIRST_LEADS, LEAD_AGE = 0.055, (0.18, 0.5), 20
+STEADY_LEAD = 0.1  # Schedule-Free's; the upper bound falls no lower
 
 
 class Coefficients(NamedTuple):
@@ -28,13 +26,17 @@ class Coefficients(NamedTuple):
     of_step: Tensor  # and by so much of the step of `z`
 
 
-def mix(age: Tensor, lead: Tensor, live: Tensor, taper: float) -> tuple[Tensor, Tensor]:
-    """Advance `age` and `lead` in place where `live`, and return the two shares that move `y`.
+def lead_at(age: Tensor, distance: Tensor) -> Tensor:
+    """The lead of a mean of this age, under steps of this `d`."""
+    shortest, longest = FIRST_LEADS
+    fall = (age / LEAD_AGE).add_(1).rsqrt_()
+    wanted = (JITTER / distance).clamp_(min=shortest) * fall
+    return wanted.minimum(fall.mul_(longest).clamp_(min=STEADY_LEAD))
 
-    `taper` is a factor on the lead: at 0 the model gets the mean itself.
-    """
+
+def mix(age: Tensor, lead: Tensor, new_lead: Tensor, live: Tensor) -> tuple[Tensor, Tensor]:
+    """Advance `age` and `lead` in place where `live`, and return the two shares that move `y`."""
     age.add_(live)
-    new_lead = (age + LEAD_AGE).rsqrt_().mul_(taper * FIRST_LEAD * LEAD_AGE**0.5)
     of_step = new_lead.lerp(live, (age + POWER).reciprocal_().mul_(POWER + 1))
     of_momentum = (of_step - lead).div_(1 - lead)
     lead.lerp_(new_lead, live)
@@ -63,15 +65,3 @@ def advance(
         step.mul_(share)
     momentum.sub_(step).sub_(move)
     return move
-
-
-def lag_cut(state: Mapping[str, Tensor], cosine: Tensor, live: Tensor) -> Tensor:
-    """Take in the cosine between the direction and `z − y`, and return the factor on the age.
-
-    While the mean keeps up, that cosine is noise. If it stays negative, the loss has moved away
-    from the mean; if positive, the momentum has carried `y` past the solution.
-    """
-    mean = state["lag"].lerp_(cosine, live * LAG_WEIGHT)
-    square = state["lag_square"].lerp_(cosine.square(), live * LAG_WEIGHT)
-    signal = mean.square().sub_(square, alpha=CHANCE).clamp_(min=0).mul_(live / (1 - CHANCE))
-    return (signal * state["age"]).div_(PATIENCE).clamp_(min=1).reciprocal_()

@@ -7,9 +7,9 @@ solution lies farther off than the run has come. That bounds its distance in uni
 
 Each tensor keeps its own two sums, on a sample of its entries. All share the `d` of their totals.
 
-That estimate, the *reach*, only grows. `d` falls below it once the run has settled: when `z` has
-strayed from `y` far less than a random walk of its steps would have, the steps mostly undo each
-other. Shorter ones then bring less noise and less decay, and the error goes on falling.
+That estimate, the *reach*, only grows on a fixed loss. `d` falls below it once the run has settled:
+when `z` has strayed from `y` far less than a random walk of its steps would have, the steps mostly
+undo each other. Shorter ones then bring less noise and less decay, and the error goes on falling.
 """
 
 import itertools
@@ -21,14 +21,17 @@ from torch import Tensor
 
 from .turn import Measures
 
-SHORTEST, FIRST, LONGEST = 1e-8, 1e-3, 0.3
+SHORTEST, FIRST, LONGEST = 1e-8, 2e-3, 1.0
+# The steps pile up noise in `z`. A decay holds that in check, with `d` up to this. Without one,
+# `d` must fall as the root of the mean's age, from this age on.
+LONGEST_WITH_DECAY, NOISY_AGE = 0.3, 10
 WARM_UP = 200  # steps; the first gradients all agree, so until then `d ≤ √(steps / WARM_UP)`
 GROWTH = 4  # the power of the steps with which `d` may grow; faster, it overshoots after a plateau
 SETTLED = 150  # `d` falls while ‖z − y‖² is less than ‖step‖² times the age of the mean over this
-FACTOR = 3.0  # on the bound, which the averaged point `y` makes a low one
+FACTOR = 2.5  # on the bound, which the averaged point `y` makes a low one
 SUM_WEIGHT = 0.005  # of a new term in the two sums
-SAMPLED = 2048  # about so many entries of a tensor
-VECTOR_SIZES = (0.03, 0.1)  # the first values of a bias or a gain say little of how far it must go
+SAMPLED = 1024  # about so many entries of a tensor
+VECTOR_SIZES = (0.02, 0.1)  # the first values of a bias or a gain say little of how far it must go
 LARGEST_SIZE = 0.15  # an embedding starts at 1, but needs no steps to match
 FAR = 3  # sizes; a tensor that has come farther, and still has far to go, gets a larger size
 
@@ -67,9 +70,12 @@ def reach(state: Mapping[str, Tensor], bound: Tensor, shared: Tensor, steps: flo
     return wanted.minimum(old * (1 + GROWTH * steps / count)).minimum(longest)
 
 
-def settled(state: Mapping[str, Tensor], strayed: Tensor, steps: float) -> Tensor:
+def settled(state: Mapping[str, Tensor], strayed: Tensor, steps: float, decays: bool) -> Tensor:
     """Each tensor's `d` after so many more `steps`, given `‖z − y‖² / ‖step‖²`."""
     age = state["age"].clamp(min=1)
     excess = (SETTLED * (strayed + 1) / age - 1).nan_to_num_(1).clamp_(max=1)
     factor = excess.mul_((GROWTH * steps / age).clamp_(max=2)).exp_()
-    return state["reach"].minimum(factor.mul_(state["distance"])).clamp_(min=SHORTEST)
+    wanted = state["reach"].minimum(factor.mul_(state["distance"])).clamp_(min=SHORTEST)
+    if decays:
+        return wanted.clamp_(max=LONGEST_WITH_DECAY)
+    return wanted.minimum((NOISY_AGE / age).sqrt_())

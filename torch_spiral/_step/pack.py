@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from . import averaging, distance, proximal
+from . import averaging, distance, lag, proximal
 from .averaging import Coefficients
 from .member import Member, own, real
 from .preconditioner import Preconditioner
 from .spans import Spans, owners, sums
-from .state import gather
+from .state import SAMPLED_KEYS, gather
 from .turn import Measures, Turn
 
 
@@ -22,7 +22,7 @@ class Pack:
         spans = self._spans = Spans(members)
         self._numbers, self._preconditioner = numbers, Preconditioner(members, spans)
         self._momentum = gather(members, "momentum", spans.lengths).view(-1, spans.width)
-        self._start, self._sum = gather(members, "start"), gather(members, "gradient_sum")
+        self._start, self._sum, self._recent = (gather(members, key) for key in SAMPLED_KEYS)
         self._entries = self._start.new_tensor(spans.entries)
         strides = [distance.stride(entries) for entries in spans.entries]
         ranges = zip(spans.starts, spans.entries, strides, strict=False)
@@ -68,8 +68,13 @@ class Pack:
         self._momentum.mul_(self._spans.spread(factors))
 
     def _read_weights(self, members: Sequence[Member], matrix: Tensor) -> Tensor:
-        """Infinite ones, such as masked logits, count as zero."""
-        return self._spans.fill(matrix, [member.weights for member in members]).nan_to_num_(0, 0, 0)
+        """With what half precision has rounded away. Infinite ones, such as masks, count as 0."""
+        self._spans.fill(matrix, [member.weights for member in members])
+        if halves := [index for index, member in enumerate(members) if member.is_half]:
+            views = self._spans.views(matrix)
+            remainders = [members[index].state["remainder"] for index in halves]
+            torch._foreach_add_([views[index] for index in halves], remainders)
+        return matrix.nan_to_num_(0, 0, 0)
 
     def _read_gradients(
         self, members: Sequence[Member], turn: Turn, gradients: Tensor, spare: Tensor
@@ -104,17 +109,20 @@ class Pack:
         spare: Tensor,
     ) -> Measures:
         g, y = (x.view(-1).index_select(0, self._sampled) for x in (gradients, weights))
-        factors = torch.stack([self._numbers["distance"].square(), live * distance.SUM_WEIGHT])
+        factors = torch.stack([self._numbers["distance"].square(), live])
         square, weight = factors.index_select(1, self._sample_owners).unbind()
-        way, total = self._start - y, self._sum.lerp_(g * square, weight)
-        terms = g * way, way * y, y * y, g * y, g * g, way * way, total.abs(), self._start.abs()
+        way, total = self._start - y, self._sum.lerp_(g * square, weight * distance.SUM_WEIGHT)
+        terms = [g * way, way * y, y * y, g * y, g * g, way * way, total.abs(), self._start.abs()]
+        terms += [g * self._recent, self._recent.square()]
         sampled = sums(terms, self._samples) * self._per_sample
-        pairs = (gradients, directions), (gradients, weights), (directions, self._momentum)
-        lines = [torch.mul(*pair, out=spare).sum(1) for pair in pairs]
+        self._recent.lerp_(g, weight * lag.RECENT_WEIGHT)
+        others = directions, weights, self._momentum
+        lines = [torch.mul(gradients, x, out=spare).sum(1) for x in others]
         lines += [vector_norm(x, dim=1).square_() for x in (directions, self._momentum)]
-        descent, radial, lag, direction, strayed = sums(lines, self._spans.lines).unbind()
+        descent, radial, slope, direction, strayed = sums(lines, self._spans.lines).unbind()
         direction = direction.mul_(scale).mul_(scale)
-        return Measures._make([*sampled, descent * scale, radial, lag * scale, direction, strayed])
+        exact = descent * scale, radial, slope, direction, strayed
+        return Measures._make([*sampled, *exact])
 
 
 def _write(

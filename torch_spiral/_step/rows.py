@@ -52,7 +52,8 @@ class Rows:
         def capped(move: Tensor) -> Tensor:
             return (turn.max_lr / move.square().mean(1, keepdim=True).sqrt_()).clamp_(max=1)
 
-        shares = averaging.mix(rows["row_age"], rows["row_lead"], live, 1.0)
+        lead = averaging.lead_at(rows["row_age"], self._numbers["distance"])
+        shares = averaging.mix(rows["row_age"], rows["row_lead"], lead, live)
         by = averaging.Coefficients(*turn.by[:2], *((x * live).unsqueeze(1) for x in shares))
         cap = capped if member.settings.max_lr else None
         move = averaging.advance(directions, weights, rows["momentum"].flatten(1), by, cap)

@@ -14,8 +14,12 @@ NUMBERS = {
     "step": 0.0,  # those taken
     "age": 0.0,  # of the mean
     "lead": 0.0,
-    "lag": 0.0,  # the fading mean of a cosine, and of its square; see `averaging.lag_cut`
+    "lag": 0.0,  # the fading means of the two cosines in `lag.py`, and of their squares
     "lag_square": 0.0,
+    "downhill": 0.0,
+    "downhill_square": 0.0,
+    "usual_level": 0.0,  # two more fading means of `lag.py`
+    "usual_age": 0.0,
     "distance": distance.FIRST,
     "reach": distance.FIRST,
     "longest": distance.LONGEST,
@@ -24,15 +28,19 @@ NUMBERS = {
     "progress": 0.0,
     "spread": 0.0,
     "mean_square": 0.0,  # of the whitened gradient's entries
-    "descent": 0.0,  # the two means of `decay.py`
+    "descent": 0.0,  # the three means of `decay.py`
+    "radial": 0.0,
     "radial_square": 0.0,
 }
 SIDES = ("row", "column")
 # A table with sparse gradients keeps these for each row, beside `start`.
 ROW_KEYS = ("row_steps", "row_age", "row_lead", "squares", "gradient_sum", "summed_at")
+SAMPLED_KEYS = ("start", "gradient_sum", "recent")
 TENSOR_KEYS = {
     *NUMBERS,
-    *("momentum", "start", "gradient_sum", "squares", "pull", "remainder", "measured", *ROW_KEYS),
+    *SAMPLED_KEYS,
+    *ROW_KEYS,
+    *("momentum", "squares", "pull", "remainder", "measured"),
     *(f"{side}_{part}" for side in SIDES for part in ("squares", "faint", "covariance", "root")),
 }
 PROXIMAL_KEYS = ("pull", "prox_step", "pruned_from", "pruned_by")
@@ -58,10 +66,13 @@ def first_state(member: Member, by_rows: bool = False) -> State:
         state["measured"] = weights.new_zeros(())  # the clock of `summed_at`
         return state | {"start": weights.flatten(1)[:, 0].clone()}
     state["start"] = weights.flatten()[:: distance.stride(weights.numel())].clone()
-    state["gradient_sum"] = torch.zeros_like(state["start"])
+    state |= {key: torch.zeros_like(state["start"]) for key in ("gradient_sum", "recent")}
     if lengths is None:
         return state | {"squares": weights.new_zeros(weights.shape)}
-    for side, length, width in zip(SIDES, lengths, _block_widths(*lengths), strict=True):
+    # A limit on size holds most entries at zero, and blocks would mix their noise into the rest.
+    rule = member.settings.regularizer
+    widths = (1, 1) if rule and rule.structure.eased else _block_widths(*lengths)
+    for side, length, width in zip(SIDES, lengths, widths, strict=True):
         state |= {f"{side}_{part}": weights.new_zeros(length) for part in ("squares", "faint")}
         if width > 1:
             state[f"{side}_covariance"] = blocks = weights.new_zeros(length // width, width, width)

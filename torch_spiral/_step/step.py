@@ -3,7 +3,7 @@
 import functools
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 
 import torch
@@ -14,6 +14,7 @@ from . import cadence, distance, proximal
 from .member import Member, real
 from .state import KEYS, PROXIMAL_KEYS, first_state, is_by_rows
 from .table import Table
+from .turn import Pace
 
 
 class AveragedStep:
@@ -91,7 +92,7 @@ class AveragedStep:
         intact = kinds == self._kinds and all(table.is_intact(members) for table in self._tables)
         moving = [place for place, member in enumerate(members) if member.moves]
         self._last = finite
-        if waits or not (intact and moving) or self._is_read_due(moving):
+        if waits or not (intact and moving) or self._is_due(cadence.reads, moving):
             self._last, goes = map(bool, self.read(finite, go))
             self._unreported += not self._last
             # Until its first step a tensor's state is only a placeholder, as hosts ask for one.
@@ -99,29 +100,25 @@ class AveragedStep:
                 self._build(members, kinds)
             if not (goes and moving):
                 return
-            if self._is_read_due(moving):
+            if self._is_due(cadence.fits_prox, moving):
                 proximal.fit_steps([members[p] for p in moving], [self._counts[p] for p in moving])
         else:
             self._finite.append(finite)
         for place in moving:
             self._counts[place] += 1
         count = min(self._counts[place] for place in moving)
-        measures = cadence.measures(count)
-        terms = [
-            table.step(members, self._counts, go, taper=taper, count=count, measures=measures)
-            for table in self._tables
-        ]
+        pace = Pace(count, taper, watches_lag, any(member.decays for member in members))
+        terms = [table.step(members, self._counts, go, pace) for table in self._tables]
         if (lead := terms[0]) is not None:
             totals = sum((like(own, lead) for own in terms[1:] if own is not None), lead)
             longest = [like(table.numbers["reach"].max(), lead) for table in self._tables]
+            shared = torch.stack(longest).max()
             for table in self._tables:
-                table.learn(
-                    totals, torch.stack(longest).max(), cadence.interval(count), watches_lag
-                )
+                table.learn(totals, shared, pace)
 
-    def _is_read_due(self, moving: list[int]) -> bool:
+    def _is_due(self, cadence_of: Callable[[int], bool], moving: list[int]) -> bool:
         counts = [self._counts[place] for place in moving]
-        return not min(counts) or cadence.reads(max(counts) + 1)
+        return not min(counts) or cadence_of(max(counts) + 1)
 
     def _build(self, members: list[Member], kinds: list[object]) -> None:
         """Give each member a whole state, and gather those in tables."""

@@ -12,14 +12,14 @@ import torch
 from torch import Tensor
 
 from .._basics.scalars import like
-from . import averaging, decay, distance
+from . import averaging, cadence, decay, distance, lag
 from .averaging import Coefficients
 from .member import Member, real
 from .pack import Pack
 from .preconditioner import SQUARES_WEIGHT
 from .rows import Rows
 from .state import NUMBERS, TENSOR_KEYS, gather, is_by_rows
-from .turn import Measures, Turn
+from .turn import Measures, Pace, Totals, Turn
 
 # The most entries in a pack of several tensors, which bounds the scratch memory of a step. Scratch
 # of up to this size is kept between steps, since for a small model fresh memory is a large cost.
@@ -63,19 +63,13 @@ class Table:
         )
 
     def step(
-        self,
-        members: Sequence[Member],
-        counts: Sequence[int],
-        go: Tensor,
-        *,
-        taper: float,
-        count: int,
-        measures: bool,
+        self, members: Sequence[Member], counts: Sequence[int], go: Tensor, pace: Pace
     ) -> Tensor | None:
-        """Move its members if `go`. If it `measures`, return its terms of the sums for `learn`."""
+        """Move its members if `go`. If the step measures, return its terms of the `Totals`."""
+        count, measures = pace.number, cadence.measures(pace.number)
         members, counts = [members[p] for p in self.places], [counts[p] for p in self.places]
         self._read_options(members)
-        numbers, found = self._advance(go, taper), []
+        numbers, found = self._advance(go, pace.taper), []
         scratch = numbers.new_empty(self._scratch_size) if self._scratch is None else self._scratch
         for pack, span in self._packs:
             if any(member.moves for member in members[span]):
@@ -92,23 +86,22 @@ class Table:
         assert whole is not None
         return self._terms(whole)
 
-    def learn(self, totals: Tensor, shared: Tensor, steps: float, watches_lag: bool) -> None:
-        """Take in the sums over all tables, and their longest reach, after so many `steps`."""
-        numbers, live = self.numbers, self._live
-        progress, spread, descent, radial, lag, direction, momentum = like(totals, live).unbind()
-        decay.learn(numbers, descent, radial, live)
-        cosine = (lag / (direction.sqrt() * momentum.sqrt())).nan_to_num_(0, 0, 0).clamp_(-1, 1)
-        cut = averaging.lag_cut(numbers, cosine, live)
-        far = (self._travelled / distance.FAR).where((cut < 1) & (numbers["lag"] < 0), 0)
-        numbers["size"].clamp_(min=far)
-        if watches_lag:
+    def learn(self, totals: Tensor, shared: Tensor, pace: Pace) -> None:
+        """Take in the sums over all tables, and their longest reach."""
+        numbers, live, steps = self.numbers, self._live, cadence.interval(pace.number)
+        total = Totals._make(like(totals, live))
+        decay.learn(numbers, total.descent, total.radial, live)
+        cut = lag.cut(numbers, total.agreement / total.full_agreement, total.level, live)
+        numbers["size"].clamp_(min=(self._travelled / distance.FAR).mul_(cut < 1))
+        reach = distance.reach(numbers, total.progress / total.spread, like(shared, live), steps)
+        if pace.watches_lag:
+            cut, reach = lag.respond(numbers, -total.slope / total.steepest, cut, reach, live)
             numbers["age"].mul_(cut)
             for pack, span in self._packs:
                 pack.cut(cut[span])
-        reach = distance.reach(numbers, progress / spread, like(shared, live), steps)
         numbers["reach"].lerp_(reach, live)
-        old = numbers["distance"]
-        new = old.lerp(distance.settled(numbers, momentum / direction, steps), live)
+        old, strayed = numbers["distance"], total.momentum_square / total.direction_square
+        new = old.lerp(distance.settled(numbers, strayed, steps, pace.decays), live)
         # Longer steps weigh more in the mean, as if the earlier ones were fewer.
         numbers["age"].mul_((old / new).clamp_(max=1).pow_(averaging.POWER / (averaging.POWER + 1)))
         old.copy_(new)
@@ -141,7 +134,8 @@ class Table:
         self._live = live = self._constant[0] * go.to(self._rate.device)
         share = numbers["step"].add_(live).add(1).reciprocal_()
         weights = share.add_(share).maximum(self._least_weights).unbind()
-        of_momentum, of_step = averaging.mix(numbers["age"], numbers["lead"], live, taper)
+        lead = averaging.lead_at(numbers["age"], numbers["distance"]).mul_(taper)
+        of_momentum, of_step = averaging.mix(numbers["age"], numbers["lead"], lead, live)
         # A decay that the user has set acts as AdamW's, with the first move of `y` for its rate.
         shrinkage = torch.addcmul(self._decay, self._added, of_step)
         rows = *self._constant, *weights, self._length, shrinkage, of_momentum, of_step
@@ -154,15 +148,21 @@ class Table:
         numbers["spread"].lerp_(found.spread, live)
         self._travelled = (found.way_square / self._entries).sqrt_().nan_to_num_(0, 0, 0)
         per_step = self._length.reciprocal()
-        terms = (
-            numbers["progress"],
-            numbers["spread"] * numbers["size"] * self._rate,
-            found.descent * self._length * self._decay_rate.sign(),
-            found.radial * self._decay_rate,
+        descent, unit = found.descent * self._length, numbers["size"] * self._rate
+        gradient, recent = found.gradient_square.sqrt(), found.recent_square.sqrt()
+        terms = Totals(
+            progress=numbers["progress"],
+            spread=numbers["spread"] * unit,
+            descent=descent * self._decay_rate.sign(),
+            radial=found.radial * self._decay_rate,
             # Halfway through the step, since before it the noise of the last ones is being undone.
-            (found.lag * per_step).sub_(found.direction_square, alpha=0.5),
-            found.direction_square,
-            found.momentum_square * per_step.square(),
+            slope=found.slope.sub(descent, alpha=0.5),
+            steepest=gradient * found.momentum_square.sqrt(),
+            agreement=found.gradient_recent * unit * unit,
+            full_agreement=(gradient * unit) * (recent * unit),
+            level=(gradient * lag.RECENT_SHARE**0.5).minimum(recent).mul_(unit).square_(),
+            direction_square=found.direction_square,
+            momentum_square=found.momentum_square * per_step.square(),
         )
         return torch.stack(terms).mul_(live).nan_to_num_(0).sum(1)
 

@@ -7,6 +7,15 @@ from torch import Tensor
 from .averaging import Coefficients
 
 
+class Pace(NamedTuple):
+    """What holds for all tensors in one step."""
+
+    number: int  # of the youngest tensor's step, which sets the cadence
+    taper: float  # a factor on the lead
+    watches_lag: bool
+    decays: bool  # whether any tensor does
+
+
 class Turn(NamedTuple):
     """Each tensor here has a number for each member. All but `max_lr` are 0 if it must not move."""
 
@@ -24,7 +33,7 @@ class Turn(NamedTuple):
 class Measures(NamedTuple):
     """Sums over each member's entries. `way` is `start − y`, and `u` the normalised direction."""
 
-    # Estimated from the sampled entries, for the distance:
+    # Estimated from the sampled entries:
     gradient_way: Tensor
     way_weights: Tensor
     weights_square: Tensor
@@ -33,9 +42,27 @@ class Measures(NamedTuple):
     way_square: Tensor
     spread: Tensor  # ‖Σ d² g‖₁
     start_size: Tensor  # ‖start‖₁
+    gradient_recent: Tensor  # `recent` is the fading mean of the earlier gradients
+    recent_square: Tensor
     # Exact:
     descent: Tensor  # ⟨g, u⟩
     radial: Tensor  # ⟨g, y⟩
-    lag: Tensor  # ⟨u, z − y⟩
+    slope: Tensor  # ⟨g, z − y⟩
     direction_square: Tensor  # ‖u‖²
     momentum_square: Tensor  # ‖z − y‖²
+
+
+class Totals(NamedTuple):
+    """Sums over all tensors, on all devices. `m` is `z − y` in units of the tensor's step."""
+
+    progress: Tensor
+    spread: Tensor
+    descent: Tensor  # ⟨g, step⟩, of the tensors that decay
+    radial: Tensor  # ⟨g, y⟩, likewise
+    slope: Tensor  # ⟨g, z − y⟩
+    steepest: Tensor  # ‖g‖ ‖z − y‖
+    agreement: Tensor  # ⟨g, recent⟩; here and in the next two, both are in units of `c`
+    full_agreement: Tensor  # ‖g‖ ‖recent‖
+    level: Tensor  # the lesser of their squared norms, on one scale
+    direction_square: Tensor  # ‖u‖²
+    momentum_square: Tensor  # ‖m‖²
