@@ -190,3 +190,12 @@ def test_a_sparse_table_learns_as_with_sparse_adam_and_unused_rows_stay(dtype):
     table = copy.deepcopy(start).to(dtype)
     assert fit(SPIRALW, table) < 2 * level
     assert torch.equal(table.weight[200:], start.weight[200:].to(dtype))
+
+
+def test_pruned_weights_stay_zero_under_a_mask_on_the_gradient():
+    model = mlp()
+    keep = torch.rand(48, 48) < 0.3
+    model[2].weight.detach().mul_(keep)
+    model[2].weight.register_hook(lambda gradient: gradient * keep)
+    assert train(model, SPIRALW(model.parameters()), 150) < 0.05
+    assert torch.equal(model[2].weight != 0, keep)

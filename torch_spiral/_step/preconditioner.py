@@ -6,7 +6,8 @@
 `D²` is diagonal. For a vector it is RMSprop's, and there are no blocks. For a matrix it comes from
 the mean squares of the rows and of the columns, as Adafactor's does, and does all the work on a
 side that has no blocks. On the others it only lifts what is too faint for the damped roots, such
-as an input in small units.
+as an input in small units. `D` is zero where `G` is, so that an entry which the user has masked
+gets no step from its neighbours.
 """
 
 import itertools
@@ -98,6 +99,7 @@ class Preconditioner:
         if self._sides:
             parts = [_view(diagonal, *strides) for strides in self._strides]
             self._lift(parts, weights, live if learns else None)
+            diagonal.mul_(torch.ne(gradients, 0, out=scratch[1]))
         gradients.mul_(diagonal)
         for blocks, stack, strides in zip(self._blocks, self._stacks, self._strides, strict=True):
             part, spare = _view(gradients, *strides), _view(scratch[1], *strides)
