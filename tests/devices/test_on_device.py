@@ -16,7 +16,7 @@ import torch.nn.functional as F
 from torch.utils import backend_registration
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_spiral import SPIRAL, LinearModel, compat, directions, kernels, prox
+from torch_spiral import SPIRAL, SPIRALW, LinearModel, compat, directions, kernels, prox
 
 from .. import loopback
 from ..problems import PAPER, backward_closure, iterate
@@ -180,6 +180,27 @@ def test_sweeps_wait_twice_a_step_and_end_as_on_the_cpu(simulator, device, regul
         assert not (simulator and p.w.device.type == device) or simulator.waits - before <= 2.4 * 32
         losses.append(p.loss((p.X @ inner, p.y)).mean().item())
     assert losses[1] == pytest.approx(losses[0], rel=0.2)
+
+
+@pytest.mark.parametrize(("regularizer", "first"), [(prox.L1(1e-3), "cpu"), (None, None)], ids=str)
+def test_spiralw_seldom_waits_and_ends_as_on_the_cpu(simulator, device, regularizer, first):
+    """The matrix lies on the `first` device, if one is named."""
+    losses = []
+    for p, place in ((Problem("cpu", batch=8), "cpu"), (Problem(device, batch=8), first or device)):
+        inner = torch.eye(12, device="cpu", dtype=p.X.dtype).to(place).requires_grad_()
+        opt, waited = SPIRALW([inner, p.w], regularizer=regularizer), []
+        for x, y in [*p.batches] * (1 if first else 4):
+            opt.zero_grad()
+            p.loss((x @ inner.to(x.device), y)).mean().backward()
+            before = simulator and simulator.waits
+            opt.step()
+            waited.append(bool(simulator) and simulator.waits > before)
+        assert all(
+            x.device == inner.device for x in opt.state[inner].values() if torch.is_tensor(x)
+        )
+        losses.append(p.loss((p.X @ inner.to(p.X.device), p.y)).mean().item())
+    assert losses[1] == pytest.approx(losses[0], rel=0.05)
+    assert first or sum(waited[100:120]) <= 2  # a copy to the CPU is a wait too
 
 
 def test_collectives_get_tensors_of_the_device(device, tmp_path):
