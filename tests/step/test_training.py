@@ -39,12 +39,13 @@ def test_the_decay_keeps_repeated_data_from_being_learnt_by_heart():
     def held_out(**options):
         torch.manual_seed(0)
         model = nn.Sequential(nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 10))
-        opt = SPIRALW(model.parameters(), **options)
+        opt, losses = SPIRALW(model.parameters(), **options), []
         for rows in (rows for _ in range(12) for rows in torch.randperm(1280).split(32)):
             opt.zero_grad()
             F.cross_entropy(model(X[rows]), labels[rows]).backward()
             opt.step()
-        return F.cross_entropy(model(X[1280:]), labels[1280:]).item()
+            losses.append(F.cross_entropy(model(X[1280:]), labels[1280:]).item())
+        return sum(losses[-40:]) / 40  # a single one is as noisy as the differences below
 
     automatic = held_out()
     assert automatic < 0.9 * held_out(weight_decay=0)
