@@ -9,7 +9,7 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from ._basics.warn import warn
 from ._step import saved
-from ._step.groups import Reader, check_parameter
+from ._step.groups import GIVEN_MAX_LR, Reader, check_parameter
 from ._step.member import Member
 from ._step.state import copied, longest_distance
 from ._step.step import AveragedStep
@@ -129,6 +129,7 @@ class SPIRALW(Optimizer):
         """Add parameters. They warm up on their own, and the others keep their state."""
         has_rate = isinstance(param_group, dict) and "lr" in param_group
         super().add_param_group(param_group)
+        param_group[GIVEN_MAX_LR] = param_group["max_lr"]
         try:
             Reader().settings(self.param_groups[-1:])
             if has_rate and param_group["lr"]:
@@ -153,7 +154,7 @@ class SPIRALW(Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume bit for bit. A checkpoint that does not fit is refused before anything changes."""
         saved.check_form(state_dict)
-        groups, states = self.param_groups, {}
+        groups, states, options = self.param_groups, {}, (*self.defaults, GIVEN_MAX_LR)
 
         # torch would round the state to the parameters' dtype, so it goes round torch's loader.
         def take_out(_: Optimizer, given: dict[str, Any]) -> dict[str, Any]:
@@ -166,7 +167,7 @@ class SPIRALW(Optimizer):
         def put_back(_: Optimizer) -> None:
             self.state.update(states)
             for new, old in zip(self.param_groups, groups, strict=True):
-                new.update({key: old[key] for key in self.defaults if key not in new})
+                new.update({key: old[key] for key in options if key not in new})
                 new.update(regularizer=old["regularizer"], format_version=saved.FORMAT_VERSION)
 
         with (

@@ -8,6 +8,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from torch.optim.lr_scheduler import CosineAnnealingLR, OneCycleLR
 
 from torch_spiral import SPIRAL, SPIRALW, prox
 from torch_spiral._run.engine import Engine
@@ -35,7 +36,7 @@ def test_a_rate_and_its_schedule_leave_no_trace_and_that_is_said_once(rate):
     groups = [{"params": part.parameters(), "lr": rate} for part in (model[:3], model[3:])]
     with pytest.warns(UserWarning, match="needs no learning rate.*max_lr") as caught:
         opt = SPIRALW(groups, rate, (0.8, 0.9), 1e-3, foreach=True, fused=True)
-        scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(opt, 30)
+        scheduler = CosineAnnealingLR(opt, 30)
         train(model, opt, 30, after=scheduler.step)
     assert len(caught) == 1 and caught[0].filename == __file__
     train(plain, other := SPIRALW(plain.parameters(), betas=(0.5, 0.5), eps=1.0, fused=True), 30)
@@ -54,6 +55,37 @@ def test_the_ratios_of_the_rates_are_those_of_the_steps():
         opt.step()
     torch.testing.assert_close(fast - start, 10 * (slow - start), rtol=0, atol=1e-6)
     assert (fast - start).abs().mean() > 1e-3  # the scalar's rate has not slowed it
+
+
+@told_of_the_rate
+def test_the_floor_of_a_schedule_does_not_speed_up_a_slow_group():
+    def trunk_moves(**floor):
+        model = mlp()
+        groups = [{"params": model[:3].parameters(), "lr": 1e-5}, {"params": model[4].parameters()}]
+        opt, before = SPIRALW(groups, 3e-3), weights(model)
+        train(model, opt, 30, after=CosineAnnealingLR(opt, 30, **floor).step)
+        return moves(model, before)[0]
+
+    assert trunk_moves(eta_min=1e-5) == pytest.approx(trunk_moves(), rel=1e-3)
+
+
+@told_of_the_rate
+def test_a_frozen_group_with_a_high_rate_does_not_slow_the_rest():
+    model, twin = mlp(), mlp()
+    frozen = {"params": model[0].requires_grad_(False).parameters(), "lr": 1.0}
+    train(model, SPIRALW([frozen, {"params": model[1:].parameters()}], 1e-5), 20)
+    train(twin, SPIRALW(twin[1:].parameters()), 20)
+    assert_identical(weights(model), weights(twin))
+
+
+@pytest.mark.parametrize("max_lr", [None, 1e-3])
+def test_the_peak_of_one_cycle_is_no_cap_and_removes_none(max_lr):
+    model, plain = mlp(), mlp()
+    opt = SPIRALW(model.parameters(), max_lr=max_lr)
+    cycle = OneCycleLR(opt, max_lr=1e-5 if max_lr is None else 1.0, total_steps=40)
+    train(model, opt, 30, after=cycle.step)
+    train(plain, SPIRALW(plain.parameters(), max_lr=max_lr), 30)
+    assert_identical(weights(model), weights(plain))
 
 
 @pytest.mark.parametrize("rule", [None, prox.L1(1e-3)], ids=repr)

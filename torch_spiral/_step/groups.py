@@ -12,6 +12,7 @@ from ..prox._adapter import Adapter, identity
 from .member import Settings
 
 Group = dict[str, Any]
+GIVEN_MAX_LR = "given_max_lr"  # the key of what a group had when it was added
 REFUSED = {
     "amsgrad": "its steps are clipped already",
     "capturable": "its work differs from step to step, so a CUDA graph cannot replay it",
@@ -27,24 +28,16 @@ class Reader:
 
     def settings(self, groups: Sequence[Group]) -> list[Settings]:
         """One for each group. It raises if an option is wrong."""
-        rates = [_rate(group) for group in groups]
-        # The step is found for the matrices, so a scalar with a high rate must not slow them.
-        of_matrices = [
-            rate for rate, group in zip(rates, groups, strict=True) if _has_matrix(group)
-        ]
-        of_all = [rate for rate, group in zip(rates, groups, strict=True) if group["params"]]
-        fastest = max(of_matrices, default=0.0) or max(of_all, default=0.0) or 1.0
-        # Rounded, so that a schedule which all groups share leaves no trace in their ratios.
-        ratios = (float(f"{rate / fastest:.6g}") for rate in rates)
-        return [
-            self._read(index, *pair) for index, pair in enumerate(zip(groups, ratios, strict=True))
-        ]
+        pairs = enumerate(zip(groups, _ratios(groups), strict=True))
+        return [self._read(index, *pair) for index, pair in pairs]
 
     def _read(self, index: int, group: Group, ratio: float) -> Settings:
         for name, reason in REFUSED.items():
             if group.get(name):
                 raise ValueError(f"SPIRALW does not take {name}=True: {reason}. Leave it out.")
-        decay, max_lr = group["weight_decay"], group["max_lr"]
+        # `OneCycleLR` writes its peak to "max_lr", beside these two keys. That is no cap.
+        cycled = "min_lr" in group and "initial_lr" in group
+        decay, max_lr = group["weight_decay"], group[GIVEN_MAX_LR if cycled else "max_lr"]
         return Settings(
             rate=ratio,
             decay=None if decay is None else number("weight_decay", decay, 0, closed=True),
@@ -78,15 +71,38 @@ def check_parameter(p: Tensor) -> None:
         )
 
 
-def _rate(group: Group) -> float:
-    rate = group["lr"]
+def _ratios(groups: Sequence[Group]) -> list[float]:
+    """Each group's rate over the fastest's."""
+    ranks = [*map(_rank, groups)] if len(groups) > 1 else [0] * len(groups)
+
+    def fastest(rates: list[float]) -> float:
+        pairs = [(rank, rate) for rank, rate in zip(ranks, rates, strict=True) if rate]
+        return max(pairs, default=(0, 1.0))[1]
+
+    rates = [_rate(group["lr"]) for group in groups]
+    firsts = [_rate(group.get("initial_lr", group["lr"])) for group in groups]
+    now, at_first = fastest(rates), fastest(firsts)
+    # A schedule that brings all groups to one floor does not mean to speed the slow ones up.
+    pairs = zip(rates, firsts, strict=True)
+    ratios = (min(rate / now, max(rate, first) / at_first) for rate, first in pairs)
+    # Rounded, so that a schedule which all groups share leaves no trace in their ratios.
+    return [float(f"{ratio:.6g}") for ratio in ratios]
+
+
+def _rank(group: Group) -> int:
+    """2 if it trains a matrix, 1 if it trains anything, or else 0.
+
+    The step is found for the matrices, so a scalar or a frozen layer with a high rate must not slow
+    them.
+    """
+    trained = [p for p in group["params"] if p.requires_grad or p.grad is not None]
+    return bool(trained) + any(not is_lazy(p) and p.ndim > 1 for p in trained)
+
+
+def _rate(rate: Any) -> float:
     if isinstance(rate, Tensor) and rate.numel() == 1:
         rate = rate.item()
     # A schedule that ends at zero may round to just below it.
     return (
         0.0 if isinstance(rate, float) and -1e-12 < rate < 0 else number("lr", rate, 0, closed=True)
     )
-
-
-def _has_matrix(group: Group) -> bool:
-    return any(not is_lazy(p) and p.ndim > 1 for p in group["params"])
