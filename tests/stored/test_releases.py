@@ -17,6 +17,7 @@ from sklearn.linear_model import Lasso
 
 import torch_spiral
 from torch_spiral import SPIRAL, AdaSPIRAL, BlockSampler, directions, kernels, lightning, prox
+from torch_spiral._run import format_3
 from torch_spiral._run.checkpoint import _checksum
 from torch_spiral._step.saved import FORMAT_VERSION
 
@@ -106,6 +107,18 @@ def test_stored_sweeps_load_whole_and_go_on(version, way, form):
         assert_converted(loaded.pop("bare"), expected.pop("bare")["steps"])
     assert_identical(loaded, expected)
     assert [runs.train(model, opt, way) for _ in range(3)][-1] < saved["loss"] / 2
+
+
+def test_the_weights_do_not_jump_where_format_3_had_the_decay_in_its_prox():
+    saved = copy.deepcopy(fixture("runs_3")["bare"])
+    (model, opt), old = runs.network("bare"), saved["state"]["spiral"]["bare"]["steps"]
+    groups = [opt.param_groups[0] | {"weight_decay": 0.5 / old["prox_step"]}]
+    old["y"] = old["y"] + 0.5 * old["weights"]  # whose prox under that decay is the same weights
+    states = format_3.converted_bare(saved["state"]["spiral"]["bare"], groups)["states"]
+    model.load_state_dict(saved["model"])
+    for p, state in zip(model.parameters(), states, strict=True):
+        moved = torch.nn.functional.softshrink(p + state["pull"], 1e-3 * state["prox_step"])
+        torch.testing.assert_close(moved, p)
 
 
 @versions

@@ -104,9 +104,12 @@ def read(engine: Engine, checkpoint: dict[str, Any], groups: Groups) -> Loaded:
         state.steps = Stepsizes.of(content["steps"]["total"], shares, method.kernels)
         if method.inverses is not None and not method.adaptive:
             state.steps = Stepsizes.from_inverses(method.inverses, method.kernels)
+    # Format 3 is converted under the decay that it was saved with. A pickle's groups have that.
+    pairs = zip(groups, checkpoint.get("param_groups", groups), strict=True)
+    groups = [own | {"weight_decay": saved["weight_decay"]} for own, saved in pairs]
     if sweeps := content.get("sweeps"):
         if checkpoint["format_version"] == 3 and sweeps["steps"]:
-            sweeps["steps"] = format_3.converted(sweeps["steps"], engine.layout.slots)
+            sweeps["steps"] = format_3.converted(sweeps["steps"], engine.layout, groups)
         state.sweeps = (
             Progress.from_state_dict(sweeps, engine.layout.slots) if method.may_sweep else None
         )
@@ -118,8 +121,8 @@ def read(engine: Engine, checkpoint: dict[str, Any], groups: Groups) -> Loaded:
         return state, Bare(), {}
     if checkpoint["format_version"] == 3:
         bare = format_3.converted_bare(bare, groups)
-    pairs = zip(every(groups), bare["states"], strict=False)  # frozen ones may have been added
-    return state, Bare(bare["count"], bare["weights"]), {p: fitted(own, p) for p, own in pairs}
+    states = zip(every(groups), bare["states"], strict=False)  # frozen ones may have been added
+    return state, Bare(bare["count"], bare["weights"]), {p: fitted(own, p) for p, own in states}
 
 
 def _check_groups(saved: list[dict[str, Any]], count: int) -> None:

@@ -1,12 +1,11 @@
 """Converts the steps of format 3, which lay on one flat vector, to a state for each tensor."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._basics.slots import Slot
+from .._core.penalty import Piece
 from .._step import averaging, blocks
 from .._step.member import Member, Settings, State, real
 from .._step.saved import REMEDY
@@ -15,13 +14,13 @@ from .._torch.layout import Layout
 from .._torch.parameters import Groups, every
 
 
-def converted(old: dict[str, Any], slots: Sequence[Slot]) -> dict[str, Any]:
+def converted(old: dict[str, Any], layout: Layout, groups: Groups) -> dict[str, Any]:
     """The `state_dict` of the `Steps` that go on from there."""
     weights = old["y"] if old["weights"] is None else old["weights"]
-    begun, states = old["count"] > 0, range(len(slots))
+    begun, pieces = old["count"] > 0, enumerate(layout.penalty(groups).tensors)
     return {
         "weights": weights,
-        "states": [_state(old, weights, slots[i], i) if begun else {} for i in states],
+        "states": [_state(old, weights, *own) if begun else {} for own in pieces],
         "warm_up": old["distance"]["warm_up"],
         "pruning": old["pruning"],
         "count": old["count"],
@@ -36,19 +35,19 @@ def converted_bare(old: dict[str, Any], groups: Groups) -> dict[str, Any]:
     layout = Layout(groups, [p for i, p in enumerate(parameters) if i in old["members"]])
     if layout.size != len(old["steps"]["z"]):
         raise ValueError(f"The checkpoint is for other parameters. {REMEDY}")
-    steps = converted(old["steps"], layout.slots)
+    steps = converted(old["steps"], layout, groups)
     states = dict(zip(layout.parameters, steps["states"], strict=True))
     own = [states.get(p, {}) for p in parameters]
     return {"count": steps["count"], "weights": old["weights"], "states": own}
 
 
-def _state(old: dict[str, Any], weights: Tensor, slot: Slot, index: int) -> State:
+def _state(old: dict[str, Any], weights: Tensor, index: int, piece: Piece) -> State:
     """The sums of the distance start anew, since they were of other entries. Its value stays."""
 
     def part(flat: Tensor) -> Tensor:
-        return real(slot.view(flat))
+        return real(piece.slot.view(flat))
 
-    state = first_state(Member(slot.view(weights), None, {}, Settings()))
+    state = first_state(Member(piece.slot.view(weights), None, {}, Settings()))
     count, length = old["count"], old["distance"]["length"]
     # The last step's weight in the mean was `(length count)² / total`.
     age = max((averaging.POWER + 1) * old["total"] / (length * count) ** 2 - averaging.POWER, 1)
@@ -69,7 +68,8 @@ def _state(old: dict[str, Any], weights: Tensor, slot: Slot, index: int) -> Stat
     state["momentum"] = part(old["z"]) - part(old["y"])
     _take_squares(state, part(old["preconditioner"]["squares"]))
     if old["prox_step"]:  # the next step drops these from a tensor that has no regularizer
-        state["pull"] = part(old["y"]) - part(weights)
+        # The weight decay was part of the prox there, and is part of the gradient here.
+        state["pull"] = part(old["y"]) - part(weights) * (1 + old["prox_step"] * piece.decay)
         state |= {"prox_step": old["prox_step"], "pruned_from": 0, "pruned_by": old["pruning"]}
     return state
 
