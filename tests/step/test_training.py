@@ -2,6 +2,7 @@
 
 import copy
 import math
+from functools import partial
 
 import pytest
 import torch
@@ -200,3 +201,21 @@ def test_pruned_weights_stay_zero_under_a_mask_on_the_gradient():
     model[2].weight.register_hook(lambda gradient: gradient * keep)
     assert train(model, SPIRALW(model.parameters()), 150) < 0.05
     assert torch.equal(model[2].weight != 0, keep)
+
+
+def test_a_classifier_that_separates_its_data_does_not_grow_ever_surer():
+    X, y = map(torch.tensor, load_digits(return_X_y=True))
+    X = X.float() / 16
+
+    def held_out(kind):
+        torch.manual_seed(0)
+        model = nn.Sequential(nn.Linear(64, 100), nn.ReLU(), nn.Linear(100, 10))
+        opt = kind(model.parameters())
+        for rows in (rows for _ in range(25) for rows in torch.randperm(1200).split(32)):
+            opt.zero_grad()
+            F.cross_entropy(model(X[rows]), y[rows]).backward()
+            opt.step()
+        return F.cross_entropy(model(X[1200:]), y[1200:]).item()
+
+    rates = (1e-3, 3e-3, 1e-2)
+    assert held_out(SPIRALW) < min(held_out(partial(torch.optim.AdamW, lr=r)) for r in rates)

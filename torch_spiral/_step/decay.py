@@ -20,6 +20,7 @@ STRENGTH, DISTURBANCE = 0.15, 0.0016
 # The spread counts so much of the squared mean. Not all, since the decay itself causes a mean; and
 # not none, since without noise there is nothing else.
 MEAN_SHARE = 0.05
+FLOOR = 0.1  # of the peak of the gradient's mean square; from there the floor falls as 1 / age²
 MEAN_WEIGHT = 0.05  # of a new term in the three means
 
 
@@ -39,3 +40,13 @@ def learn(state: Mapping[str, Tensor], descent: Tensor, radial: Tensor, live: Te
     state["descent"].lerp_(descent.clamp(0, largest), weight)
     state["radial"].lerp_(radial, weight)
     state["radial_square"].lerp_(radial.square(), weight)
+
+
+def hold_steps(state: Mapping[str, Tensor], decays: Tensor, steps: float, live: Tensor) -> None:
+    """Keep a floor under the mean square that normalises the steps of each tensor that `decays`.
+
+    Once a classifier separates its data, the gradients vanish. Steps of full length would go on
+    to make it ever surer, and no decay could match them.
+    """
+    faded = state["least_square"] * (state["age"] / (state["age"] + steps)) ** 2
+    state["least_square"].lerp_(faded.maximum(FLOOR * state["mean_square"]).mul_(decays), live)

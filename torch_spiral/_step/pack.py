@@ -97,6 +97,7 @@ class Pack:
         """
         square = self._spans.norms(directions).square_().div_(self._entries)
         mean = self._numbers["mean_square"].lerp_(square, turn.mean_square_weight)
+        mean = mean.maximum(self._numbers["least_square"])
         return square.clamp_(min=torch.finfo(square.dtype).tiny).maximum(mean).rsqrt_()
 
     def _measure(

@@ -28,6 +28,7 @@ NUMBERS = {
     "progress": 0.0,
     "spread": 0.0,
     "mean_square": 0.0,  # of the whitened gradient's entries
+    "least_square": 0.0,  # its floor, from `decay.py`
     "descent": 0.0,  # the three means of `decay.py`
     "radial": 0.0,
     "radial_square": 0.0,

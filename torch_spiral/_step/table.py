@@ -91,6 +91,7 @@ class Table:
         numbers, live, steps = self.numbers, self._live, cadence.interval(pace.number)
         total = Totals._make(like(totals, live))
         decay.learn(numbers, total.descent, total.radial, live)
+        decay.hold_steps(numbers, self._decay_rate.sign(), steps, live)
         cut = lag.cut(numbers, total.agreement / total.full_agreement, total.level, live)
         numbers["size"].clamp_(min=(self._travelled / distance.FAR).mul_(cut < 1))
         reach = distance.reach(numbers, total.progress / total.spread, like(shared, live), steps)
