@@ -33,6 +33,8 @@ from .prox._base import Proximable
 class SPIRAL(RunOptimizer):
     """Minimises `mean_i f_i(z) + g(z)` over all trainable parameters `z`.
 
+    To train a network for its loss on held-out data, take `SPIRALW`.
+
     With no `data`, call a bare `step()` where you would call Adam's, or pass it the closure of
     `torch.optim.LBFGS`. With `data`, write your loop over `batches()`, or pass a closure that maps
     a batch to its loss. Afterwards the model has exact zeros and meets all constraints.
