@@ -3,16 +3,21 @@
 import torch
 from torch import Tensor
 
-from . import distance, proximal
+from . import averaging, distance, proximal
 from .member import Member, State, real
 from .state import finite
 
 
 def follow(state: State, old: Tensor, new: Tensor) -> None:
-    """Go on from `new` weights. Those that differ lose their momentum, and are no progress."""
+    """Go on from `new` weights. The edit is no progress.
+
+    Each entry loses as much momentum as a step of `z` would need to make that edit. So a clamp or a
+    mask leaves none, and a slight decay leaves most.
+    """
     if "momentum" in state:
         move = finite(real(new) - real(old))
-        state["momentum"].masked_fill_(move != 0, 0)
+        lost = move.abs().div_(averaging.lead_at(state["age"], state["distance"]))
+        state["momentum"].sub_(state["momentum"].clamp(-lost, lost))
         state["start"].add_(move.flatten()[:: distance.stride(move.numel())])
 
 
