@@ -1,7 +1,56 @@
-"""The network interface that keeps the ranks of a test on this machine."""
+"""Runs scenarios in real gloo processes, whose ranks stay on this machine."""
 
+import datetime
+import gc
+import os
 import socket
+import traceback
+import warnings
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.multiprocessing as mp
+
+from .problems import assert_identical
 
 
 def interface():
     return next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+
+
+def run(scenarios, world, folder):
+    """Call each with its rank and `world`, in `folder`. Return each rank's outcomes, by name."""
+    mp.spawn(_worker, (scenarios, world, folder), world)
+    return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(world)]
+
+
+def assert_agreed(outcomes, name):
+    """The scenario has passed on all ranks, and they have returned the same, bit for bit."""
+    for own in outcomes:
+        assert "error" not in own.get(name, {}), own[name]["error"]
+    if any(name not in own for own in outcomes):
+        pytest.fail("An earlier scenario has failed.")
+    for own in outcomes:
+        assert_identical(own[name], outcomes[0][name])
+
+
+def _worker(rank, scenarios, world, folder):
+    os.environ.update(GLOO_SOCKET_IFNAME=interface(), LOCAL_RANK=str(rank), MASTER_ADDR="127.0.0.1")
+    os.chdir(folder)
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+    dist.init_process_group(
+        "gloo", f"file://{folder}/store", datetime.timedelta(seconds=40), world, rank
+    )
+    outcomes = {}
+    for scenario in scenarios:
+        try:
+            outcomes[scenario.__name__] = {"result": scenario(rank, world)}
+        except BaseException:
+            outcomes[scenario.__name__] = {"error": traceback.format_exc()}
+            break  # the ranks are out of step now
+    torch.save(outcomes, f"{rank}.pt")
+    # Trainers hold the group in cycles, and gloo's threads may abort if they outlive Python.
+    gc.collect()
+    dist.destroy_process_group()

@@ -1,16 +1,10 @@
 """Real gloo processes on the loopback interface. A world of two runs every scenario."""
 
-import datetime
-import gc
-import os
-import traceback
-import warnings
 from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
-import torch.multiprocessing as mp
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import (
     BatchSampler,
@@ -367,39 +361,14 @@ def scenarios_of(world):
     return [name for name in SCENARIOS if not any(word in name for word in slow)]
 
 
-def worker(rank, world, folder):
-    os.environ.update(
-        GLOO_SOCKET_IFNAME=loopback.interface(), LOCAL_RANK=str(rank), MASTER_ADDR="127.0.0.1"
-    )
-    torch.set_num_threads(1)
-    warnings.simplefilter("ignore")
-    dist.init_process_group(
-        "gloo", f"file://{folder}/store", datetime.timedelta(seconds=40), world, rank
-    )
-    outcomes = {}
-    for name in scenarios_of(world):
-        try:
-            outcomes[name] = {"result": SCENARIOS[name](rank, world)}
-        except BaseException:
-            outcomes[name] = {"error": traceback.format_exc()}
-            break  # the ranks are out of step now
-    torch.save(outcomes, f"{folder}/{rank}.pt")
-    # Trainers hold the group in cycles, and gloo's threads may abort if they outlive Python.
-    gc.collect()
-    dist.destroy_process_group()
-
-
 @pytest.fixture(scope="module", params=[2, 3])
 def outcomes(request, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("world")
-    mp.spawn(worker, (request.param, folder), request.param)
-    return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(request.param)]
+    chosen = [SCENARIOS[name] for name in scenarios_of(request.param)]
+    return loopback.run(chosen, request.param, tmp_path_factory.mktemp("world"))
 
 
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_all_ranks_pass_and_end_with_identical_weights(outcomes, name):
     if name not in scenarios_of(len(outcomes)):
         pytest.skip("two ranks are enough for it")
-    for ranks_own in outcomes:
-        assert "result" in ranks_own[name], ranks_own[name]["error"]
-        assert_identical(ranks_own[name], outcomes[0][name])
+    loopback.assert_agreed(outcomes, name)
