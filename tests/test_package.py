@@ -137,6 +137,8 @@ def test_objects_keep_out_of_each_others_private_names():
         "_foreach_norm",
         "_disable_dynamo",
         "_values",
+        "_local_tensor",
+        "_spec",
         "_make",
         "_replace",
         "_asdict",

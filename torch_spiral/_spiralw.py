@@ -8,9 +8,10 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from ._basics.warn import warn
-from ._step import saved
+from ._step import hosts, saved
 from ._step.groups import GIVEN_MAX_LR, Reader, check_parameter
-from ._step.member import Member
+from ._step.member import Member, Settings
+from ._step.sharding import local, local_gradients, sharding_of
 from ._step.state import copied, longest_distance
 from ._step.step import AveragedStep
 from .prox._base import Proximable
@@ -57,6 +58,8 @@ class SPIRALW(Optimizer):
             size, such as `prox.TopK`, is eased for the first 100 steps from a dense start.
     """
 
+    _zero: Callable[[], Any] | None = None
+
     def __init__(
         self,
         params: ParamsT,
@@ -90,10 +93,11 @@ class SPIRALW(Optimizer):
             # In each group, since `torch.distributed.checkpoint` drops any other entry.
             "format_version": saved.FORMAT_VERSION,
         }
-        self._averaged, self._reader, self._told_of_rate = AveragedStep(), Reader(), False
+        self._averaged, self._reader, self._told = AveragedStep(), Reader(), set[str]()
+        self._zero = hosts.enclosing_zero()
         super().__init__(params, defaults)
         if lr is not None:
-            self._tell_of_rate()
+            self._tell(RATE_NOT_NEEDED)
 
     @property
     def stepsize(self) -> float:
@@ -133,7 +137,7 @@ class SPIRALW(Optimizer):
         try:
             Reader().settings(self.param_groups[-1:])
             if has_rate and param_group["lr"]:
-                self._tell_of_rate()
+                self._tell(RATE_NOT_NEEDED)
         except BaseException:
             self.param_groups.pop()
             raise
@@ -185,29 +189,41 @@ class SPIRALW(Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._averaged, self._reader = AveragedStep(), Reader()
-        self.__dict__.setdefault("_told_of_rate", True)
+        self.__dict__.setdefault("_told", {RATE_NOT_NEEDED})
 
     @torch._disable_dynamo
     def _take_step(self) -> None:
-        members: dict[Tensor, Member] = {}
-        groups = self.param_groups
-        for group, settings in zip(groups, self._reader.settings(groups), strict=True):
+        stepped: dict[Tensor, Settings] = {}
+        groups, whole = self.param_groups, getattr(self._zero and self._zero(), "param_groups", ())
+        for group, settings in zip(groups, self._reader.settings(groups, whole), strict=True):
             for p in group["params"]:
                 if not (state := self.state.get(p)) and p.grad is not None:
-                    check_parameter(p)
+                    self._check(p, settings)
                 if state or p.grad is not None:
-                    members[p] = Member(p, p.grad, {} if state is None else state, settings)
+                    stepped[p] = settings
+        members = {
+            p: Member(local(p), gradient, self.state.get(p, {}), settings, sharding_of(p))
+            for (p, settings), gradient in zip(
+                stepped.items(), local_gradients([*stepped]), strict=True
+            )
+        }
         try:
             self._averaged.take(list(members.values()))
         finally:
             self.state.update({p: member.state for p, member in members.items() if member.state})
         self._report_skips()
 
+    def _check(self, p: Tensor, settings: Settings) -> None:
+        check_parameter(p)
+        if hosts.is_flat_piece(p) and p.ndim == 1:
+            hosts.check_flat_piece(settings)
+            self._tell(hosts.FLAT_PIECES)
+
     def _report_skips(self) -> None:
         if count := self._averaged.skips():
             warn(NOT_FINITE.format("a step" if count == 1 else f"{count} steps"), RuntimeWarning)
 
-    def _tell_of_rate(self) -> None:
-        if not self._told_of_rate:
-            self._told_of_rate = True
-            warn(RATE_NOT_NEEDED, UserWarning)
+    def _tell(self, message: str) -> None:
+        if message not in self._told:
+            self._told.add(message)
+            warn(message, UserWarning)

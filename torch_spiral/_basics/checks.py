@@ -33,6 +33,8 @@ def integer(name: str, value: object, low: int) -> int:
 
 def number_or_tensor(name: str, value: object) -> float | Tensor:
     """Return a float for a scalar and a detached float64 copy for an array. NaN is refused."""
+    if hasattr(value, "device_mesh"):
+        raise TypeError(f"{name} is a DTensor, but must be a whole tensor. Pass its full_tensor().")
     try:
         if isinstance(value, Tensor) and not value.is_cpu:  # the device may lack float64
             tensor = value.detach().to(torch.promote_types(value.dtype, torch.float32), copy=True)

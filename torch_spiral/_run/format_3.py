@@ -9,7 +9,7 @@ from .._core.penalty import Piece
 from .._step import averaging, blocks
 from .._step.member import Member, Settings, State, real
 from .._step.saved import REMEDY
-from .._step.state import SIDES, first_state, sides
+from .._step.state import SIDES, first_state, origin_of, sides
 from .._torch.layout import Layout
 from .._torch.parameters import Groups, every
 
@@ -47,7 +47,8 @@ def _state(old: dict[str, Any], weights: Tensor, index: int, piece: Piece) -> St
     def part(flat: Tensor) -> Tensor:
         return real(piece.slot.view(flat))
 
-    state = first_state(Member(piece.slot.view(weights), None, {}, Settings()))
+    member = Member(piece.slot.view(weights), None, {}, Settings())
+    state = first_state(member, origin_of(member))
     count, length = old["count"], old["distance"]["length"]
     # The last step's weight in the mean was `(length count)² / total`.
     age = max((averaging.POWER + 1) * old["total"] / (length * count) ** 2 - averaging.POWER, 1)

@@ -41,6 +41,11 @@ def stride(entries: int) -> int:
     return next(n for n in itertools.count(max(entries // SAMPLED, 1)) if math.gcd(n, entries) == 1)
 
 
+def samples(entries: int) -> int:
+    """The number of sampled entries."""
+    return -(-entries // stride(entries))
+
+
 def first_size(weights: Tensor, inputs: int | None) -> Tensor:
     """`c` for finite weights, which are a matrix with so many `inputs`, or else a vector."""
     size = torch.linalg.vector_norm(weights) / math.sqrt(weights.numel())

@@ -10,6 +10,7 @@ from torch.nn.parameter import is_lazy
 from .._basics.checks import number
 from ..prox._adapter import Adapter, identity
 from .member import Settings
+from .sharding import is_sharded, local
 
 Group = dict[str, Any]
 GIVEN_MAX_LR = "given_max_lr"  # the key of what a group had when it was added
@@ -26,9 +27,12 @@ class Reader:
     def __init__(self) -> None:
         self._rules: dict[int, tuple[Adapter, set[object]]] = {}
 
-    def settings(self, groups: Sequence[Group]) -> list[Settings]:
-        """One for each group. It raises if an option is wrong."""
-        pairs = enumerate(zip(groups, _ratios(groups), strict=True))
+    def settings(self, groups: Sequence[Group], whole: Sequence[Group] = ()) -> list[Settings]:
+        """One for each group. It raises if an option is wrong.
+
+        If the groups hold only this rank's parameters, `whole` are the same groups with all.
+        """
+        pairs = enumerate(zip(groups, _ratios(whole or groups), strict=True))
         return [self._read(index, *pair) for index, pair in pairs]
 
     def _read(self, index: int, group: Group, ratio: float) -> Settings:
@@ -49,22 +53,23 @@ class Reader:
     def _rule(self, index: int, group: Group) -> Adapter:
         given, known = group["regularizer"], self._rules.get(index)
         if known is None or known[0].inner is not given or known[0].identity != identity(given):
+            if any(map(is_sharded, getattr(given, "__dict__", {}).values())):
+                raise TypeError(
+                    f"{type(given).__name__} holds a DTensor, but a regularizer acts on whole "
+                    "tensors. Give it that DTensor's full_tensor()."
+                )
             known = self._rules[index] = Adapter(given), set()
         rule, checked = known
         for p in group["params"]:
             if not is_lazy(p) and (kind := (p.shape, p.dtype)) not in checked:
-                rule.structure.check(p.detach().to(torch.promote_types(p.dtype, torch.float32)))
+                dtype = torch.promote_types(p.dtype, torch.float32)
+                rule.structure.check(local(p).new_zeros((), dtype=dtype).expand(p.shape))
                 checked.add(kind)
         return rule
 
 
 def check_parameter(p: Tensor) -> None:
     """Raise unless the step can write to it."""
-    if hasattr(p, "device_mesh"):
-        raise TypeError(
-            "A parameter is a DTensor, but SPIRALW cannot step sharded parameters. Use "
-            "DistributedDataParallel."
-        )
     if p.layout != torch.strided:
         raise TypeError(
             "A parameter is a sparse tensor. Make it dense; its gradient may be sparse."

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..prox._adapter import Adapter
+from .sharding import Sharding
 
 State = dict[str, Any]  # tensors and numbers by name; the step fills it in
 
@@ -28,6 +29,12 @@ class Member(NamedTuple):
     gradient: Tensor | None
     state: State
     settings: Settings
+    sharding: Sharding | None = None  # if the weights and the gradient are only this rank's shard
+
+    @property
+    def shape(self) -> torch.Size:
+        """The real shape of the whole tensor."""
+        return self.sharding.shape if self.sharding else real(self.weights).shape
 
     @property
     def moves(self) -> bool:
@@ -61,7 +68,5 @@ def real(x: Tensor) -> Tensor:
 
 
 def own(x: Tensor, member: Member) -> Tensor:
-    """Undo `real` for a contiguous tensor that has an entry for each of the member's."""
-    if member.weights.is_complex():
-        return torch.view_as_complex(x.reshape(*member.weights.shape, 2))
-    return x.view(member.weights.shape)
+    """Undo `real` for a tensor that has entries like the member's."""
+    return torch.view_as_complex(x.contiguous()) if member.weights.is_complex() else x

@@ -19,9 +19,9 @@ from torch import Tensor
 from . import cadence
 from .blocks import FAINT, Blocks
 from .member import Member, real
+from .sharding import local
 from .spans import Spans, owners
 from .state import SIDES, gather, sides
-from .turn import Turn
 
 SQUARES_WEIGHT = 0.01  # of a new gradient in the mean squares, in the long run
 
@@ -87,9 +87,18 @@ class Preconditioner:
             self._squares = self._squares.view(-1, spans.width)
             self._owners = spans.owners[self._first_line :]
 
-    def whiten(self, gradients: Tensor, scratch: Sequence[Tensor], turn: Turn) -> None:
-        """Learn from the matrix of `gradients`, and whiten it in place, with two of `scratch`."""
-        weights, live, count = turn.squares_weight, turn.live, turn.number
+    def whiten(
+        self,
+        gradients: Tensor,
+        scratch: Sequence[Tensor],
+        count: int,
+        weights: Tensor,
+        live: Tensor,
+    ) -> None:
+        """Learn from the matrix of `gradients`, and whiten it in place, with two of `scratch`.
+
+        `count` is the number of the step, and `weights` are those of the new mean squares.
+        """
         diagonal = torch.mul(gradients, gradients, out=scratch[0])
         learns = cadence.adds_covariances(count)
         if self._squares is not None:
@@ -130,10 +139,16 @@ def _view(matrix: Tensor, shape: Sequence[int], strides: Sequence[int], start: i
     return matrix.as_strided(shape, strides, matrix.storage_offset() + start)
 
 
-def typical_gradient(state: Mapping[str, Tensor]) -> Tensor:
+def gradient_sums(state: Mapping[str, Tensor]) -> Tensor:
+    """This rank's terms of the three sums that `typical_gradient` takes."""
+    keys = ["squares"] * 2 if "squares" in state else [f"{side}_squares" for side in SIDES]
+    roots = [local(state[key]).sqrt().sum() / state[key].numel() for key in keys]
+    return torch.stack([*roots, local(state[keys[1]]).sum()])
+
+
+def typical_gradient(state: Mapping[str, Tensor], sums: Tensor) -> Tensor:
     """The mean over one tensor's entries of their gradient's recent root mean square."""
+    rows, columns, square = sums.unbind()
     if "squares" in state:
-        return state["squares"].sqrt().mean()
-    rows, columns = state["row_squares"], state["column_squares"]
-    total = columns.sum().sqrt().add_(torch.finfo(rows.dtype).tiny)
-    return rows.sqrt().mean() * (columns.sqrt().mean() / total)
+        return rows
+    return rows * (columns / square.sqrt().add_(torch.finfo(sums.dtype).tiny))

@@ -13,9 +13,12 @@ import math
 import torch
 from torch import Tensor
 
+from .._basics.scalars import like
 from ..prox._adapter import Adapter
 from . import preconditioner
-from .member import Member, State, own, real
+from .collectives import Summation
+from .member import Member, own, real
+from .sharding import local
 
 # `λ` in steps: over so many, a weight at zero sums its gradients before it moves. More make the
 # zeros settle. It is a share of the steps so far, up to the most.
@@ -27,14 +30,18 @@ LEAST_GRADIENT = 0.1  # of that of all tensors; behind a layer of zeros there is
 PRUNING_STEPS = 100
 
 
-def begin(member: Member, count: int, pruning_steps: int) -> None:
-    """Give the state its numbers when a regularizer first acts, after `count` steps."""
+def is_infeasible(member: Member) -> Tensor:
+    """A vector with a 1 if the member's weights violate its constraint, or else a 0."""
     rule, weights = member.settings.regularizer, member.weights.detach()
     assert rule is not None
-    if member.is_half:
-        weights = weights.float()
-    prunes = rule.structure.eased is not None and rule.value(weights) == math.inf
-    member.state.update(prox_step=0.0, pruned_from=count, pruned_by=count + prunes * pruning_steps)
+    value = rule.value(weights.float() if member.is_half else weights)
+    return weights.new_full((1,), float(value == math.inf), dtype=member.dtype)
+
+
+def is_entrywise(rule: Adapter | None) -> bool:
+    """Whether a prox is known to treat all entries alike and apart, and so works on a shard."""
+    terms = rule.structure.terms() if rule and rule.identity else None  # its settings are numbers
+    return terms is not None and terms.radius == math.inf
 
 
 def project(y: Tensor, member: Member, count: float) -> Tensor:
@@ -50,11 +57,8 @@ def project(y: Tensor, member: Member, count: float) -> Tensor:
     return real(x).reshape(y.shape)
 
 
-def settle(moved: Tensor, member: Member, count: int, live: Tensor) -> Tensor:
-    """The prox of `y`, given the weights plus their move. It updates the pull, if `live`."""
-    pull = member.state["pull"]
-    y = moved + pull
-    point = project(y, member, count)
+def settle(moved: Tensor, y: Tensor, point: Tensor, pull: Tensor, live: Tensor) -> Tensor:
+    """If `live`, update the `pull` and return the prox `point` of `y`; or else return `moved`."""
     torch.where(live, y.sub_(point).nan_to_num_(0, 0, 0), pull, out=pull)
     return point.where(live, moved)
 
@@ -63,10 +67,7 @@ def fit_steps(members: list[Member], counts: list[int]) -> None:
     """Set each `λ` to a typical entry's stepsize, times the window. It waits for the device."""
     if all(member.settings.regularizer is None for member in members):
         return
-    lead = members[0]
-    rows = (torch.stack(_figures(m.state)).to(lead.dtype).to(lead.weights.device) for m in members)
-    figures = torch.stack([*rows]).tolist()
-    sizes = [member.weights.numel() for member in members]
+    figures, sizes = _figures(members), [member.shape.numel() for member in members]
     overall = sum(size * row[0] for size, row in zip(sizes, figures, strict=True)) / sum(sizes)
     for member, count, (gradient, length) in zip(members, counts, figures, strict=True):
         rule, state = member.settings.regularizer, member.state
@@ -75,12 +76,17 @@ def fit_steps(members: list[Member], counts: list[int]) -> None:
         window = min(max(WINDOW_SHARE * count, 1), _longest_window(rule))
         step = window * member.settings.rate * length / max(gradient, LEAST_GRADIENT * overall)
         # `y` moves so that its prox stays. The first pull is only the way to a feasible start.
-        state["pull"].mul_(step / state["prox_step"] if state["prox_step"] else 0.0)
+        local(state["pull"]).mul_(step / state["prox_step"] if state["prox_step"] else 0.0)
         state["prox_step"] = step
 
 
-def _figures(state: State) -> list[Tensor]:
-    return [preconditioner.typical_gradient(state), state["distance"] * state["size"]]
+def _figures(members: list[Member]) -> list[list[float]]:
+    """The typical gradient of each member, and the length of its steps."""
+    states, lead = [member.state for member in members], members[0].state["size"]
+    terms = torch.stack([like(preconditioner.gradient_sums(state), lead) for state in states], 1)
+    gradients = map(preconditioner.typical_gradient, states, Summation(members)(terms).unbind(1))
+    lengths = [like(state["distance"] * state["size"], lead) for state in states]
+    return torch.stack([torch.stack([*gradients]), torch.stack(lengths)], 1).tolist()
 
 
 def _longest_window(rule: Adapter) -> int:

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from .member import real, state_dtype
+from .member import state_dtype
+from .sharding import is_sharded
 from .state import NUMBERS
 
 FORMAT_VERSION = 4  # of all the package's checkpoints
@@ -55,10 +56,15 @@ def fitted(state: dict[str, Any], p: Tensor) -> dict[str, Any]:
     if "momentum" in state:
         if missing := sorted({*NUMBERS, "start", "gradient_sum"} - state.keys()):
             raise ValueError(f"The checkpoint is damaged: a state lacks {missing}. {REMEDY}")
-        if not is_lazy(p) and state["momentum"].shape != real(p).shape:
+        if not is_lazy(p) and state["momentum"].shape != p.shape + (2,) * p.is_complex():
             raise ValueError(
                 f"The checkpoint is for other parameters: it has the shape "
                 f"{tuple(state['momentum'].shape)} where the model has {tuple(p.shape)}. {REMEDY}"
+            )
+        if is_sharded(state["momentum"]) and _layout(state["momentum"]) != _layout(p):
+            raise ValueError(
+                "The checkpoint holds one rank's shards, and this optimizer's parameters are cut "
+                "otherwise. Save and load with torch.distributed.checkpoint, which cuts them anew."
             )
 
     def moved(x: Tensor) -> Tensor:
@@ -66,3 +72,7 @@ def fitted(state: dict[str, Any], p: Tensor) -> dict[str, Any]:
         return x.detach().to(dtype).to(p.device, copy=True)
 
     return {key: moved(x) if torch.is_tensor(x) else x for key, x in state.items()}
+
+
+def _layout(x: Any) -> object:
+    return is_sharded(x) and (x.device_mesh.shape, x.placements)

@@ -19,7 +19,7 @@ class Spans:
         device = members[0].weights.device
         shapes = [real(member.weights).shape for member in members]
         self.entries = [shape.numel() for shape in shapes]
-        self.width = WIDTH if len(members) > 1 else self.entries[0]
+        self.width = WIDTH if len(members) > 1 else max(self.entries[0], 1)
         self.lines = [-(-entries // self.width) for entries in self.entries]
         self.lengths = [lines * self.width for lines in self.lines]
         self.starts = [0, *itertools.accumulate(self.lengths)]
@@ -47,7 +47,9 @@ class Spans:
     def views(self, matrix: Tensor) -> list[Tensor]:
         """Each tensor's part of the matrix, in its real shape."""
         parts = _unflatten_dense_tensors(matrix.view(-1), self._parts)
-        return [parts[place] for place in self._places]
+        if all(self.entries):
+            return [parts[place] for place in self._places]
+        return [parts[place].view(self._parts[place].shape) for place in self._places]  # a shard
 
     def spread(self, numbers: Tensor) -> Tensor:
         """Numbers of the tensors, in the last dimension, as columns with one for each line."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from . import distance
 from .member import Member, State, real
+from .sharding import is_sharded, local
 
 # The numbers of a tensor, with their first values.
 NUMBERS = {
@@ -37,12 +38,14 @@ SIDES = ("row", "column")
 # A table with sparse gradients keeps these for each row, beside `start`.
 ROW_KEYS = ("row_steps", "row_age", "row_lead", "squares", "gradient_sum", "summed_at")
 SAMPLED_KEYS = ("start", "gradient_sum", "recent")
+DIAGONAL_KEYS = ("squares", *(f"{side}_{part}" for side in SIDES for part in ("squares", "faint")))
 TENSOR_KEYS = {
     *NUMBERS,
     *SAMPLED_KEYS,
     *ROW_KEYS,
-    *("momentum", "squares", "pull", "remainder", "measured"),
-    *(f"{side}_{part}" for side in SIDES for part in ("squares", "faint", "covariance", "root")),
+    *DIAGONAL_KEYS,
+    *("momentum", "pull", "remainder", "measured"),
+    *(f"{side}_{part}" for side in SIDES for part in ("covariance", "root")),
 }
 PROXIMAL_KEYS = ("pull", "prox_step", "pruned_from", "pruned_by")
 KEYS = {*TENSOR_KEYS, *PROXIMAL_KEYS}
@@ -55,28 +58,37 @@ LEAST_BUDGET = 40_000
 TABLE_ROWS, TABLE_ASPECT = 256, 12
 
 
-def first_state(member: Member, by_rows: bool = False) -> State:
-    """The state of a run that starts at the member's weights."""
+def origin_of(member: Member) -> Tensor:
+    """What a new state needs of the whole weights: their size, and then their sampled entries."""
     weights = finite(real(member.weights.detach()).to(member.dtype))
-    lengths = sides(weights.shape) if member.weights.ndim > 1 else None
-    state = {key: weights.new_full((), value) for key, value in NUMBERS.items()}
-    state["size"] = distance.first_size(weights, lengths[1] if lengths else None)
-    state["momentum"] = weights.new_zeros(weights.shape)
+    size = distance.first_size(
+        weights, sides(weights.shape)[1] if member.weights.ndim > 1 else None
+    )
+    return torch.cat([size.view(1), weights.flatten()[:: distance.stride(weights.numel())]])
+
+
+def first_state(member: Member, origin: Tensor, by_rows: bool = False) -> State:
+    """The state of a run that starts at the member's weights. Only its momentum is sharded yet."""
+    weights, zeros = real(member.weights.detach()), origin.new_zeros
+    state = {key: origin.new_full((), value) for key, value in NUMBERS.items()}
+    state["size"], momentum = origin[0].clone(), zeros(weights.shape)
+    state["momentum"] = member.sharding.wrap(momentum) if member.sharding else momentum
     if by_rows:
-        state |= {key: weights.new_zeros(len(weights)) for key in ROW_KEYS}
-        state["measured"] = weights.new_zeros(())  # the clock of `summed_at`
-        return state | {"start": weights.flatten(1)[:, 0].clone()}
-    state["start"] = weights.flatten()[:: distance.stride(weights.numel())].clone()
+        state |= {key: zeros(len(weights)) for key in ROW_KEYS}
+        state["measured"] = zeros(())  # the clock of `summed_at`
+        return state | {"start": finite(weights.flatten(1)[:, 0]).to(member.dtype)}
+    state["start"] = origin[1:].clone()
     state |= {key: torch.zeros_like(state["start"]) for key in ("gradient_sum", "recent")}
-    if lengths is None:
-        return state | {"squares": weights.new_zeros(weights.shape)}
+    if member.weights.ndim < 2:
+        return state | {"squares": zeros(member.shape)}
+    lengths = sides(member.shape)
     # A limit on size holds most entries at zero, and blocks would mix their noise into the rest.
     rule = member.settings.regularizer
     widths = (1, 1) if rule and rule.structure.eased else _block_widths(*lengths)
     for side, length, width in zip(SIDES, lengths, widths, strict=True):
-        state |= {f"{side}_{part}": weights.new_zeros(length) for part in ("squares", "faint")}
+        state |= {f"{side}_{part}": zeros(length) for part in ("squares", "faint")}
         if width > 1:
-            state[f"{side}_covariance"] = blocks = weights.new_zeros(length // width, width, width)
+            state[f"{side}_covariance"] = blocks = zeros(length // width, width, width)
             state[f"{side}_root"] = torch.diag_embed(torch.ones_like(blocks[:, 0]))
     return state
 
@@ -116,17 +128,19 @@ def gather(members: Sequence[Member], key: str, lengths: Sequence[int] | None = 
     """Copy one entry of each state into a vector, and leave views of that in their place.
 
     Each is padded to its length, if those are given. A host may have moved, cast or replaced any
-    of them, also by a plain number.
+    of them, also by a plain number. Of a `DTensor` the vector holds this rank's shard.
     """
     given, first = [member.state[key] for member in members], members[0]
-    shapes = [x.shape if isinstance(x, Tensor) else torch.Size() for x in given]
+    shapes = [local(x).shape if isinstance(x, Tensor) else torch.Size() for x in given]
     lengths = lengths or [shape.numel() for shape in shapes]
     vector = torch.zeros(sum(lengths), dtype=first.dtype, device=first.weights.device)
     for member, x, shape, part in zip(
         members, given, shapes, vector.split([*lengths]), strict=True
     ):
         view = member.state[key] = part[: shape.numel()].view(shape)
-        view.copy_(x) if isinstance(x, Tensor) else view.fill_(x)
+        view.copy_(local(x)) if isinstance(x, Tensor) else view.fill_(x)
+        if member.sharding and is_sharded(x):
+            member.state[key] = member.sharding.for_state(x.shape).wrap(view)
     return vector
 
 

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from .._basics.scalars import Scalar, like
 from . import cadence, distance, proximal
+from .collectives import sum_over_meshes
+from .completion import complete
 from .member import Member, real
-from .state import KEYS, PROXIMAL_KEYS, first_state, is_by_rows
 from .table import Table
 from .turn import Pace
 
@@ -58,7 +59,7 @@ class AveragedStep:
         members = [
             m
             for m in members
-            if m.weights.numel() and (m.gradient is not None or "momentum" in m.state)
+            if m.shape.numel() and (m.gradient is not None or "momentum" in m.state)
         ]
         if not any(member.gradient is not None for member in members):
             self._last = True
@@ -122,48 +123,23 @@ class AveragedStep:
 
     def _build(self, members: list[Member], kinds: list[object]) -> None:
         """Give each member a whole state, and gather those in tables."""
-        self._tables, self._kinds = [], []
-        self._counts = [int(member.state.get("step", 0)) for member in members]
+        self._tables, self._kinds, self._counts = [], [], [0] * len(members)
         places = defaultdict(list)
         for place, member in enumerate(members):
-            self._counts[place] = self._complete(member, self._counts[place])
             places[member.weights.device, member.dtype].append(place)
+        for own in places.values():
+            counts = complete([members[p] for p in own], self._warm_up, self._pruning_steps)
+            for place, count in zip(own, counts, strict=True):
+                self._counts[place] = count
         self._tables = [Table(members, own) for own in places.values()]
         self._kinds = kinds
-
-    def _complete(self, member: Member, count: int) -> int:
-        """Fit the state to the member as it is now, and return the steps that it has behind it."""
-        state, shape = member.state, real(member.weights).shape
-        fits = "momentum" in state and state["momentum"].shape == shape
-        if not (count and fits) or (is_by_rows(state) and not _may_go_by_rows(member)):
-            for key in KEYS:
-                state.pop(key, None)
-            gradient, count = member.gradient, 0
-            sparse = gradient is not None and gradient.is_sparse and gradient.sparse_dim() == 1
-            by_rows = sparse and _may_go_by_rows(member)
-            state.update(first_state(member, by_rows), warm_up=self._warm_up)
-        regularized = member.settings.regularizer is not None
-        if regularized and "pull" not in state:
-            proximal.begin(member, count, self._pruning_steps)
-        for key, needed in (("remainder", member.is_half), ("pull", regularized)):
-            if needed and key not in state:
-                state[key] = torch.zeros_like(state["momentum"])
-        for key in PROXIMAL_KEYS * (not regularized) + ("remainder",) * (not member.is_half):
-            state.pop(key, None)
-        return count
 
 
 def _kind(member: Member) -> object:
     """All of a member that the tables depend on."""
-    weights, _, state, settings = member
+    weights, _, state, settings, sharding = member
     plain = settings.regularizer is None, not settings.l2
-    return id(state), weights.shape, weights.dtype, weights.device, plain
-
-
-def _may_go_by_rows(member: Member) -> bool:
-    """A regularizer or a term of the loss would act on all rows."""
-    weights, settings = member.weights, member.settings
-    return weights.ndim > 1 and not (weights.is_complex() or settings.regularizer or settings.l2)
+    return id(state), weights.shape, weights.dtype, weights.device, plain, sharding
 
 
 def _judge(members: Sequence[Member], loss: Scalar) -> tuple[Tensor, Tensor]:
@@ -177,7 +153,8 @@ def _judge(members: Sequence[Member], loss: Scalar) -> tuple[Tensor, Tensor]:
         torch.stack(torch._foreach_norm(gradients, 2, dtype=dtype)).sum()
         for (_, dtype), gradients in alike.items()
     ] or [members[0].weights.new_zeros((), dtype=members[0].dtype)]
-    total = functools.reduce(lambda x, y: x + like(y, x), totals).square_()
+    total = functools.reduce(lambda x, y: x + like(y, x), totals)
+    total = sum_over_meshes(total, members).square_()  # so all ranks step, or none
     bound = (
         total if isinstance(loss, float) and math.isfinite(loss) else total + abs(like(loss, total))
     )

@@ -5,7 +5,7 @@ of zero, so the host need not know whether the gradients were finite.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from operator import is_
 
 import torch
@@ -14,16 +14,20 @@ from torch import Tensor
 from .._basics.scalars import like
 from . import averaging, cadence, decay, distance, lag
 from .averaging import Coefficients
-from .member import Member, real
+from .member import Member
 from .pack import Pack
 from .preconditioner import SQUARES_WEIGHT
 from .rows import Rows
+from .sharded_pack import ShardedPack
 from .state import NUMBERS, TENSOR_KEYS, gather, is_by_rows
 from .turn import Measures, Pace, Totals, Turn
 
 # The most entries in a pack of several tensors, which bounds the scratch memory of a step. Scratch
 # of up to this size is kept between steps, since for a small model fresh memory is a large cost.
 LARGEST_PACK = 1 << 19
+# Each pack of sharded tensors has collectives of its own, so these are large: a rank has up to so
+# many entries in one, or up to this share of all its entries. So there are never more than 16.
+LARGEST_SHARDED_PACK, SHARDED_PACK_SHARE = 1 << 25, 1 / 8
 MEAN_SQUARE_WEIGHT = 0.05  # of a new whitened gradient, in the long run
 
 
@@ -40,14 +44,15 @@ class Table:
             start = self._packs[-1][1].stop if self._packs else 0
             span = slice(start, start + len(pack))
             numbers = {key: column[span] for key, column in self.numbers.items()}
-            kind = Rows if is_by_rows(members[start].state) else Pack
+            first = members[start]
+            kind = ShardedPack if first.sharding else Rows if is_by_rows(first.state) else Pack
             self._packs.append((kind(members[span], numbers), span))
         for member in members:
             for key in {"pull", "remainder"} & member.state.keys():
                 gather([member], key)
         self._views = [{key: m.state[key] for key in TENSOR_KEYS & m.state.keys()} for m in members]
         step = self.numbers["step"]
-        self._entries = step.new_tensor([real(member.weights).numel() for member in members])
+        self._entries = step.new_tensor([member.shape.numel() for member in members])
         self._least_weights = step.new_tensor([[SQUARES_WEIGHT], [MEAN_SQUARE_WEIGHT]])
         self._scratch_size = max(pack.scratch_size for pack, _ in self._packs)
         kept = self._scratch_size <= LARGEST_PACK
@@ -179,15 +184,28 @@ def _packs(members: Sequence[Member], places: Sequence[int]) -> list[list[int]]:
     """The places of the members, in lists of those that share their operations."""
 
     def order(place: int) -> tuple[bool, bool, tuple[int, ...]]:
-        weights, state = members[place].weights, members[place].state
-        return is_by_rows(state), weights.ndim < 2, tuple(real(weights).shape)
+        member = members[place]
+        return is_by_rows(member.state), member.weights.ndim < 2, tuple(member.shape)
 
-    packs: list[list[int]] = []
-    entries = math.inf
+    whole, sharded = {}, {}
     for place in sorted(places, key=order):
-        own = LARGEST_PACK if is_by_rows(members[place].state) else members[place].weights.numel()
-        if (entries := entries + own) > LARGEST_PACK:
+        member = members[place]
+        if member.sharding:  # all ranks must choose the same packs, so it is the mean shard
+            parts = math.prod(len(cut.lengths) for cut in member.sharding.cuts())
+            sharded[place] = member.shape.numel() / parts
+        else:
+            whole[place] = LARGEST_PACK if is_by_rows(member.state) else member.weights.numel()
+    largest = max(LARGEST_SHARDED_PACK, SHARDED_PACK_SHARE * sum(sharded.values()))
+    return _filled(whole, LARGEST_PACK) + _filled(sharded, largest)
+
+
+def _filled(entries: Mapping[int, float], largest: float) -> list[list[int]]:
+    """The keys in their order, in lists of as many as have `largest` entries together."""
+    packs: list[list[int]] = []
+    total = math.inf
+    for place, own in entries.items():
+        if (total := total + own) > largest:
             packs.append([])
-            entries = own
+            total = own
         packs[-1].append(place)
     return packs

@@ -8,6 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
+from .._step.hosts import is_flat_piece
+from .._step.sharding import is_sharded
+
 Groups = Sequence[dict[str, Any]]
 
 
@@ -41,6 +44,11 @@ def common_type(parameters: list[Tensor]) -> tuple[torch.dtype, torch.device]:
     """The real dtype and the device of their vector. It raises if there can be none."""
     if not parameters:
         raise ValueError("No parameter requires a gradient. Call requires_grad_() on those to fit.")
+    if any(is_sharded(p) or is_flat_piece(p) for p in parameters):
+        raise TypeError(
+            "A parameter is sharded, but SPIRAL needs all the weights on each rank. Use SPIRALW, "
+            "which steps shards; or DistributedDataParallel in place of the sharding."
+        )
     dtypes = sorted({p.dtype.to_real() for p in parameters}, key=str)
     if not set(dtypes) <= {torch.float32, torch.float64}:
         raise TypeError(
