@@ -9,7 +9,7 @@ collect_ignore = [] if importlib.util.find_spec("deepxde") else ["clients"]
 # They start processes or trainers of their own, on the CPU, or test no optimizer. The habits need
 # parts of torch, such as lazy tensors, that the simulated device lacks.
 ON_THE_CPU = {"clients", "lightning", "stored", "test_examples", "test_package", "test_ranks"}
-ON_THE_CPU.add("habits")
+ON_THE_CPU |= {"habits", "hosts"}
 
 
 def pytest_ignore_collect(collection_path, config):

@@ -1,0 +1,112 @@
+"""SPIRALW under DDP, ZeRO and FSDP1, on two gloo processes."""
+
+import math
+
+import pytest
+import torch
+from torch.distributed.fsdp import FullyShardedDataParallel
+from torch.distributed.optim import ZeroRedundancyOptimizer
+from torch.nn.parallel import DistributedDataParallel
+from torch.testing import assert_close
+
+from torch_spiral import SPIRAL, SPIRALW, prox
+
+from .. import loopback
+from ..problems import assert_identical
+from ..step.models import stored
+from . import sharding
+from .sharding import backward, held, network, train, wholes
+
+SCENARIOS = []
+
+
+def scenario(function):
+    SCENARIOS.append(function)
+    return function
+
+
+@scenario
+def ddp_is_the_run_of_one_process(rank, world):
+    single, model = network(), DistributedDataParallel(network())
+    found = train(model, SPIRALW(model.parameters()), 12, (rank, world))
+    assert_close(found, train(single, SPIRALW(single.parameters()), 12), rtol=0, atol=1e-9)
+    return found
+
+
+@scenario
+def ddp_in_bfloat16_with_a_nan_on_one_rank(rank, world):
+    model = DistributedDataParallel(network(dtype=torch.bfloat16))
+    first, opt = backward(model, 0), SPIRALW(model.parameters(), regularizer=prox.L1(1e-4))
+    torch.manual_seed(rank)  # the ranks' streams differ
+    before = train(model, opt, 40, (rank, world))
+    model(torch.full((2, 16), math.nan if rank else 0.0).bfloat16()).sum().backward()
+    opt.step()
+    assert opt.step_was_skipped
+    assert_identical(wholes(model), before)
+    found = train(model, opt, range(40, 45), (rank, world))
+    assert backward(model, 0) < first / 3
+    return found
+
+
+@scenario
+def zero_trains_and_resumes(rank, world):
+    model, twin, single = DistributedDataParallel(network()), network(), network()
+    first, opt = backward(model, 0), ZeroRedundancyOptimizer(model.parameters(), SPIRALW)
+    train(model, opt, 40, (rank, world))
+    train(single, whole := SPIRALW(single.parameters()), 1)
+    assert backward(model, 0) < first / 3 and held(opt.optim) < 0.7 * held(whole)
+    opt.consolidate_state_dict()
+    torch.distributed.broadcast_object_list(saved := [None if rank else stored(opt.state_dict())])
+    twin.load_state_dict(model.module.state_dict())
+    (other := ZeroRedundancyOptimizer(twin.parameters(), SPIRALW)).load_state_dict(saved[0])
+    assert_identical(train(twin, other, range(5)), found := train(model.module, opt, range(5)))
+    return found
+
+
+@scenario
+def zero_with_a_share_that_is_empty_or_frozen(rank, world):
+    for frozen in ([], [torch.nn.Parameter(torch.ones(99).double(), requires_grad=False)]):
+        weight = (model := network())[-1].weight
+        start, opt = weight.clone(), ZeroRedundancyOptimizer([weight, *frozen], SPIRALW)
+        train(model, opt, 3)
+        opt.consolidate_state_dict()
+        assert not torch.equal(weight, start)
+    return weight.detach()
+
+
+@scenario
+def zero_keeps_a_slow_group_slow_on_the_rank_that_holds_nothing_else(rank, world):
+    model = network()
+    slow, fast = model[4].up.weight, model[3].weight
+    starts = slow.clone(), fast.clone()
+    groups = [{"params": [slow], "lr": 1e-6}, {"params": [fast], "lr": 1e-3}]
+    train(model, ZeroRedundancyOptimizer(groups, SPIRALW), 10)
+    assert (slow - starts[0]).abs().mean() < 0.01 * (fast - starts[1]).abs().mean()
+
+
+@scenario
+def fsdp1_trains_and_tells_its_cost(rank, world):
+    for original in (False, True):
+        settings = {"device_id": torch.device("cpu"), "use_orig_params": original}
+        model = FullyShardedDataParallel(network(), **settings)
+        first, opt = backward(model, 0), SPIRALW(model.parameters())
+        with pytest.warns(UserWarning, match="flat pieces.*fully_shard"):
+            train(model, opt, 60, (rank, world))
+        assert backward(model, 0) < first / 3
+        with pytest.raises(TypeError, match=r"TopK.*whole tensors"):
+            SPIRALW(model.parameters(), regularizer=prox.TopK(3)).step()
+        with pytest.raises(TypeError, match="SPIRALW"):
+            SPIRAL(model.parameters())
+
+
+@pytest.fixture(scope="module")
+def outcomes(tmp_path_factory):
+    chosen = SCENARIOS if sharding.fully_shard else SCENARIOS[:-1]
+    return loopback.run(chosen, 2, tmp_path_factory.mktemp("world"))
+
+
+@pytest.mark.parametrize("name", [function.__name__ for function in SCENARIOS])
+def test_all_ranks_pass_and_agree(outcomes, name):
+    if "fsdp" in name and sharding.fully_shard is None:
+        pytest.skip("it needs FSDP on a CPU")
+    loopback.assert_agreed(outcomes, name)
