@@ -4,7 +4,7 @@ import functools
 import inspect
 import operator
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -24,7 +24,7 @@ from ._run.run import Run
 from ._run.solve import Callback, Goal
 from ._torch.closure import Closure
 from ._torch.domain import as_error_types
-from ._torch.frameworks import needs_accelerates_wrapper
+from ._torch.frameworks import accelerate_holds_back, needs_accelerates_wrapper
 from .directions import Direction
 from .kernels import Kernel
 from .prox._base import Proximable
@@ -126,6 +126,24 @@ class SPIRAL(RunOptimizer):
         """Accelerate then leaves the optimizer unwrapped; its wrapper has no more than `step`."""
         return self._run.partition.has_batches or not needs_accelerates_wrapper()
 
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            """Where Accelerate has left it unwrapped, it has the members of the wrapper."""
+            if name in ("optimizer", "train", "eval") and vars(self).get("_is_accelerate_prepared"):
+                return self if name == "optimizer" else lambda: None
+            return object.__getattribute__(self, name)
+
+    def _is_held_back(self) -> bool:
+        """Whether that wrapper would skip a call, under an accumulation that was set later."""
+        unwrapped = vars(self).get("_is_accelerate_prepared", False)
+        return unwrapped and not self._run.partition.has_batches and accelerate_holds_back()
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """As in all of `torch.optim`."""
+        if not self._is_held_back():
+            super().zero_grad(set_to_none)
+
     @property
     def step_was_skipped(self) -> bool:
         """Whether the last bare `step()` changed nothing, since its gradient was not finite."""
@@ -173,7 +191,7 @@ class SPIRAL(RunOptimizer):
                 from a cross-entropy, or else is the number of samples. Zero skips the batch.
         """
         if loss is None:
-            return self._run.step(closure, weight)
+            return None if self._is_held_back() else self._run.step(closure, weight)
         return self._run.take(loss, weight, closure)
 
     def solve(

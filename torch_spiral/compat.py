@@ -15,7 +15,7 @@ from ._run.optimizer import RunOptimizer
 from ._run.options import Options
 from ._run.run import Run
 from ._torch.domain import as_error_types
-from ._torch.parameters import every
+from ._torch.parameters import every, is_paused
 from .prox._base import Proximable
 
 __all__ = ["LBFGS"]
@@ -102,6 +102,9 @@ class LBFGS(RunOptimizer, torch.optim.LBFGS):
         """
         run, limits = self._run, self._limits()
         run.receive(closure)
+        if is_paused(self.param_groups):
+            with torch.enable_grad():
+                return closure()
         engine, returned = run.prepare(), list[_Loss]()
         first, allocated = engine.state.spent, {id(p): p.grad for p in every(self.param_groups)}
 

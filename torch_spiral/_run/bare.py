@@ -44,6 +44,11 @@ class Bare:
         self._layout: Layout | None = None
         self._penalty = Penalty([])
 
+    @property
+    def has_stepped(self) -> bool:
+        """Whether there has been any."""
+        return self._count > 0
+
     def step(
         self, groups: Groups, states: States, ranks: Ranks | None, weight: float | None
     ) -> Record | None:
@@ -104,7 +109,10 @@ class Bare:
     def _gradients(
         self, layout: Layout, ranks: Ranks | None, weight: float | None
     ) -> Sequence[Tensor | None]:
-        """Those of the parameters, averaged over any ranks and scaled by the batch's weight."""
+        """Those of the parameters, averaged over any ranks and scaled by the batch's weight.
+
+        One that no rank has is `None`.
+        """
         gradients = [p.grad for p in layout.parameters]
         if ranks is None:
             share = None if weight is None else self.share(weight)
@@ -113,6 +121,9 @@ class Bare:
         if not self._count:
             layout.write(x := ranks.first(x))
         flat = layout.flatten(gradients).mul_(own) if own else layout.zeros()
-        flat, rows = ranks.exchange(flat, [own], x.sum().item())
+        given = flat.new_tensor([p.grad is not None for p in layout.parameters])
+        message, rows = ranks.exchange(torch.cat([flat, given]), [own], x.sum().item())
+        flat, given = message.split([len(flat), len(given)])
         flat.div_((total := float(rows.sum())) or 1)
-        return layout.views(flat if weight is None else flat.mul_(self.share(total)))
+        views = layout.views(flat if weight is None else flat.mul_(self.share(total)))
+        return [view if count else None for view, count in zip(views, given.tolist(), strict=True)]

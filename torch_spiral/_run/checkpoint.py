@@ -6,10 +6,11 @@ torch's `"state"` entry because loading casts all that is in there to the parame
 
 import zlib
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from .._algorithm.state import Rounds, State, Variability
 from .._algorithm.sweep.progress import Progress
@@ -38,10 +39,18 @@ ROUNDS = ("sweep_due", "damping")  # the fields of `Rounds`
 ADDED = {"stochastic": None, "damping": 0.0}  # left out while they have these defaults
 # These no longer have a use. A loaded one is saved again.
 UNUSED = ("sensitivity", "sweep_reach", "gain", "sweep_wait", "sample_share")
-Loaded = tuple[State, Bare, States]  # what a checkpoint holds
 
 
-def save(engine: Engine, bare: dict[str, Any] | None) -> dict[str, Any]:
+class Loaded(NamedTuple):
+    """What a checkpoint holds, and the engine that it is for."""
+
+    engine: Engine
+    state: State
+    bare: Bare
+    states: States
+
+
+def save(engine: Engine, groups: Groups, bare: dict[str, Any] | None) -> dict[str, Any]:
     """The entries to add to torch's. They share no tensor with the engine."""
     state, here, steps = engine.state, engine.state.here, engine.state.steps
     scalars = {key: getattr(state, field) for key, field in SCALARS.items()}
@@ -58,13 +67,16 @@ def save(engine: Engine, bare: dict[str, Any] | None) -> dict[str, Any]:
         and {"total": steps.inverse_stepsize, "shares": torch.from_numpy(steps.shares)},
         "direction": state.direction.state_dict(),
     }
-    parts = {"sweeps": state.sweeps and state.sweeps.state_dict(), "bare": bare}
+    parts: dict[str, Any] = {"sweeps": state.sweeps and state.sweeps.state_dict(), "bare": bare}
+    own, parameters = set(map(id, engine.layout.parameters)), every(groups)
+    if len(own) < len(parameters):
+        parts["trained"] = [index for index, p in enumerate(parameters) if id(p) in own]
     content = _copied(content | {key: part for key, part in parts.items() if part}, None)
     return {"format_version": FORMAT_VERSION, "spiral": content, "checksum": _checksum(content)}
 
 
-def verify(engine: Engine, checkpoint: dict[str, Any], groups: int) -> None:
-    """Raise unless a checkpoint is whole, of a known format, and for the problem of `engine`."""
+def verify(checkpoint: dict[str, Any], groups: int) -> None:
+    """Raise unless a checkpoint is whole, of a known format, and has so many groups."""
     keys = ("state", "param_groups", "format_version", "spiral", "checksum")
     missing = [key for key in keys if not isinstance(checkpoint, dict) or key not in checkpoint]
     if missing:
@@ -78,12 +90,32 @@ def verify(engine: Engine, checkpoint: dict[str, Any], groups: int) -> None:
             "The checkpoint is damaged: its checksum does not match. Use another copy, or load the "
             "model's weights alone and start a new optimizer."
         )
-    content = checkpoint["spiral"]
     _check_groups(checkpoint["param_groups"], groups)
+
+
+def trained_in(checkpoint: dict[str, Any], groups: Groups, now: list[Tensor]) -> list[Tensor]:
+    """The parameters that were trained when it was saved, which need not be those trained `now`.
+
+    It lists them only if some were frozen, and the formats before 4 never do.
+    """
+    content, parameters = checkpoint["spiral"], [p for p in every(groups) if not is_lazy(p)]
+    if "trained" in content:
+        listed = set(content["trained"])
+        return [p for index, p in enumerate(every(groups)) if index in listed and not is_lazy(p)]
+    shapes = content.get("problem", {}).get("parameters", "")  # a pickle of format 1 has none
+    return parameters if shapes.count("[") == len(parameters) else now
+
+
+def check_problem(engine: Engine, checkpoint: dict[str, Any]) -> None:
+    """Raise unless a checkpoint is for the problem of `engine`."""
+    content = checkpoint["spiral"]
     for name, own in _problem(engine).items():
-        if content["problem"][name] != own:
+        saved = content["problem"][name]
+        if name == "parameters" and "bare" in content and not content["here"]:
+            saved, own = (x.partition(" in ")[0] for x in (saved, own))  # bare steps take any dtype
+        if saved != own:
             raise ValueError(
-                f"The checkpoint is for other {name}: {content['problem'][name]}, where this "
+                f"The checkpoint is for other {name}: {saved}, where this "
                 f"optimizer has {own}. {REMEDY}"
             )
 
@@ -118,11 +150,12 @@ def read(engine: Engine, checkpoint: dict[str, Any], groups: Groups) -> Loaded:
         begun = state.iterations > 0
         state.sweeps = Progress(replace(first.schedule, sweeping=not begun, improved=begun))
     if not (bare := content.get("bare")):
-        return state, Bare(), {}
+        return Loaded(engine, state, Bare(), {})
     if checkpoint["format_version"] == 3:
         bare = format_3.converted_bare(bare, groups)
     states = zip(every(groups), bare["states"], strict=False)  # frozen ones may have been added
-    return state, Bare(bare["count"], bare["weights"]), {p: fitted(own, p) for p, own in states}
+    fits = {p: fitted(own, p) for p, own in states}
+    return Loaded(engine, state, Bare(bare["count"], bare["weights"]), fits)
 
 
 def _check_groups(saved: list[dict[str, Any]], count: int) -> None:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from .._torch.blockwise import BlockOracle
 from .._torch.closure import Closure, Exchange
 from .._torch.loop import OpenLoop, Visits
+from .._torch.parameters import is_paused
 from .._torch.remarks import LOOP_CONTRACT, NEVER_FINISHED
 
 if TYPE_CHECKING:
@@ -19,7 +20,7 @@ class Loops:
     def __init__(self) -> None:
         self._loop: OpenLoop | None = None
         self._batches: weakref.ref[Generator[Any, None, None]] | None = None
-        self._is_dry_run = False  # the loop has a batch only so that lazy modules take shape
+        self._is_dry_run = False  # the loop has a batch that takes no step
         self._undone_at = 0  # the iterations so far, when a loop was last left
 
     @property
@@ -48,14 +49,24 @@ class Loops:
             )
         self._loop.take(loss, weight)
 
+    def _dry_run(self, run: "Run", block: int) -> Iterator[Any]:
+        try:
+            self._is_dry_run = True
+            if block < len(run.partition.blocks):  # another rank may have more
+                yield run.partition.blocks.load(block)
+        finally:
+            self._is_dry_run = False
+        run.rebuild()
+
     def _iterate(self, run: "Run") -> Generator[Any, None, None]:
-        if run.needs_dry_run():
-            try:
-                self._is_dry_run = True
-                yield run.partition.blocks.load(0)
-            finally:
-                self._is_dry_run = False
-            run.rebuild()
+        if run.needs_dry_run():  # so that lazy modules take shape
+            yield from self._dry_run(run, 0)
+        for block in range(len(run.partition.counts)):
+            if not is_paused(run.groups):  # a warm-up may end the pause after any batch
+                break
+            yield from self._dry_run(run, block)
+        else:
+            return
         engine = run.engine
         assert isinstance(engine.oracle, BlockOracle)
         try:

@@ -12,7 +12,10 @@ from .options import FOR_ADAMW, Options
 from .result import ConvergenceWarning
 
 MOST_EDITS = 3  # between iterations in a row; fewer may be weights that were loaded
-NO_SCHEDULE = "SPIRAL sets its own stepsize. A scheduler or a change to group['lr'] has no effect."
+NO_SCHEDULE = (
+    "SPIRAL sets its own stepsize. A scheduler or a change to group['lr'] has no effect, except "
+    "that a rate of zero freezes the group."
+)
 ADAMW_DECAY = 0.01  # its default; as a term of the objective that is strong for a network
 STRONG_DECAY = (
     "SPIRAL's weight_decay is a term of the objective, as in Adam and not AdamW, so 0.01 or more "

@@ -70,14 +70,13 @@ class RunOptimizer(Optimizer):
         """
         if (host := self._run.host) is not None and host.defers(state_dict):
             return
-        engine, regularizers = self._run.prepare(), [g["regularizer"] for g in self.param_groups]
+        regularizers = [group["regularizer"] for group in self.param_groups]
         loaded: list[checkpoint.Loaded] = []
 
         # Both are hooks, so that the user's hooks come before the first and after the second.
         def read(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
             saved = _unpacked(saved)
-            checkpoint.verify(engine, saved, len(self.param_groups))
-            loaded.append(checkpoint.read(engine, saved, self.param_groups))
+            loaded.append(self._run.read(saved))
             return saved
 
         def install(_: Optimizer) -> None:

@@ -16,9 +16,9 @@ from .._data.ranks import ProcessGroup
 from .._linear.model import LinearModel, problem_of
 from .._torch.blockwise import BlockOracle
 from .._torch.closure import BATCH_CONTRACT, PLAIN_CONTRACT, Closure, Exchange, forgiving, responder
-from .._torch.frameworks import refuse_accumulation, refuse_scaled_gradients
+from .._torch.frameworks import refuse_accumulation, refuse_scaled_gradients, trainer_of
 from .._torch.layout import Layout
-from .._torch.parameters import Groups, describe, has_lazy, trained
+from .._torch.parameters import Groups, describe, every, has_lazy, is_paused, trained
 from .._torch.remarks import LOOP_CONTRACT
 from .._torch.stage import read_weight
 from . import checkpoint
@@ -30,6 +30,7 @@ from .notices import Notices
 from .options import Options
 from .result import Record, Result
 from .solve import Goal, Solver
+from .trainer import UnderTrainer
 
 T = TypeVar("T")
 
@@ -56,21 +57,28 @@ class Run:
         self.bare = Bare()
         self.by_hand: list[Tensor] = []  # trained without `requires_grad`, by a `.grad` that is set
         self._is_first_call = True
-        self._loops = Loops()
+        self._loops, self._under_trainer = Loops(), UnderTrainer()
         self._solving = False
         self._trusted = False  # inside `solve`, with no user code between the iterations
         self._is_one_step = False  # within `as_one_step`, where `group["lr"]` is the user's
 
     def attach(
-        self, data: Data | LinearModel, group: ProcessGroup, saved: dict[str, Any] | None = None
+        self,
+        data: Data | LinearModel,
+        group: ProcessGroup,
+        saved: dict[str, Any] | None = None,
+        chosen: list[Tensor] | None = None,
     ) -> "Run":
-        """Set the data, and start anew. `saved` is a division into blocks from before."""
+        """Set the data, and start anew.
+
+        `saved` is a division into blocks from before, and `chosen` are the parameters trained then.
+        """
         options, self._linear = self.options, data if isinstance(data, LinearModel) else None
         blocks = problem_of(data).blocks(options.sweep) if isinstance(data, LinearModel) else data
         device = next((p.device for g in self.groups for p in g["params"]), CPU)
         self.partition = Partition(blocks, group, options.seed, options.lipschitz, device, saved)
         self._described: list[object] | None = None
-        self.rebuild()
+        self.rebuild(chosen)
         if (inverses := self.engine.method.inverses) is not None and saved is None:
             self.notices.publish(1 / float(inverses.sum()), self.groups)
         return self
@@ -97,8 +105,17 @@ class Run:
                 "weight= goes with loss=, or with a bare step(). A closure returns the pair "
                 "(loss, weight)."
             )
+        if (trainer := trainer_of(closure)) is not None and not self._linear:
+            return self._under_trainer.step(self, trainer, closure)
+        return self.step_on_closure(closure)
+
+    def step_on_closure(self, closure: Closure | None) -> Tensor:
+        """Do one iteration, and return the mean loss."""
         self.receive(closure)
-        self.iterate(closure)
+        if is_paused(self.groups):
+            self._evaluate(closure)
+        else:
+            self.iterate(closure)
         last, layout = self.engine.last, self.engine.layout
         assert last is not None
         return torch.tensor(last.loss, dtype=layout.dtype, device=layout.device)
@@ -111,6 +128,13 @@ class Run:
         measured = self.options.measure or not self._solving
         self.complete(engine.iterate(trusted=self._trusted, measured=measured), closure)
         self.report()
+
+    def _evaluate(self, closure: Closure | None) -> None:
+        """Measure the loss, and leave the weights as they are, even outside a constraint."""
+        engine = self.prepare()
+        weights = engine.layout.read()
+        self.complete(engine.refresh(), closure)
+        engine.layout.write(weights)
 
     def batches(self) -> Iterator[Any]:
         """Start an iteration whose evaluations the user's loop makes."""
@@ -134,6 +158,11 @@ class Run:
         self, closure: Closure | None, goal: Goal, step: Callable[..., object] | None, hooked: bool
     ) -> Result:
         """Iterate, by the optimizer's own `step` if that is overridden or is `hooked`."""
+        if is_paused(self.groups):
+            raise ValueError(
+                "Every group has a rate of zero, which freezes it, so there is nothing to solve. "
+                "Leave out the scheduler, or set group['lr'] to any positive number."
+            )
         self.receive(closure)
         engine = self.prepare()
         if self._linear and engine.read_data(whole=not goal.warm):
@@ -174,13 +203,14 @@ class Run:
 
     def state_dict(self) -> dict[str, Any]:
         """Our entries of the optimizer's."""
-        if not self._loops.is_open:
+        if not self._loops.is_open and self._trained():
             self.rebuild()
-        return checkpoint.save(self.engine, self.bare.state_dict(self.groups, self.states))
+        bare = self.bare.state_dict(self.groups, self.states)
+        return checkpoint.save(self.engine, self.groups, bare)
 
     def to_pickle(self) -> dict[str, Any]:
         """The constructor's arguments and the state, with no object of a private class."""
-        engine = self.engine if self._loops.is_open else self.prepare()
+        engine = self.engine if self._loops.is_open or not self._trained() else self.prepare()
         return {
             "options": self.options.arguments(),
             "data": self._linear or self.partition.blocks.source,
@@ -196,14 +226,27 @@ class Run:
         """Undo `to_pickle`. It talks to no other rank."""
         run = cls(Options(**saved["options"]), groups, states)
         run.notices, run.by_hand = Notices(*saved["notices"]), list(saved.get("by_hand", ()))
-        run.attach(saved["data"], None, saved["partition"])
+        chosen = checkpoint.trained_in(saved["checkpoint"], groups, trained(groups) + run.by_hand)
+        run.attach(saved["data"], None, saved["partition"], chosen)
         run.install(checkpoint.read(run.engine, saved["checkpoint"], groups), saved["last"])
         return run
 
+    def read(self, saved: dict[str, Any]) -> checkpoint.Loaded:
+        """What a checkpoint holds, on an engine for the parameters that were trained in it."""
+        self._loops.close()
+        checkpoint.verify(saved, len(self.groups))
+        engine = self._engine_for(checkpoint.trained_in(saved, self.groups, self._trained()))
+        checkpoint.check_problem(engine, saved)
+        return checkpoint.read(engine, saved, self.groups)
+
     def install(self, loaded: checkpoint.Loaded, last: Record | None) -> None:
         """Go on from a stored run."""
-        (self.engine.state, self.bare, states), self.engine.last = loaded, last
-        for p, state in states.items():
+        if loaded.engine is not self.engine:
+            own = set(map(id, loaded.engine.layout.parameters))
+            self._described = self._describe([p for p in every(self.groups) if id(p) in own])
+        self.engine, self.bare = loaded.engine, loaded.bare
+        self.engine.state, self.engine.last = loaded.state, last
+        for p, state in loaded.states.items():
             self.states[p].update(state)
 
     def step_on_gradients(self, weight: float | None = None) -> None:
@@ -213,23 +256,32 @@ class Run:
                 "A bare step() finds its own steps, so it cannot obey sweep=, lipschitz= or "
                 f"kernel=. Leave those out, or pass a closure. {PLAIN_CONTRACT}"
             )
+        if is_paused(self.groups):
+            return
         record = self.bare.step(self.groups, self.states, self.partition.ranks, weight)
         if record is not None:
             self.engine.last = record
             self.notices.after_step(record.stepsize, self.groups)
 
-    def rebuild(self) -> None:
+    def rebuild(self, chosen: list[Tensor] | None = None) -> None:
         """Make a new engine if parameters were added, frozen, thawed, moved or converted."""
-        chosen = trained(self.groups) + self.by_hand
-        described = [describe(chosen), [len(g["params"]) for g in self.groups if g["params"]]]
-        if described == self._described:
-            return
+        engine = self._engine_for(chosen := chosen or self._trained())
+        if (old := getattr(self, "engine", None)) is not engine:
+            if old is not None:
+                engine.state.iterations, engine.state.spent = old.state.iterations, old.state.spent
+            self.engine, self._described = engine, self._describe(chosen)
+
+    def _engine_for(self, chosen: list[Tensor]) -> Engine:
+        if self._describe(chosen) == self._described:
+            return self.engine
         layout = Layout(self.groups, chosen)
-        engine = assemble(self.options, self.partition, self._linear, layout, self.groups)
-        if hasattr(self, "engine"):
-            engine.state.iterations = self.engine.state.iterations
-            engine.state.spent = self.engine.state.spent
-        self.engine, self._described = engine, described
+        return assemble(self.options, self.partition, self._linear, layout, self.groups)
+
+    def _trained(self) -> list[Tensor]:
+        return trained(self.groups) + self.by_hand
+
+    def _describe(self, chosen: list[Tensor]) -> list[object]:
+        return [describe(chosen), [len(g["params"]) for g in self.groups if g["params"]]]
 
     def needs_dry_run(self) -> bool:
         """Whether lazy modules must see a batch first. It is so at most once."""

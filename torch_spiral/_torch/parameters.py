@@ -20,9 +20,14 @@ def every(groups: Groups) -> list[Tensor]:
 
 
 def unfrozen(groups: Groups) -> Groups:
-    """Those without a rate of zero. Where all have that, as in a warm-up, it freezes none."""
+    """Those without a rate of zero. If all have that, the run is only paused, and these stay."""
     found = [group for group in groups if "lr" not in group or group["lr"]]
     return found or [group for group in groups if group.get("initial_lr", 1)] or groups
+
+
+def is_paused(groups: Groups) -> bool:
+    """Whether all groups have a rate of zero, as at the start of a warm-up. Nothing then moves."""
+    return not any(group.get("lr", 1) for group in groups)
 
 
 def trained(groups: Groups) -> list[Tensor]:
@@ -54,7 +59,7 @@ def common_type(parameters: list[Tensor]) -> tuple[torch.dtype, torch.device]:
         raise TypeError(
             f"The parameters must be float32 or float64 (or their complex kinds), got "
             f"{' and '.join(map(str, dtypes))}. Convert them with model.float() or model.double(); "
-            f"for half precision, keep float32 weights and use autocast."
+            f"for half precision, keep float32 weights and use autocast, or use SPIRALW."
         )
     devices = sorted({p.device for p in parameters}, key=str)
     if len(devices) > 1:
