@@ -126,6 +126,7 @@ def test_objects_keep_out_of_each_others_private_names():
     # Each is the one way into a public class, whose other members would be promises to users.
     doors = {
         ("_optimizer", "_run"),
+        ("_spiralw", "_added"),
         ("_linear.model", "_problem"),
         ("prox._adapter", "_structure"),
         ("_core.geometry", "_polynomial"),
@@ -139,6 +140,7 @@ def test_objects_keep_out_of_each_others_private_names():
         "_values",
         "_local_tensor",
         "_spec",
+        "_opt_called",
         "_make",
         "_replace",
         "_asdict",

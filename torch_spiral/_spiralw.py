@@ -1,6 +1,6 @@
 """`SPIRALW`: the averaged step of `_step/` as an ordinary `torch.optim.Optimizer`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -9,7 +9,7 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from ._basics.warn import warn
 from ._step import hosts, saved
-from ._step.groups import GIVEN_MAX_LR, Reader, check_parameter
+from ._step.groups import GIVEN_MAX_LR, Reader, check_parameter, is_cycled
 from ._step.member import Member, Settings
 from ._step.sharding import local, local_gradients, sharding_of
 from ._step.state import copied, longest_distance
@@ -59,6 +59,7 @@ class SPIRALW(Optimizer):
     """
 
     _zero: Callable[[], Any] | None = None
+    _added: Mapping[Tensor, Proximable] = {}  # by a host, for parameters whose group has none
 
     def __init__(
         self,
@@ -133,7 +134,8 @@ class SPIRALW(Optimizer):
         """Add parameters. They warm up on their own, and the others keep their state."""
         has_rate = isinstance(param_group, dict) and "lr" in param_group
         super().add_param_group(param_group)
-        param_group[GIVEN_MAX_LR] = param_group["max_lr"]
+        source = self.defaults if is_cycled(param_group) else param_group
+        param_group[GIVEN_MAX_LR] = source["max_lr"]
         try:
             Reader().settings(self.param_groups[-1:])
             if has_rate and param_group["lr"]:
@@ -172,7 +174,7 @@ class SPIRALW(Optimizer):
             self.state.update(states)
             for new, old in zip(self.param_groups, groups, strict=True):
                 new.update({key: old[key] for key in options if key not in new})
-                new.update(regularizer=old["regularizer"], format_version=saved.FORMAT_VERSION)
+                new.update(regularizer=old.get("regularizer"), format_version=saved.FORMAT_VERSION)
 
         with (
             self.register_load_state_dict_pre_hook(take_out),
@@ -184,7 +186,7 @@ class SPIRALW(Optimizer):
         # A plain pickle of a view would hold the whole stack that it is part of.
         state = self.state.copy()
         state.update({key: copied(own) for key, own in state.items() if isinstance(own, dict)})
-        return {**super().__getstate__(), "state": state}
+        return {**super().__getstate__(), "state": state, "_added": self._added}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -197,10 +199,10 @@ class SPIRALW(Optimizer):
         groups, whole = self.param_groups, getattr(self._zero and self._zero(), "param_groups", ())
         for group, settings in zip(groups, self._reader.settings(groups, whole), strict=True):
             for p in group["params"]:
-                if not (state := self.state.get(p)) and p.grad is not None:
-                    self._check(p, settings)
-                if state or p.grad is not None:
-                    stepped[p] = settings
+                if (state := self.state.get(p)) or p.grad is not None:
+                    stepped[p] = self._with_added(p, settings) if self._added else settings
+                    if not state:
+                        self._check(p, stepped[p])
         members = {
             p: Member(local(p), gradient, self.state.get(p, {}), settings, sharding_of(p))
             for (p, settings), gradient in zip(
@@ -212,6 +214,11 @@ class SPIRALW(Optimizer):
         finally:
             self.state.update({p: member.state for p, member in members.items() if member.state})
         self._report_skips()
+
+    def _with_added(self, p: Tensor, settings: Settings) -> Settings:
+        if settings.regularizer is not None or (given := self._added.get(p)) is None:
+            return settings
+        return settings._replace(regularizer=self._reader.rule(("added", id(given)), given, [p]))
 
     def _check(self, p: Tensor, settings: Settings) -> None:
         check_parameter(p)
@@ -227,3 +234,8 @@ class SPIRALW(Optimizer):
         if message not in self._told:
             self._told.add(message)
             warn(message, UserWarning)
+
+
+def add_regularizers(optimizer: SPIRALW, regularizers: Mapping[Tensor, Proximable]) -> None:
+    """For a host that must not split the groups, since schedulers and checkpoints count them."""
+    optimizer._added = regularizers

@@ -291,7 +291,8 @@ def test_options_that_cannot_be_kept_are_named():
     with pytest.raises(ValueError, match="maximize"):
         run(Module(lambda m: torch.optim.Adam(m.parameters(), maximize=True)), SPIRALCallback())
     with pytest.warns(UserWarning, match=r"decoupled.*SPIRALCallback\(weight_decay="):
-        run(Module(lambda m: torch.optim.AdamW(m.parameters())), SPIRALCallback(), max_epochs=1)
+        module = Module(lambda m: torch.optim.AdamW(m.parameters()))
+        run(module, SPIRALCallback(stop_early=True), max_epochs=1)
 
 
 def test_a_lazy_module():

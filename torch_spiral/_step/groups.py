@@ -9,6 +9,7 @@ from torch.nn.parameter import is_lazy
 
 from .._basics.checks import number
 from ..prox._adapter import Adapter, identity
+from ..prox._base import Proximable
 from .member import Settings
 from .sharding import is_sharded, local
 
@@ -25,7 +26,7 @@ class Reader:
     """It checks each regularizer against each tensor once."""
 
     def __init__(self) -> None:
-        self._rules: dict[int, tuple[Adapter, set[object]]] = {}
+        self._rules: dict[object, tuple[Adapter, set[object]]] = {}
 
     def settings(self, groups: Sequence[Group], whole: Sequence[Group] = ()) -> list[Settings]:
         """One for each group. It raises if an option is wrong.
@@ -39,33 +40,38 @@ class Reader:
         for name, reason in REFUSED.items():
             if group.get(name):
                 raise ValueError(f"SPIRALW does not take {name}=True: {reason}. Leave it out.")
-        # `OneCycleLR` writes its peak to "max_lr", beside these two keys. That is no cap.
-        cycled = "min_lr" in group and "initial_lr" in group
-        decay, max_lr = group["weight_decay"], group[GIVEN_MAX_LR if cycled else "max_lr"]
+        decay, max_lr = group["weight_decay"], group[GIVEN_MAX_LR if is_cycled(group) else "max_lr"]
+        given = group["regularizer"]
         return Settings(
             rate=ratio,
             decay=None if decay is None else number("weight_decay", decay, 0, closed=True),
             max_lr=None if max_lr is None else number("max_lr", max_lr, 0),
             maximize=bool(group["maximize"]),
-            regularizer=None if group["regularizer"] is None else self._rule(index, group),
+            regularizer=None if given is None else self.rule(index, given, group["params"]),
         )
 
-    def _rule(self, index: int, group: Group) -> Adapter:
-        given, known = group["regularizer"], self._rules.get(index)
+    def rule(self, place: object, given: Proximable, parameters: Sequence[Tensor]) -> Adapter:
+        """The regularizer that is `given` in some `place`, such as a group, for its parameters."""
+        known = self._rules.get(place)
         if known is None or known[0].inner is not given or known[0].identity != identity(given):
             if any(map(is_sharded, getattr(given, "__dict__", {}).values())):
                 raise TypeError(
                     f"{type(given).__name__} holds a DTensor, but a regularizer acts on whole "
                     "tensors. Give it that DTensor's full_tensor()."
                 )
-            known = self._rules[index] = Adapter(given), set()
+            known = self._rules[place] = Adapter(given), set()
         rule, checked = known
-        for p in group["params"]:
+        for p in parameters:
             if not is_lazy(p) and (kind := (p.shape, p.dtype)) not in checked:
                 dtype = torch.promote_types(p.dtype, torch.float32)
                 rule.structure.check(local(p).new_zeros((), dtype=dtype).expand(p.shape))
                 checked.add(kind)
         return rule
+
+
+def is_cycled(group: Group) -> bool:
+    """Whether `OneCycleLR` has written its peak to the group's `"max_lr"`. That is no cap."""
+    return "min_lr" in group and "initial_lr" in group
 
 
 def check_parameter(p: Tensor) -> None:

@@ -5,11 +5,10 @@ import importlib.util
 import inspect
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
 from .._algorithm.stopping import Monitor
@@ -21,10 +20,13 @@ from .._run.result import ConvergenceWarning
 from .._run.solve import review
 from .._torch.parameters import every
 from ..prox._adapter import Adapter
+from . import _thawing
 from ._driver import Driver
 from ._ending import Ending, has_plans
 from ._epochs import Epochs, TrainLoader, blocks_of, only_averages
 from ._groups import Group, Regularizers, cover
+from ._metrics import Metrics, is_monitored, log, published, published_record, sparsity
+from ._ordinary import Ordinary, has_spiralw, needs_spiralw
 from ._settings import check_trainer, inform, obstacle
 from ._stream import Stream
 from ._takeover import replacement, take_over
@@ -42,25 +44,20 @@ if not _BASES:
     raise ImportError(
         "SPIRALCallback needs Lightning: pip install lightning, or the extra 'lightning'."
     )
-METRICS = "objective", "residual", "stepsize", "passes", "sparsity"
 CUT_SHORT = (
     "A hook has ended the epoch early. SPIRAL's objective is the mean over all batches, so it "
     "evaluates the others in silence. To train on fewer, set limit_train_batches."
 )
 
 
-def _is_monitored(trainer: "Trainer") -> bool:
-    """Whether another callback acts on our metrics, which must then be measured."""
-    monitors = (str(getattr(callback, "monitor", "")) for callback in trainer.callbacks)
-    return any(name.startswith("spiral/") for name in monitors)
-
-
 class SPIRALCallback(*_BASES):  # type: ignore[misc]
     """Trains an unchanged `LightningModule` with SPIRAL, one iteration an epoch.
 
-    If `configure_optimizers` returns a `SPIRAL`, its groups and options are kept. Any other
-    optimizer is replaced. Under gradient accumulation, a `GradScaler` or streamed data it steps
-    from the gradients alone, with no test of convergence.
+    If `configure_optimizers` returns a `SPIRAL`, its groups and options are kept. If it returns a
+    `SPIRALW`, the callback only adds its regularizers. Any other optimizer is replaced: by
+    `SPIRALW` if it has a decoupled decay or unequal rates, unless you ask for what only `SPIRAL`
+    has, such as `tol` or `stop_early=True`. Under gradient accumulation, a `GradScaler` or streamed
+    data `SPIRAL` steps from the gradients alone, with no test of convergence.
 
     Each epoch logs `spiral/objective`, `spiral/residual`, `spiral/stepsize`,
     `spiral/passes` and `spiral/sparsity` (the share of weights that are zero). They are measured by
@@ -77,8 +74,11 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
     """
 
     _driver: Driver | None = None
+    _ordinary: Ordinary | None = None  # in place of a driver, under `SPIRALW`
+    _names: Mapping[str, Any] = {}  # of the parameters in each group, and of those not frozen
     _ending: Ending | None = None
     _problem: tuple[object, object] | None = None  # the engine and its penalty, in the last epoch
+    _is_ordinary = False  # the fit is for `SPIRALW`, now or from `start_epoch` on
     _merged = False  # the fit was begun by a release that kept no options of the groups
     _status: str | None = None  # once the run is over; a resumed one may have other data or `tol`
 
@@ -104,13 +104,15 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         self._stop_early = stop_early
         self._checkpoint: dict[str, Any] | None = None
         self._monitor = Monitor()
-        self._metrics: dict[str, Tensor] = {}
+        self._metrics: Metrics = {}
 
     def setup(self, trainer: "Trainer", pl_module: "LightningModule", stage: str) -> None:
         if stage != "fit":
             return
-        check_trainer(trainer, pl_module)
-        self._checkpoint, self._merged, strategy = None, False, trainer.strategy
+        _thawing.go_first(self, trainer)
+        self._checkpoint, self._names, self._merged = None, {}, False
+        self._is_ordinary = False
+        strategy = trainer.strategy
         self._reset_monitor()
 
         def process_dataloader(loader: Any) -> Any:
@@ -118,7 +120,7 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
             mapped = isinstance(loader, DataLoader) and not isinstance(
                 loader.dataset, IterableDataset
             )
-            wraps = trainer.training and mapped and not obstacle(trainer)
+            wraps = trainer.training and mapped and not (obstacle(trainer) or self._is_ordinary)
             return TrainLoader(loader, self._batches) if wraps else loader
 
         strategy.process_dataloader = process_dataloader
@@ -130,21 +132,42 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
 
     def on_fit_start(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
         checkpoint, self._checkpoint = self._checkpoint, None
+        _thawing.thaw_again(trainer, set(self._names.get("trainable", ())))
+        self._is_ordinary = has_spiralw(trainer)
+        if self._is_ordinary:
+            self._refuse_solver_options()
+            return self._take_over_if_due(trainer)
+        check_trainer(trainer, pl_module)
         own = bool(trainer.optimizers) and isinstance(trainer.optimizers[0], SPIRAL)
         if own and self._start_epoch:
             raise ValueError(
                 "start_epoch needs configure_optimizers to return the optimizer for the epochs "
                 "before it, not SPIRAL."
             )
+        old = next(iter(trainer.optimizers), None)
+        self._is_ordinary = needs_spiralw(old) and not self._wants_the_solver(trainer)
         if checkpoint is None:
             due = not self._start_epoch
-        else:
-            due = any("spiral" in state for state in checkpoint.get("optimizer_states", ()))
-            self._merged = due and self._merged
+        else:  # a fit goes on with the optimizer that has saved it
+            states = checkpoint.get("optimizer_states", ())
+            solved = any("spiral" in state for state in states)
+            stepped = any("format_version" in group for s in states for group in s["param_groups"])
+            due, self._merged = solved or stepped, solved and self._merged
+            self._is_ordinary = stepped if due else self._is_ordinary
             if trainer.precision == "64-true":  # Lightning loaded them while the module was float32
                 pl_module.load_state_dict(checkpoint["state_dict"], strict=False)
         if own or due:
             self._take_over(trainer)
+        return None
+
+    def on_save_checkpoint(
+        self, trainer: "Trainer", pl_module: "LightningModule", checkpoint: dict[str, Any]
+    ) -> None:
+        record: dict[str, Any] = {"trainable": _thawing.trainable_in(pl_module)}
+        if self._driver is not None:
+            record["groups"] = _thawing.names_in(self._driver.optimizer.param_groups, pl_module)
+            _thawing.drop_regularizers(checkpoint)
+        checkpoint["callbacks"][self.state_key]["names"] = record
 
     def on_train_start(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
         self.on_train_epoch_start(trainer, pl_module)  # which a resume in mid-epoch skips
@@ -152,14 +175,17 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
             self._driver.skip_the_saved_batch()
 
     def on_train_epoch_start(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
-        if self._driver is None and trainer.current_epoch >= self._start_epoch:
-            self._take_over(trainer)
+        self._take_over_if_due(trainer)
+        if self._ordinary is not None:
+            self._ordinary.begin_epoch()
         if (waiting := self._driver) is not None and type(waiting) is Driver:
+            if waiting.pending is not None:
+                self._restore_groups(waiting)
             self._driver = self._drive(waiting.optimizer, trainer, self._after_iteration)
             if waiting.pending is not None:
                 waiting.optimizer.load_state_dict(waiting.pending)
         if isinstance(driver := self._driver, Epochs):
-            driver.measures |= _is_monitored(trainer)
+            driver.measures |= is_monitored(trainer)
             driver.time_validation()
         elif isinstance(driver, Stream):
             driver.begin_epoch()
@@ -178,22 +204,26 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         batch: Any,
         batch_idx: int,
     ) -> None:
-        if self._driver is None and _is_monitored(trainer):
+        if self._ordinary is not None:
+            self._ordinary.note(outputs)
+        elif self._driver is None and not self._is_ordinary and is_monitored(trainer):
             done = trainer.fit_loop.epoch_loop.batch_progress.current.ready
             if trainer.is_last_batch or not done % (trainer.val_check_batch or math.inf):
                 self._measure(trainer)
 
     def on_train_epoch_end(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
-        if isinstance(driver := self._driver, Epochs):
+        passes = trainer.current_epoch + 1 - self._start_epoch
+        if self._ordinary is not None:
+            objective, stepsize, zeros = self._ordinary.figures()
+            figures = objective, math.inf, stepsize, passes, zeros
+            self._metrics = published(trainer, figures, torch.ones((), device=pl_module.device))
+        elif isinstance(driver := self._driver, Epochs):
             self._end_epoch(driver)
         elif isinstance(driver, Stream) and (position := driver.run.bare.position()):
-            passes = trainer.current_epoch + 1 - self._start_epoch
-            stepsize = driver.run.notices.stepsize
-            figures = driver.mean_loss() + position[1], math.inf, stepsize, passes
-            self._publish(trainer, position[0], figures)
-        for name, value in self._metrics.items():
-            shown = name in ("spiral/objective", "spiral/residual")
-            pl_module.log(name, value, prog_bar=shown, sync_dist=True, reduce_fx="max")
+            (weights, penalty), stepsize = position, driver.run.notices.stepsize
+            figures = driver.mean_loss() + penalty, math.inf, stepsize, passes, sparsity(weights)
+            self._metrics = published(trainer, figures, weights)
+        log(pl_module, self._metrics)
         self._metrics = {}
 
     def on_train_end(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
@@ -215,10 +245,10 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._reset_monitor(state_dict["patience"])
-        self._merged = state_dict.get("merged", True)
+        self._merged, self._names = state_dict.get("merged", True), state_dict.get("names", {})
 
     def __getstate__(self) -> dict[str, Any]:
-        running = "_monitor", "_driver", "_ending", "_problem"
+        running = "_monitor", "_driver", "_ordinary", "_ending", "_problem", "_first_groups"
         state = {name: value for name, value in vars(self).items() if name not in running}
         return {**state, "_patience": self._monitor.state_dict()}
 
@@ -233,12 +263,43 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
     def _build(self, groups: list[Group]) -> SPIRAL:
         return SPIRAL(groups, None, regularizer=None, **self._options)
 
+    def _wants_the_solver(self, trainer: "Trainer") -> bool:
+        """Whether the user relies on something that only `SPIRAL` has."""
+        endless = trainer.max_epochs == -1 and trainer.max_steps == -1
+        ends_early = self._tol is not None or self._stop_early or endless
+        return bool(ends_early or self._options or self._group or is_monitored(trainer))
+
+    def _refuse_solver_options(self) -> None:
+        given = {"tol": self._tol is not None, "stop_early": self._stop_early}
+        if names := [*self._options, *(name for name, is_given in given.items() if is_given)]:
+            raise ValueError(
+                f"The module returns a SPIRALW, to which SPIRALCallback only adds regularizers. "
+                f"Leave out {', '.join(names)}, or return a SPIRAL."
+            )
+
+    def _take_over_if_due(self, trainer: "Trainer") -> None:
+        if not (self._driver or self._ordinary) and trainer.current_epoch >= self._start_epoch:
+            self._take_over(trainer)
+
     def _take_over(self, trainer: "Trainer") -> None:
+        if self._is_ordinary:
+            self._ordinary = Ordinary(trainer, self._regularizer)
+            return
         optimizer, self._covering = take_over(
             trainer, self._regularizer, self._options, self._build, merged=self._merged
         )
         self._covered = set(map(id, every(optimizer.param_groups)))
-        self._driver = Driver(optimizer, trainer)
+        self._driver, self._first_groups = Driver(optimizer, trainer), optimizer.param_groups
+
+    def _restore_groups(self, driver: Driver) -> None:
+        """If a fine-tuning callback has replaced them, make them those of the checkpoint."""
+        optimizer, module = driver.optimizer, driver.trainer.lightning_module
+        names, first = self._names.get("groups"), self._first_groups
+        if names and optimizer.param_groups is not first:
+            given = optimizer.defaults["regularizer"] or self._covering
+            optimizer.param_groups = _thawing.restored(names, first, module, given)
+            self._covered = set(map(id, every(optimizer.param_groups)))
+        self._cover(driver)
 
     def _drive(self, optimizer: SPIRAL, trainer: "Trainer", finished: Callable[[], None]) -> Driver:
         """On fixed blocks if the settings and the data allow, or else from the gradients alone."""
@@ -253,7 +314,7 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
             else:
                 world = torch.distributed.group.WORLD if trainer.world_size > 1 else None
                 return Epochs(optimizer, trainer, (blocks, self._group or world), finished)
-        if run.options.measure or _is_monitored(trainer) or not run.engine.method.may_sweep:
+        if run.options.measure or is_monitored(trainer) or not run.engine.method.may_sweep:
             raise ValueError(
                 f"With {cause}, SPIRAL makes no full pass. So it cannot obey measure=, sweep=, "
                 "lipschitz= or kernel=, nor measure a spiral/ metric for a monitor. Leave out one "
@@ -298,7 +359,7 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         stops = not has_plans(trainer) if self._stop_early is None else self._stop_early
         if stops and self._status and Ending.is_allowed(trainer) and not self._ending:
             self._ending = Ending(trainer, self._status)
-        self._publish_record(epochs)
+        self._metrics = published_record(epochs)
 
     def _end_epoch(self, epochs: Epochs) -> None:
         trainer = epochs.trainer
@@ -316,19 +377,7 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         vars(trainer.strategy).pop("process_dataloader", None)
         if self._driver is not None:
             self._driver.release()
-        self._driver = self._ending = self._problem = None
-
-    def _publish_record(self, epochs: Epochs) -> None:
-        last, weights = epochs.run.engine.last, epochs.run.engine.state.weights
-        assert last is not None and weights is not None
-        figures = last.objective, last.residual, last.stepsize, last.passes
-        self._publish(epochs.trainer, weights, figures)
-
-    def _publish(self, trainer: "Trainer", weights: Tensor, figures: Sequence[float]) -> None:
-        sparsity = 1 - int(weights.count_nonzero()) / len(weights)
-        values = zip(METRICS, (*figures, sparsity), strict=True)
-        self._metrics = {f"spiral/{name}": weights.new_tensor(value) for name, value in values}
-        trainer.callback_metrics.update(self._metrics)  # for monitors that look after validation
+        self._driver = self._ordinary = self._ending = self._problem = None
 
     def _measure(self, trainer: "Trainer") -> None:
         """Publish the metrics of weights that another optimizer has made. It costs a pass."""
@@ -339,4 +388,4 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         weights = layout.read()
         epochs.complete(epochs.run.engine.refresh())
         layout.write(weights)  # they may have been projected
-        self._publish_record(epochs)
+        self._metrics = published_record(epochs)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ..compat import LBFGS
 from ..prox._base import Proximable, Regularizer
@@ -44,23 +44,32 @@ def is_coupled(optimizer: object, group: Group) -> bool:
     return isinstance(optimizer, kinds) and not group.get("decoupled_weight_decay")
 
 
-def regrouped(groups: list[Group], module: nn.Module, given: Regularizers) -> list[Group]:
-    """Groups of the same parameters, one for each set of options. A group's regularizer wins."""
+def matched(module: nn.Module, given: Regularizers) -> dict[Tensor, Proximable | None]:
+    """Each parameter's regularizer: that of the first pattern which matches one of its names."""
     patterns = given if isinstance(given, Mapping) else {"*": given}
-    names: dict[int, list[str]] = defaultdict(list)  # a tied weight has several
+    names: dict[Tensor, list[str]] = defaultdict(list)  # a tied weight has several
     for name, p in module.named_parameters(remove_duplicate=False):
-        names[id(p)].append(name)
+        names[p].append(name)
     every = [name for own in names.values() for name in own]
     for pattern in patterns:
         if not fnmatch.filter(every, pattern):
             raise ValueError(f"The pattern {pattern!r} matches none of the parameters {every}.")
+
+    def first(own: list[str]) -> Proximable | None:
+        return next((rule for key, rule in patterns.items() if fnmatch.filter(own, key)), None)
+
+    # A parameter from outside the module has no name.
+    return defaultdict(lambda: first([""]), {p: first(own) for p, own in names.items()})
+
+
+def regrouped(groups: list[Group], module: nn.Module, given: Regularizers) -> list[Group]:
+    """Groups of the same parameters, one for each set of options. A group's regularizer wins."""
+    rules = matched(module, given)
     found: dict[object, Group] = {}
     for group in groups:
         options: Group = {key: group[key] for key in ("lr", "weight_decay") if key in group}
         for p in group["params"]:
-            own = names.get(id(p), [""])
-            matches = (rule for key, rule in patterns.items() if fnmatch.filter(own, key))
-            rule = next(matches, None) if group.get("regularizer") is None else group["regularizer"]
+            rule = rules[p] if group.get("regularizer") is None else group["regularizer"]
             blank: Group = {"params": [], "regularizer": rule, **options}
             found.setdefault((id(rule), *options.items()), blank)["params"].append(p)
     return list(found.values())

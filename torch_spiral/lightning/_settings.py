@@ -31,7 +31,7 @@ def check_trainer(trainer: "Trainer", module: "LightningModule") -> None:
         raise ValueError(
             "SPIRALCallback cannot train with these settings. Please "
             + "; and ".join(remedies)
-            + "."
+            + ". Or return a SPIRALW from configure_optimizers, which works with any settings."
         )
 
 

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 DECOUPLED = (
     " That weight_decay is decoupled, so it is no term of any objective. For a term, pass one such "
-    "as SPIRALCallback(weight_decay=1e-4)."
+    "as SPIRALCallback(weight_decay=1e-4). To keep it, return a SPIRALW from configure_optimizers."
 )
 
 
@@ -63,5 +63,10 @@ def take_over(
             f"SPIRALCallback trains with SPIRAL, and drops {' and '.join(dropped)}.{advice}",
             stacklevel=3,
         )
-    trainer.strategy.optimizers, trainer.strategy.lr_scheduler_configs = [optimizer], []
+    # The schedulers stay, since the module may ask for them. They have no effect on our steps.
+    for config in trainer.lr_scheduler_configs:
+        config.strict = False
+    if old is not None:
+        old._opt_called = True  # or they would warn that it never steps
+    trainer.strategy.optimizers = [optimizer]
     return optimizer, given
