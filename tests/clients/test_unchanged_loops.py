@@ -3,8 +3,9 @@
 import pytest
 import torch
 
-from torch_spiral import SPIRAL
+from torch_spiral import SPIRAL, SPIRALW
 
+from ..problems import assert_identical
 from ..sweep.networks import Net
 
 pytestmark = pytest.mark.filterwarnings("ignore", "error:::torch_spiral")
@@ -20,7 +21,7 @@ def fresh_accelerate():
     GradientState._reset_state()
 
 
-def fit(folder, kind, resume=None, **settings):
+def fit(folder, kind, resume=None, adapt=lambda model: model, by_class=False, **settings):
     """A small BERT, with the Trainer's clipping, accumulation and scheduler."""
     import transformers
 
@@ -29,7 +30,7 @@ def fit(folder, kind, resume=None, **settings):
     rows = [{"input_ids": row, "labels": int(row.sum() > 60)} for row in tokens]
     sizes = {"hidden_size": 32, "intermediate_size": 64, "num_hidden_layers": 1}
     config = transformers.BertConfig(vocab_size=20, num_attention_heads=2, **sizes)
-    model = transformers.BertForSequenceClassification(config)
+    model = adapt(transformers.BertForSequenceClassification(config))
     arguments = transformers.TrainingArguments(
         folder,
         num_train_epochs=6,
@@ -41,8 +42,11 @@ def fit(folder, kind, resume=None, **settings):
         disable_tqdm=True,
         **settings,
     )
-    optimizers = kind and kind(model.parameters()), None
-    trainer = transformers.Trainer(model, arguments, train_dataset=rows, optimizers=optimizers)
+    if by_class:
+        given = {"optimizer_cls_and_kwargs": (kind, {})}
+    else:
+        given = {"optimizers": (kind and kind(model.parameters()), None)}
+    trainer = transformers.Trainer(model, arguments, train_dataset=rows, **given)
     trainer.train(resume)
     return trainer.evaluate(rows)["eval_loss"]
 
@@ -54,6 +58,56 @@ def test_transformers_trainer_trains_and_resumes(tmp_path):
     print("transformers", ours, adam)
     assert ours < sorted(adam)[1]  # the best rate, with the Trainer's schedule, is ahead here
     assert fit(tmp_path, SPIRAL, str(folder / "checkpoint-100")) == ours
+
+
+def with_lora(model):
+    import peft
+
+    config = peft.LoraConfig(task_type="SEQ_CLS", r=4, target_modules="all-linear")
+    return peft.get_peft_model(model, config)
+
+
+@pytest.mark.parametrize(
+    "how",
+    [{}, {"by_class": True, "weight_decay": 0.01, "warmup_steps": 10}, {"adapt": with_lora}],
+    ids=["instance", "class", "LoRA"],
+)
+def test_spiralw_under_transformers_trainer_trains_and_resumes(tmp_path, how):
+    adamw = fit(tmp_path, None, learning_rate=3e-4, **how | {"by_class": False})
+    assert (ours := fit(folder := tmp_path / "ours", SPIRALW, **how)) < adamw
+    assert fit(tmp_path, SPIRALW, str(folder / "checkpoint-100"), **how) == ours
+
+
+@pytest.mark.parametrize("kind", [SPIRALW, SPIRAL])
+def test_accelerate_with_a_scheduler_later_accumulation_and_saved_state(tmp_path, kind):
+    from accelerate import Accelerator
+
+    def train(epochs, resumes):
+        net, accelerator = Net(shuffle=False), Accelerator(cpu=True)
+        opt = kind(net.model.parameters())
+        scheduler = torch.optim.lr_scheduler.LambdaLR(opt, lambda step: 1 / (step + 1))
+        prepared = accelerator.prepare(net.model, opt, net.loader, scheduler)
+        net.model, opt, loader, scheduler = prepared
+        accelerator.gradient_accumulation_steps = 4
+        if resumes:
+            accelerator.load_state(tmp_path)
+        opt.train()
+        for _ in range(epochs):
+            for batch in loader:
+                with accelerator.accumulate(net.model):
+                    accelerator.backward(net.loss(batch))
+                    opt.step()
+                    scheduler.step()
+                    opt.zero_grad()
+        accelerator.save_state(tmp_path)
+        accelerator.gradient_accumulation_steps = 1
+        return net.weights()
+
+    whole = Net(batch_size=128, shuffle=False)
+    whole.train(kind(whole.model.parameters()), "bare")
+    longer = train(2, False)
+    torch.testing.assert_close(train(1, False), whole.weights(), atol=1e-4, rtol=0)
+    assert_identical(train(1, True), longer)
 
 
 def test_accelerate_accumulates_gradients():

@@ -49,6 +49,39 @@ def ddp_in_bfloat16_with_a_nan_on_one_rank(rank, world):
 
 
 @scenario
+def lightnings_ddp_with_each_optimizer(rank, world):
+    from lightning.pytorch.plugins.environments import LightningEnvironment
+
+    from .modules import Network, fit
+
+    class Environment(LightningEnvironment):
+        creates_processes_externally = True
+
+    found = []
+    for kind, precision in ((SPIRALW, "bf16-true"), (SPIRAL, "32-true")):
+        module = Network(lambda module, kind=kind: kind(module.parameters()))
+        first, settings = module.error(), {"strategy": "ddp", "devices": world, "max_epochs": 8}
+        fit(module, plugins=[Environment()], precision=precision, **settings)
+        assert module.error() < first / 2
+        found += wholes(module)
+    return found
+
+
+@scenario
+def the_solvers_bare_step_spares_what_no_rank_has_a_gradient_for(rank, world):
+    model = network()
+    opt = SPIRAL(model.parameters(), process_group=torch.distributed.group.WORLD)
+    before = train(model, opt, 3, (rank, world))
+    backward(model, 3, (rank, world))
+    model[1].weight.grad = None
+    if rank:
+        model[1].bias.grad = None
+    opt.step()
+    assert torch.equal(model[1].weight, before[0]) and not torch.equal(model[1].bias, before[1])
+    return wholes(model)
+
+
+@scenario
 def zero_trains_and_resumes(rank, world):
     model, twin, single = DistributedDataParallel(network()), network(), network()
     first, opt = backward(model, 0), ZeroRedundancyOptimizer(model.parameters(), SPIRALW)
