@@ -25,6 +25,7 @@ SECTIONS = (
     "overhead",
     "costs",
     "ranks",
+    "sharding",
     "paper",
 )
 

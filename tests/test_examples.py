@@ -12,9 +12,11 @@ import matplotlib.pyplot as plt
 import pytest
 
 from . import loopback
+from .hosts.sharding import fully_shard
 
 ROOT = Path(__file__).parent.parent
-SCRIPTS = sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"distributed"})
+ON_RANKS = {"distributed": "SPIRAL converged", "sharded": "the same bit for bit"}  # each prints it
+SCRIPTS = sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - set(ON_RANKS))
 
 
 @pytest.mark.filterwarnings("ignore", "error::torch_spiral.ConvergenceWarning")
@@ -30,7 +32,10 @@ def test_an_example_runs_and_saves_its_plot(name, tmp_path, monkeypatch):
     assert plt.imread(tmp_path / f"{name}.png").std() > 0.01
 
 
-def test_the_torchrun_example(tmp_path):
+@pytest.mark.parametrize("name", ON_RANKS)
+def test_a_torchrun_example(name, tmp_path):
+    if name == "sharded" and fully_shard is None:
+        pytest.skip("it needs FSDP2 on a CPU")
     launch = [
         "--nproc-per-node=2",
         "--rdzv-backend=c10d",
@@ -43,7 +48,7 @@ def test_the_torchrun_example(tmp_path):
             "-m",
             "torch.distributed.run",
             *launch,
-            ROOT / "examples/distributed.py",
+            ROOT / "examples" / f"{name}.py",
             "--quick",
         ],
         cwd=tmp_path,
@@ -52,5 +57,5 @@ def test_the_torchrun_example(tmp_path):
         text=True,
         timeout=120,
     )
-    assert done.stdout.count("SPIRAL converged") == 2, done.stderr
-    assert (tmp_path / "distributed.png").exists()
+    assert done.stdout.count(ON_RANKS[name]) == 2, done.stderr
+    assert (tmp_path / f"{name}.png").exists()
