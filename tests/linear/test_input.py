@@ -14,7 +14,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from torch_spiral import SPIRAL, LinearModel, prox
 from torch_spiral._linear import losses, oracle
 
-from ..problems import data
+from ..problems import Fit, data
 
 ROWS, TARGETS = [(1.0, True), (2.0, False), (3.0, True)], [2.5, 2, 4.5]
 
@@ -162,3 +162,14 @@ def test_an_unknown_code_in_the_compiled_loops_fails_loudly(sweep, monkeypatch):
     w = torch.zeros(10, dtype=torch.float64, requires_grad=True)
     with pytest.raises(NotImplementedError, match="code 99"):
         SPIRAL([w], LinearModel(*data(), w, loss="new"), sweep=sweep).step()
+
+
+@pytest.mark.parametrize("size", [1e308, 1e-320])
+def test_equal_sample_weights_of_any_size_are_none(size):
+    fit = Fit()
+    weights, model = np.full(fit.samples, size), fit.model
+    data = LinearModel(
+        fit.X, fit.y, model.weight, model.bias, loss="squared", sample_weight=weights
+    )
+    assert SPIRAL(fit.groups(), data).solve(progress=False).status == "converged"
+    fit.assert_solved()

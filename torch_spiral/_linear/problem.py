@@ -1,5 +1,6 @@
 """The data and the loss of a `LinearModel`, checked and in the form that its oracle uses."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -134,7 +135,9 @@ class Problem:
             raise ValueError(
                 "sample_weight must be one number for each sample: none negative, and not all zero."
             )
-        return weights[:, 0] / weights.mean()
+        # By a power of two, which changes no digit, so that their sum cannot overflow.
+        weights = weights[:, 0] * 2.0 ** -max(math.frexp(weights.max().item())[1], 0)
+        return weights / weights.mean()
 
     def blocks(self, sweep: str) -> Blocks:
         size = self.batch_size or (AUTO_BATCH if sweep == "auto" else 1)
