@@ -210,6 +210,7 @@ def test_a_class_with_two_methods_is_a_regularizer():
         (lambda: prox.L1(math.nan), "NaN"),
         (lambda: prox.L1("a"), "number or a tensor"),
         (lambda: prox.Box(1, 0), "empty"),
+        (lambda: prox.Box(torch.zeros(3), torch.ones(5)), r"low.*\(3,\).*high.*\(5,\)"),
         (lambda: prox.L2Ball(0), "radius"),
         (lambda: prox.TopK(1.5), "integer"),
         (lambda: prox.Lp(1, 1), "p must"),

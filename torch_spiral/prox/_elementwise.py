@@ -150,6 +150,11 @@ class Box(_Elementwise):
         self.low = number_or_tensor("low", -math.inf if low is None else low)
         self.high = number_or_tensor("high", math.inf if high is None else high)
         least, most = on_host(self.low), on_host(self.high)
+        if any(1 != a != b != 1 for a, b in zip(least.shape[::-1], most.shape[::-1], strict=False)):
+            raise ValueError(
+                f"Box's low has shape {tuple(least.shape)} and its high {tuple(most.shape)}. Give "
+                "each the shape of the parameter, or a number."
+            )
         if ((least > most) | (least == math.inf) | (most == -math.inf)).any():
             raise ValueError(f"Box is empty: low={low} must not exceed high={high}.")
 
