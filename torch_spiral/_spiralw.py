@@ -159,11 +159,12 @@ class SPIRALW(Optimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume bit for bit. A checkpoint that does not fit is refused before anything changes."""
-        saved.check_form(state_dict)
+        saved.check_form(state_dict, keys=())  # a hook of the user's may yet unwrap it
         groups, states, options = self.param_groups, {}, (*self.defaults, GIVEN_MAX_LR)
 
         # torch would round the state to the parameters' dtype, so it goes round torch's loader.
         def take_out(_: Optimizer, given: dict[str, Any]) -> dict[str, Any]:
+            saved.check_form(given)
             if all("format_version" in group for group in given["param_groups"]):
                 states.update(saved.states_of(given, groups))
             elif given["state"]:

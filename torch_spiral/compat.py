@@ -14,12 +14,17 @@ from ._run.bounded import Limits, Rest, iterate_within
 from ._run.optimizer import RunOptimizer
 from ._run.options import Options
 from ._run.run import Run
+from ._step.saved import check_form
 from ._torch.domain import as_error_types
 from ._torch.parameters import every, is_paused
 from .prox._base import Proximable
 
 __all__ = ["LBFGS"]
 _Loss = TypeVar("_Loss", bound=Tensor | float)
+NO_LBFGS = (
+    "This is no checkpoint of an LBFGS. Load it into an optimizer of the class that saved it, or "
+    "load the model's weights alone."
+)
 
 
 class LBFGS(RunOptimizer, torch.optim.LBFGS):
@@ -130,11 +135,14 @@ class LBFGS(RunOptimizer, torch.optim.LBFGS):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume. Of a checkpoint of `torch.optim.LBFGS`, the options and the counts are taken."""
-        entries = state_dict.get("state", {}).values()
+        check_form(state_dict)
+        entries, groups = state_dict["state"].values(), state_dict["param_groups"]
+        if not all("max_eval" in group for group in groups):
+            raise ValueError(NO_LBFGS)
         if "format_version" in state_dict or any("spiral" in entry for entry in entries):
             return super().load_state_dict(state_dict)
-        if len(groups := state_dict.get("param_groups", ())) != 1 or "max_eval" not in groups[0]:
-            raise ValueError("This is no checkpoint of an LBFGS. Pass the result of state_dict().")
+        if len(groups) != 1:
+            raise ValueError(NO_LBFGS)
         self.param_groups[0].update({k: v for k, v in groups[0].items() if k in self.defaults})
         counts = state_dict["state"].get(0, {})
         self._counts().update({key: counts.get(key, 0) for key in ("n_iter", "func_evals")})

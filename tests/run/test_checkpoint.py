@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch.utils.data import DataLoader
 
-from torch_spiral import SPIRAL, AdaSPIRAL, LinearModel, directions, kernels, prox
+from torch_spiral import SPIRAL, AdaSPIRAL, LinearModel, compat, directions, kernels, prox
 
 from ..problems import PAPER, Fit, assert_identical
 
@@ -171,4 +171,20 @@ def test_a_checkpoint_that_does_not_fit_is_refused_before_anything_changes(spoil
     spoil(state)
     with pytest.raises((TypeError, ValueError), match=message):
         opt.load_state_dict(state)
+    assert_identical(opt.state_dict(), before)
+
+
+@pytest.mark.parametrize("kind", [SPIRAL, compat.LBFGS])
+@pytest.mark.parametrize("given", [None, "last.pt", [], {"optimizer": {}}], ids=repr)
+def test_what_is_no_state_dict_is_refused_by_name(kind, given):
+    with pytest.raises(ValueError, match=r"needs what an optimizer's state_dict.*torch\.load"):
+        kind(Fit().groups()).load_state_dict(given)
+
+
+def test_the_drop_in_refuses_the_solvers_checkpoint():
+    fit = Fit()
+    fit.iterate(solver := fit.optimizer("plain"), "plain")
+    before = (opt := compat.LBFGS(fit.groups())).state_dict()
+    with pytest.raises(ValueError, match="no checkpoint of an LBFGS"):
+        opt.load_state_dict(solver.state_dict())
     assert_identical(opt.state_dict(), before)

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch.optim.optimizer import Optimizer
 
+from .._step.saved import check_form
 from .._step.state import KEYS
 from .._torch.parameters import unfrozen
 from . import checkpoint
@@ -68,6 +69,7 @@ class RunOptimizer(Optimizer):
 
         As in all of `torch.optim`, its `weight_decay` replaces that of each group.
         """
+        check_form(state_dict, keys=())  # a hook of the user's may yet unwrap it
         if (host := self._run.host) is not None and host.defers(state_dict):
             return
         regularizers = [group["regularizer"] for group in self.param_groups]
@@ -75,6 +77,7 @@ class RunOptimizer(Optimizer):
 
         # Both are hooks, so that the user's hooks come before the first and after the second.
         def read(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
+            check_form(saved)
             saved = _unpacked(saved)
             loaded.append(self._run.read(saved))
             return saved
@@ -124,7 +127,7 @@ def _without_steps(state: dict[str, Any]) -> dict[str, Any]:
 
 def _unpacked(saved: dict[str, Any]) -> dict[str, Any]:
     """Without the second copy of our entries, which stands in if the first is gone."""
-    if not isinstance(saved, dict) or not isinstance(saved.get("state"), dict):
+    if not isinstance(saved["state"], dict):
         return saved
     state = {index: _without_steps(entry) for index, entry in saved["state"].items()}
     copies = [entry.pop("spiral") for entry in state.values() if "spiral" in entry]

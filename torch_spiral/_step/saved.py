@@ -15,9 +15,9 @@ FORMAT_VERSION = 4  # of all the package's checkpoints
 REMEDY = "Build the optimizer as it was, or load the model's weights alone and start a new one."
 
 
-def check_form(saved: object) -> None:
-    """Raise unless it is an optimizer's `state_dict`."""
-    if not (isinstance(saved, dict) and {"state", "param_groups"} <= saved.keys()):
+def check_form(saved: object, keys: tuple[str, ...] = ("state", "param_groups")) -> None:
+    """Raise unless it is a dictionary with the `keys` of an optimizer's `state_dict`."""
+    if not (isinstance(saved, dict) and set(keys) <= saved.keys()):
         found = f"the keys {list(saved)[:5]}" if isinstance(saved, dict) else type(saved).__name__
         raise ValueError(
             f"load_state_dict needs what an optimizer's state_dict() returned, got {found}. Read "
