@@ -3,6 +3,7 @@
 from . import _migration as _migration
 from . import compat, directions, kernels, prox
 from ._basics.public import publish as _publish
+from ._constraints.constraint import Constraint
 from ._data.sampler import BlockSampler
 from ._linear.model import LinearModel
 from ._optimizer import SPIRAL, AdaSPIRAL
@@ -16,6 +17,7 @@ __all__ = [
     "SPIRALW",
     "AdaSPIRAL",
     "BlockSampler",
+    "Constraint",
     "ConvergenceWarning",
     "LinearModel",
     "Record",

@@ -14,6 +14,8 @@ from torch.optim.optimizer import (
     _global_optimizer_pre_hooks,
 )
 
+from ._constraints.constraint import Constraint, listed
+from ._constraints.solver import ConstrainedSolver
 from ._data.blocks import Data
 from ._data.ranks import ProcessGroup
 from ._linear.model import LinearModel
@@ -202,6 +204,7 @@ class SPIRAL(RunOptimizer):
         max_passes: float = 1000,
         progress: bool = True,
         callback: Callback | None = None,
+        constraints: Constraint | Iterable[Constraint] | None = None,
     ) -> Result:
         """Iterate until converged, and warn with `ConvergenceWarning` if the run ends otherwise.
 
@@ -212,8 +215,13 @@ class SPIRAL(RunOptimizer):
             max_passes: The most passes to make, at least 1.
             progress: Whether to show a progress bar.
             callback: Called with the `Record` of each iteration. A true result ends the run.
+            constraints: A list of `Constraint`s, which hold for this call only. It starts from the
+                multipliers that the last call has found.
         """
-        return self._solve(closure, Goal(tol, max_passes, progress, callback))
+        goal = Goal(tol, max_passes, progress, callback)
+        if given := listed(constraints):
+            return ConstrainedSolver(self._run, closure, goal, given).solve()
+        return self._solve(closure, goal)
 
     def path(
         self,

@@ -15,7 +15,7 @@ from torch.utils.data import (
     WeightedRandomSampler,
 )
 
-from torch_spiral import SPIRAL, BlockSampler, LinearModel, directions
+from torch_spiral import SPIRAL, BlockSampler, Constraint, LinearModel, directions
 
 from .. import loopback
 from ..problems import PAPER, WAYS, Fit, assert_identical, assert_same_solution, reference
@@ -55,6 +55,20 @@ def ranks_whose_samples_weigh_unlike(rank, world):
         assert w.item() == pytest.approx(expected)
         found.append(w.detach())
     return found
+
+
+@scenario
+def a_constraint_counts_once(rank, world):
+    found = []
+    for fit, group in ((Fit(), None), (shard(Fit(), rank, world), dist.group.WORLD)):
+        total = Constraint(fit.model.weight.sum, 1, 1)
+        result = fit.optimizer(process_group=group).solve(
+            fit.loss, constraints=total, progress=False
+        )
+        assert result.status == "converged"
+        found.append([fit.weights(), *result.multipliers])
+    torch.testing.assert_close(*found, rtol=0, atol=1e-6)
+    return found[1]
 
 
 @scenario

@@ -48,9 +48,12 @@ class Loaded(NamedTuple):
     state: State
     bare: Bare
     states: States
+    multipliers: list[Tensor]
 
 
-def save(engine: Engine, groups: Groups, bare: dict[str, Any] | None) -> dict[str, Any]:
+def save(
+    engine: Engine, groups: Groups, bare: dict[str, Any] | None, multipliers: list[Tensor]
+) -> dict[str, Any]:
     """The entries to add to torch's. They share no tensor with the engine."""
     state, here, steps = engine.state, engine.state.here, engine.state.steps
     scalars = {key: getattr(state, field) for key, field in SCALARS.items()}
@@ -68,6 +71,7 @@ def save(engine: Engine, groups: Groups, bare: dict[str, Any] | None) -> dict[st
         "direction": state.direction.state_dict(),
     }
     parts: dict[str, Any] = {"sweeps": state.sweeps and state.sweeps.state_dict(), "bare": bare}
+    parts["multipliers"] = multipliers
     own, parameters = set(map(id, engine.layout.parameters)), every(groups)
     if len(own) < len(parameters):
         parts["trained"] = [index for index, p in enumerate(parameters) if id(p) in own]
@@ -149,13 +153,14 @@ def read(engine: Engine, checkpoint: dict[str, Any], groups: Groups) -> Loaded:
         # A run from before the sweep may be near its end, so sweeps must first win a trial.
         begun = state.iterations > 0
         state.sweeps = Progress(replace(first.schedule, sweeping=not begun, improved=begun))
+    multipliers = content.get("multipliers", [])
     if not (bare := content.get("bare")):
-        return Loaded(engine, state, Bare(), {})
+        return Loaded(engine, state, Bare(), {}, multipliers)
     if checkpoint["format_version"] == 3:
         bare = format_3.converted_bare(bare, groups)
     states = zip(every(groups), bare["states"], strict=False)  # frozen ones may have been added
     fits = {p: fitted(own, p) for p, own in states}
-    return Loaded(engine, state, Bare(bare["count"], bare["weights"]), fits)
+    return Loaded(engine, state, Bare(bare["count"], bare["weights"]), fits, multipliers)
 
 
 def _check_groups(saved: list[dict[str, Any]], count: int) -> None:

@@ -4,7 +4,9 @@ from dataclasses import dataclass, field
 from math import inf
 from typing import Literal
 
-Status = Literal["converged", "stalled", "budget"]
+from torch import Tensor
+
+Status = Literal["converged", "stalled", "budget", "infeasible"]
 
 
 class ConvergenceWarning(UserWarning):
@@ -29,6 +31,7 @@ class Record:
             `loss` and `objective` rest on the mean of the losses seen on the way, `stepsize` is the
             sweep's, and `residual`, `lyapunov` and `gap` are `inf`. A bare `step()` sees neither
             losses nor data, so its `passes`, `loss` and `objective` are `nan`.
+        violation: The most by which any row of a `Constraint` misses its bounds, in its own units.
     """
 
     iteration: int
@@ -41,6 +44,7 @@ class Record:
     gap: float
     backtracks: int
     measured: bool = True
+    violation: float = 0.0
 
 
 def unmeasured(iteration: int, passes: float, loss: float, g: float, stepsize: float) -> Record:
@@ -56,6 +60,7 @@ class Result:
         status: `"converged"` if a Newton step gains nothing material, and `residual ≤ tol` or,
             where raw units put that beyond the dtype, that step is within `tol` of the weights.
             `"stalled"` if no more progress is possible or no minimiser exists.
+            `"infeasible"` if the constraints cannot hold anywhere near.
             `"budget"` if `max_passes` or the callback ended the run.
         objective: The mean loss plus the regularizers, at the weights that the model holds.
         residual: As in `Record`.
@@ -63,6 +68,10 @@ class Result:
         iterations: Those completed.
         message: The status in words, with the likely cause and a remedy.
         history: A `Record` for each iteration.
+        violation: As in `Record`.
+        multipliers: A tensor for each `Constraint`, in the shape of its function `c`. At a solution
+            `∇f + Σ multiplier ∇c` is balanced by the regularizers. So a multiplier is positive
+            where `high` binds, negative where `low` does, and zero where neither does.
     """
 
     status: Status
@@ -72,3 +81,5 @@ class Result:
     iterations: int
     message: str
     history: list[Record] = field(repr=False)
+    violation: float = 0.0
+    multipliers: tuple[Tensor, ...] = field(default=(), repr=False, compare=False)

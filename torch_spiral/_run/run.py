@@ -55,6 +55,7 @@ class Run:
         self.notices = Notices(options.lr or 1.0)
         self.host: Host | None = None
         self.bare = Bare()
+        self.multipliers: list[Tensor] = []  # of each constraint, in the last solve that had any
         self.by_hand: list[Tensor] = []  # trained without `requires_grad`, by a `.grad` that is set
         self._is_first_call = True
         self._loops, self._under_trainer = Loops(), UnderTrainer()
@@ -158,15 +159,7 @@ class Run:
         self, closure: Closure | None, goal: Goal, step: Callable[..., object] | None, hooked: bool
     ) -> Result:
         """Iterate, by the optimizer's own `step` if that is overridden or is `hooked`."""
-        if is_paused(self.groups):
-            raise ValueError(
-                "Every group has a rate of zero, which freezes it, so there is nothing to solve. "
-                "Leave out the scheduler, or set group['lr'] to any positive number."
-            )
-        self.receive(closure)
-        engine = self.prepare()
-        if self._linear and engine.read_data(whole=not goal.warm):
-            goal.warm = False
+        engine = self.prepare_to_solve(closure, goal)
         # Ranks may differ in their callbacks, but must not in their passes.
         self._solving, self._trusted = True, not (goal.callback or hooked or self.partition.ranks)
         run, step = partial(self.complete, closure=closure), partial(step or self.iterate, closure)
@@ -178,6 +171,19 @@ class Run:
             return result
         finally:
             self._solving = self._trusted = False
+
+    def prepare_to_solve(self, closure: Closure | None, goal: Goal) -> Engine:
+        """Raise unless there is something to solve, and catch up with the user's changes."""
+        if is_paused(self.groups):
+            raise ValueError(
+                "Every group has a rate of zero, which freezes it, so there is nothing to solve. "
+                "Leave out the scheduler, or set group['lr'] to any positive number."
+            )
+        self.receive(closure)
+        engine = self.prepare()
+        if self._linear and engine.read_data(whole=not goal.warm):
+            goal.warm = False
+        return engine
 
     def report(self) -> None:
         """Tell the user of the last iteration."""
@@ -206,7 +212,7 @@ class Run:
         if not self._loops.is_open and self._trained():
             self.rebuild()
         bare = self.bare.state_dict(self.groups, self.states)
-        return checkpoint.save(self.engine, self.groups, bare)
+        return checkpoint.save(self.engine, self.groups, bare, self.multipliers)
 
     def to_pickle(self) -> dict[str, Any]:
         """The constructor's arguments and the state, with no object of a private class."""
@@ -244,7 +250,7 @@ class Run:
         if loaded.engine is not self.engine:
             own = set(map(id, loaded.engine.layout.parameters))
             self._described = self._describe([p for p in every(self.groups) if id(p) in own])
-        self.engine, self.bare = loaded.engine, loaded.bare
+        self.engine, self.bare, self.multipliers = loaded.engine, loaded.bare, loaded.multipliers
         self.engine.state, self.engine.last = loaded.state, last
         for p, state in loaded.states.items():
             self.states[p].update(state)

@@ -109,7 +109,7 @@ class Solver:
             oracle.limit = math.inf
             if self._bar is not None:
                 self._bar.close()
-        verb = "stopped" if status == "budget" else status
+        verb = status if status in ("converged", "stalled") else "stopped"
         summary = f"SPIRAL {verb} at a residual of {end.residual:.1e} after {end.passes:g} passes."
         message = f"{summary} {cause}".strip()
         if status != "converged" and cause != STOPPED:
@@ -178,8 +178,10 @@ class Solver:
         own: dict[str, Any] = {"iteration": last.iteration - self.first_iteration, "passes": passes}
         return Record(**vars(last) | own)
 
+    def _figures(self, record: Record) -> str:
+        return f"residual={record.residual:.1e}, objective={record.objective:.8g}"
+
     def _show(self, record: Record) -> None:
         if (bar := self._bar) is not None:
-            figures = f"residual={record.residual:.1e}, objective={record.objective:.8g}"
-            bar.set_postfix_str(figures, refresh=False)
+            bar.set_postfix_str(self._figures(record), refresh=False)
             bar.update(int(record.passes) - bar.n)
