@@ -275,6 +275,38 @@ def test_it_stops_at_the_noise_floor_of_float32():
     assert calls[LBFGS] <= 1.5 * calls[torch.optim.LBFGS]
 
 
+def noisy_evidence(seed):
+    """With distances from inner products, as GPyTorch has them: two digits are left."""
+    torch.manual_seed(seed)
+    X = torch.rand(100, 3) - 0.5
+    y = (6 * X[:, 0] + 3).sin() + (X[:, 1] + 0.5) ** 2 + 0.01 * torch.randn(100)
+
+    def loss(w):
+        scales, residuals = F.softplus(w), y - w[5:]
+        norms = (Z := X / scales[:3]).square().sum(1)
+        kernel = scales[3] * (Z @ Z.T - (norms[:, None] + norms) / 2).clamp(max=0).exp()
+        for jitter in 10.0 ** torch.arange(-4, 1):
+            lower, failed = torch.linalg.cholesky_ex(kernel + (scales[4] + jitter) * torch.eye(100))
+            if not failed:
+                break
+        fit = residuals @ torch.cholesky_solve(residuals[:, None], lower)[:, 0]
+        return fit / 200 + lower.diag().log().mean()
+
+    return loss
+
+
+@pytest.mark.cpu("the noise is that of the CPU's kernels")
+def test_it_goes_on_while_the_slopes_show_a_gain_through_the_noise():
+    gaps = []
+    for loss in map(noisy_evidence, range(10)):
+        ours, theirs = (Script(kind, torch.zeros(6), loss) for kind in (LBFGS, torch.optim.LBFGS))
+        ours.run(10), theirs.run(10)
+        assert loss(ours.w) <= loss(theirs.w) + 5e-3  # which is the noise
+        (exact := Script(torch.optim.LBFGS, theirs.w.detach().double(), loss)).run(5)
+        gaps.append((loss(ours.w.double()) - loss(exact.w)).item())
+    assert np.median(gaps) < 5e-3  # torch's class leaves 5e-2
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_step_after_convergence_costs_one_evaluation_until_the_loss_changes(dtype):
     X, y = 30 * torch.randn(60, 8, dtype=dtype), 100 * torch.randn(60, dtype=dtype)

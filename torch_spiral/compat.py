@@ -43,7 +43,8 @@ class LBFGS(RunOptimizer, torch.optim.LBFGS):
         tolerance_grad: A `step` ends once no entry of the gradient is larger. At a kink or bound
             of the regularizer, only the part that could lower the objective counts.
         tolerance_change: It also ends after two iterations in a row that lower the objective, or
-            change every weight, by no more.
+            change every weight, by no more. Where rounding blurs the loss, its slopes measure the
+            gain, and the `step` ends at the lowest point seen.
         history_size: The curvature pairs of a large model. A small one gets more, and in a long
             run a full matrix of at most 256 MiB. With a regularizer there are at most 50.
         line_search_fn: `None` or `"strong_wolfe"`, to the same effect: there is always a search.

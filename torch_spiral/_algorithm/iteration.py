@@ -9,7 +9,9 @@ from .oracle import Task
 from .position import Position
 from .state import Outcome, StuckError
 
-NORM_FADE = 0.9  # an iteration; so weights that shrink by less than this never count as collapsed
+# The factor, each iteration, on the recent norm and the noise. Weights that shrink more slowly
+# than this never count as collapsed.
+FADE = 0.9
 
 
 def iterate(position: Position, step: Callable[[Position], Task[Outcome]]) -> Task[Outcome]:
@@ -30,5 +32,6 @@ def iterate(position: Position, step: Callable[[Position], Task[Outcome]]) -> Ta
                 continue
         break
     state.iterations, state.backtracks = state.iterations + 1, max(position.trials - 1, 0)
-    state.recent_norm = max(position.z.evaluation.size, NORM_FADE * state.recent_norm)
+    state.recent_norm = max(position.z.evaluation.size, FADE * state.recent_norm)
+    state.noise *= FADE
     return outcome

@@ -16,6 +16,7 @@ COLLAPSED = 0.01  # of the recent ‖z‖; smaller weights say nothing of the pr
 ACUTE = 0.02  # the cosine below which ⟨s, y⟩ is too small to divide by
 SKEW = 0.4  # of ⟨s, y⟩; a smooth loss misses the trapezoid rule by less, a convex one by 0.5
 STIFFER = 10  # times the assumed curvature, beyond which a step suggests another loss
+NOISIEST = 50  # times `√eps |loss|`: the most noise that is put down to rounding
 RESOLVED = 64  # times the rounding of `z`: the shortest step that shows a curvature
 
 
@@ -72,11 +73,17 @@ class FineTerms(NamedTuple):
 
 
 class Secant:
-    """The scalars of a step between two evaluated points."""
+    """The scalars of a step between two evaluated points.
+
+    `change` is that of the loss. It comes from the slopes wherever they are the more exact, which
+    they are if the values differ from them by no more than the `seen_noise` of a linesearch.
+    """
 
     _fine: tuple[Iterate, FineTerms] | None = None
 
-    def __init__(self, old: Iterate, new: Evaluation, recent_norm: float) -> None:
+    def __init__(
+        self, old: Iterate, new: Evaluation, recent_norm: float, seen_noise: float = 0.0
+    ) -> None:
         own, (z, gradient) = old.arrays, new.arrays(old.xp)
         self.old, self.new, step = old, new, z - own.z
         self.recent_norm = max(recent_norm, old.evaluation.size)
@@ -87,8 +94,12 @@ class Secant:
         )
         self.length, self.change_norm = math.sqrt(length), math.sqrt(turn)
         self.noise = loss_noise(old.loss, self.length, old.stiffness, self.recent_norm, new.eps)
-        self.change = new.loss - old.loss
-        if y is not None:
+        self.change, estimate = new.loss - old.loss, self.slope + self.slope_change / 2
+        self.error = abs(self.change - estimate)  # of the trapezoid rule; NaN without a gradient
+        self.is_in_noise = self.error < seen_noise
+        if self.is_in_noise:
+            self.change = estimate
+        elif y is not None:
             after = self.slope + self.slope_change
             self.change = loss_change(old.loss, new.loss, self.slope, after, self.noise, new.eps)
 
@@ -119,6 +130,11 @@ class Secant:
         return exceeds(
             excess, self.length, old.stiffness, self.recent_norm, gradient_norm, self.new.eps
         )
+
+    def shows_noise(self) -> bool:
+        """Whether the values differ by far more than the slopes allow, and rounding may be why."""
+        most = NOISIEST * math.sqrt(self.new.eps) * abs(self.old.loss)
+        return 2 * abs(self.slope_change) < self.error <= most
 
     def is_surprising(self) -> bool:
         """Whether the two ends look as if they came from different functions."""
@@ -161,7 +177,7 @@ def rises_in_any_units(secant: Secant, old: Iterate, new: Iterate) -> bool:
     belong to different coordinates, and their product can exceed the whole objective.
     """
     measured, estimated = (loss + new.g - old.g for loss in (new.loss - old.loss, secant.change))
-    if max(measured, estimated) <= 0:
+    if estimated <= 0 and (measured <= 0 or secant.is_in_noise):
         return False
     eps, fine = secant.new.eps, secant.fine_terms(new)
     slack = 8 * eps * (abs(old.g) + fine.slope_terms)

@@ -26,7 +26,7 @@ def begin(position: Position, here: Evaluation) -> Task[None]:
     state.started, state.trouble = False, None
     if state.here is not None:
         state.direction = position.method.new_direction()
-    state.recent_norm, state.max_curvature = here.size, 0.0
+    state.recent_norm, state.max_curvature, state.noise = here.size, 0.0, 0.0
     state.rounds = Rounds()
     steps = yield from _first_stepsizes(position, here)
     position.move_to(Iterate(here, steps, position.penalty))

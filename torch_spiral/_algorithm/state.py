@@ -118,6 +118,7 @@ class State:
 
     recent_norm: float = 0.0  # a recent ‖z‖, which stays useful when the solution is zero
     max_curvature: float = 0.0  # the greatest recent curvature; 0 before any was seen
+    noise: float = 0.0  # in the values of the loss, if a linesearch has lately run into it
     scale: float = 0.0  # what the residual is relative to
 
     variability: Variability = field(default_factory=Variability)

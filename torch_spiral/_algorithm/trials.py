@@ -27,7 +27,8 @@ def measure(position: Position, x: Tensor, *, gradient: bool = True) -> Task[Sec
 def measure_finite(position: Position, x: Tensor, *, gradient: bool = True) -> Task[Secant | None]:
     """`measure`, for an `x` that is known to be finite."""
     new = yield from position.oracle.evaluate(x, gradient=gradient)
-    measured = Secant(position.z, new, position.state.recent_norm)  # first, so that one wait serves
+    state = position.state
+    measured = Secant(position.z, new, state.recent_norm, state.noise)  # first: one wait serves
     secant = measured if new.finite else None
     if position.standing == "stored":
         yield from changes.compare(position, secant)

@@ -15,8 +15,10 @@ from .._torch.parameters import every
 from .result import ConvergenceWarning
 from .run import Run
 
-# Iterations in a row that must gain little, since a single one may do so by chance.
+# Iterations in a row that must gain little, since a single one may do so by chance. One more
+# must if the loss is noisy.
 IDLE_ITERATIONS = 2
+WORTHWHILE = 0.02  # of the noise in the values: the least gain by the slopes that counts as one
 BLOCKED = (
     "The closure keeps raising {} next to the final weights, but not at them. SPIRAL took that for "
     "the edge of the loss's domain, so they may be no minimum. If it is a bug, evaluate the "
@@ -80,6 +82,7 @@ def _iterate(run: Run, closure: Closure, limits: Limits, limit: float) -> Rest |
     oracle, old, idle, blocked = run.engine.oracle, run.engine.state.measured, 0, 0
     assert isinstance(oracle, BlockOracle)
     start = least = old.loss + old.g
+    lowest = old.evaluation
     for _ in range(math.ceil(limits.max_iter)):
         if abs(old.arrays.gradient_map).max() <= limits.tolerance_grad:
             break
@@ -88,11 +91,17 @@ def _iterate(run: Run, closure: Closure, limits: Limits, limit: float) -> Rest |
         new, blocked = run.engine.state.measured, blocked + 1 if oracle.forgiven else 0
         # Against the best so far, since at the limit of its precision the loss goes up and down.
         fall, least = least - new.loss - new.g, min(least, new.loss + new.g)
+        lowest = new.evaluation if fall > 0 else lowest
+        if (noise := run.engine.state.noise) and new.slopes:  # which see through it
+            gain = old.g - new.g - sum(new.slopes) / 2
+            fall = max(fall, gain - WORTHWHILE * noise)
         (length,) = dots(abs(new.arrays.z - old.arrays.z).max())
         idle, old = idle + 1 if min(fall, length) <= limits.tolerance_change else 0, new
-        if idle >= IDLE_ITERATIONS or run.engine.state.trouble:
+        if idle >= IDLE_ITERATIONS + bool(noise) or run.engine.state.trouble:
             if blocked >= IDLE_ITERATIONS:
                 run.notices.warn(BLOCKED.format(oracle.forgiven[-1]), ConvergenceWarning)
+            if noise:
+                run.complete(run.engine.go_back(lowest), closure)
             return Rest(limits.tolerance_change, start - least <= limits.tolerance_change)
         oracle.limit = limit  # as in torch, the first iteration is made whatever it costs
         if not oracle.affords(1):

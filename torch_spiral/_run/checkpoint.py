@@ -34,9 +34,10 @@ SCALARS = {
     "extent": "recent_norm",
     "peak": "max_curvature",
     "scale": "scale",
+    "noise": "noise",
 }
 ROUNDS = ("sweep_due", "damping")  # the fields of `Rounds`
-ADDED = {"stochastic": None, "damping": 0.0}  # left out while they have these defaults
+ADDED = {"stochastic": None, "damping": 0.0, "noise": 0.0}  # left out at these defaults
 # These no longer have a use. A loaded one is saved again.
 UNUSED = ("sensitivity", "sweep_reach", "gain", "sweep_wait", "sample_share")
 

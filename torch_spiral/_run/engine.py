@@ -19,6 +19,7 @@ from .._algorithm.sweep.progress import Progress
 from .._algorithm.sweep.schedule import Schedule
 from .._algorithm.sweep.steps import must_prune
 from .._basics.arrays import FEW_ENTRIES, SHORT, NumPy
+from .._core.evaluation import Evaluation
 from .._core.penalty import Penalty
 from .._core.stepsizes import Stepsizes
 from .._torch.layout import rules_of
@@ -122,6 +123,15 @@ class Engine:
     def refresh(self) -> Task[None]:
         """Evaluate the model's weights on the loss as it is now."""
         return self._transact(partial(changes.locate, suspect=True), False)
+
+    def go_back(self, earlier: Evaluation) -> Task[None]:
+        """Return to a point that has been measured on this loss. That costs no pass."""
+
+        def move(position: Position, x: Tensor) -> Task[None]:
+            yield from changes.locate(position, x)
+            position.move_to(position.point(earlier))
+
+        return self._transact(move, True, lambda *_: self.oracle.accept(earlier))
 
     def rest_buffers(self) -> Task[None]:
         """Repeat the pass at the last measured weights until their running state is at rest."""

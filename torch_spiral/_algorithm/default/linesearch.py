@@ -26,6 +26,7 @@ DEEPEST_CUT = 0.05  # the least factor; an interpolation that asks for less is n
 STEEPEST_POWER = 4.0  # of the wall that an interpolation may assume
 WOLFE = 0.9  # of the first slope; a step that ends on a steeper one is too short
 STRETCH, MOST_STRETCHES = (2.0, 4.0), 6  # the least and the most factor on it, and how often
+NOISE_MARGIN = 4  # on the noise that one pair of values has shown
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,10 @@ def search(
             if tau == 1 and may_lengthen:
                 return (yield from _lengthen(position, step, target, has_own_face))
             return step
+        if trial and tau < 1 and trial[0].shows_noise() and not trial[0].is_in_noise:
+            # Shorter steps would gain still less beside the noise, so try the long one again.
+            position.state.noise, tau = NOISE_MARGIN * trial[0].error, 1.0
+            continue
         tau *= _shortening(position, *trial) if trial else min(method.beta, BLIND_CUT)
     return None
 
