@@ -17,6 +17,7 @@ SECTIONS = (
     "passes",
     "nist",
     "cutest",
+    "constraints",
     "pinn",
     "training",
     "large",
