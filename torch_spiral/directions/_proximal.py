@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._basics.arrays import Torch
+from .._basics.arrays import FEW_ENTRIES, SHORT, Array, Backend, NumPy, Torch, backend
 from .._basics.scalars import dots
 from .._core.point import Iterate
 from ._pairs import Pairs
@@ -27,13 +27,13 @@ RELAX, STIFFEN = 0.8, 2.0
 
 
 def accelerated_steps(
-    start: Tensor,
-    gradient: Tensor,
-    times: Callable[[Tensor], Tensor],
-    prox: Callable[[Tensor, float], Tensor],
+    start: Array,
+    gradient: Array,
+    times: Callable[[Array], Array],
+    prox: Callable[[Array, float], Array],
     curvature: float,
     count: int,
-) -> Iterator[tuple[Tensor, Tensor, float, float]]:
+) -> Iterator[tuple[Array, Array, float, float]]:
     """FISTA with restarts, on a quadratic with that `gradient` at `start` and the Hessian `times`.
 
     Of `count` tries, each that descends yields its point, its step, the curvature that it
@@ -41,9 +41,9 @@ def accelerated_steps(
     """
     x = ahead = start
     slope = slope_ahead = gradient
-    t = 1.0
+    xp, t = backend(start), 1.0
     for _ in range(count):
-        new = prox(torch.add(ahead, slope_ahead, alpha=-1 / curvature), 1 / curvature)
+        new = prox(xp.add(ahead, slope_ahead, alpha=-1 / curvature), 1 / curvature)
         image = times(step := new - ahead)
         squared, bend, onward = dots((step, step), (step, image), (step, new - x))
         if not math.isfinite(squared + bend):
@@ -52,8 +52,8 @@ def accelerated_steps(
             curvature = STIFFEN * bend / squared
             continue
         t, before = (1.0, 1.0) if onward < 0 else ((1 + math.sqrt(1 + 4 * t * t)) / 2, t)
-        new_slope, weight = image.add_(slope_ahead), 1 + (before - 1) / t
-        ahead, slope_ahead = torch.lerp(x, new, weight), torch.lerp(slope, new_slope, weight)
+        new_slope, weight = image + slope_ahead, 1 + (before - 1) / t
+        ahead, slope_ahead = xp.lerp(x, new, weight), xp.lerp(slope, new_slope, weight)
         x, slope = new, new_slope
         yield x, step, curvature, curvature * math.sqrt(squared)
         curvature *= RELAX
@@ -61,19 +61,23 @@ def accelerated_steps(
 
 def minimise_with_prox(point: Iterate, pairs: Pairs, metric: Tensor) -> Tensor | None:
     """Return the direction from `point.z`, for the model that BFGS builds on `diag(metric)`."""
-    if (times := _hessian_product(pairs, metric)) is None:
+    # On a short vector, the many small steps spend most of their time on the calls.
+    is_short = len(metric) <= min(SHORT, FEW_ENTRIES // (2 * pairs.count))
+    xp: Backend = NumPy if is_short and metric.is_cpu else Torch
+    if (times := _hessian_product(pairs, metric, xp)) is None:
         return None
     penalty, z, x, goal, last = point.penalty, point.z, None, None, math.inf
     starts, warm = penalty.warm_starts(SLACK * point.gap / math.sqrt(len(z)))
     calls: deque[tuple[Tensor, float]] = deque(maxlen=1)
 
-    def prox(x: Tensor, step: float) -> Tensor:
-        first = not calls  # which is the plain step
+    def prox(given: Array, step: float) -> Array:
+        first, x = not calls, xp.tensor(given)  # the first is the plain step
         calls.append((x, step))
-        return point.v if first else penalty.prox(x.clone() if starts else x, step, warm)
+        return xp.array(point.v if first else penalty.prox(x.clone() if starts else x, step, warm))
 
     count = min(MOST_STEPS, LEAST_STEPS + 2 * len(z), penalty.affordable_proxes)
-    for x, *_, size in accelerated_steps(z, point.gradient, times, prox, point.stiffness, count):  # noqa: B007
+    begun = xp.array(z), xp.array(point.gradient)
+    for x, *_, size in accelerated_steps(*begun, times, prox, point.stiffness, count):  # noqa: B007
         goal = ACCURACY * size if goal is None else goal
         if FAST * last <= size <= goal:
             break
@@ -81,11 +85,11 @@ def minimise_with_prox(point: Iterate, pairs: Pairs, metric: Tensor) -> Tensor |
     if x is not None and any(start.dual is not None for start in starts):
         for start in starts:  # a rough prox leaves the flat pieces not quite flat
             start.rough = False
-        x = penalty.prox(*calls.pop(), warm)
-    return None if x is None else x - z
+        return penalty.prox(*calls.pop(), warm) - z
+    return None if x is None else xp.tensor(x) - z
 
 
-def _hessian_product(pairs: Pairs, metric: Tensor) -> Callable[[Tensor], Tensor] | None:
+def _hessian_product(pairs: Pairs, metric: Tensor, xp: Backend) -> Callable[[Array], Array] | None:
     """`x ↦ B x`, with `B = D − Wᵀ M⁻¹ W` and `W = [S D; Y]`."""
     rows, lower = torch.cat([pairs.steps * metric, pairs.changes]), pairs.cross * pairs.newer
     (corner,) = Torch.to_host([rows[: pairs.count] @ pairs.steps.T])
@@ -93,5 +97,5 @@ def _hessian_product(pairs: Pairs, metric: Tensor) -> Callable[[Tensor], Tensor]
     inverse, failure = torch.linalg.inv_ex(torch.from_numpy(middle))
     if failure:
         return None
-    small, columns = Torch.to_device(inverse.numpy(), metric), rows.T
-    return lambda x: (metric * x).addmv_(columns, small @ (rows @ x), alpha=-1)
+    small, rows, metric = map(xp.array, (Torch.to_device(inverse.numpy(), metric), rows, metric))
+    return lambda x: metric * x - (small @ (rows @ x)) @ rows
