@@ -215,3 +215,17 @@ def test_no_minimum_or_no_precision_is_not_converged():
     assert solve(w, lambda: w[0], Constraint(lambda: w[1:].sum(), 1, 1)).status == "stalled"
     result = Projection(torch.float32).solve(tol=1e-12)
     assert result.status == "stalled" and "float64" in result.message
+
+
+def test_a_step_that_trades_one_rows_error_for_others_is_not_astray():
+    """Taken for weak penalties, it would come again under ever larger ones, until they overflow."""
+    torch.manual_seed(2)
+    X, W = torch.randn(200, 50).double(), torch.randn(50, 5).double().requires_grad_()
+    C, eye = X.T @ X / 200, torch.eye(5).double()
+    result = SPIRAL([W], [None]).solve(
+        lambda _: -(W * (C @ W)).sum(),
+        constraints=[Constraint(lambda: W.T @ W, eye, eye)],
+        max_passes=3000,
+        progress=False,
+    )
+    assert -result.objective == pytest.approx(torch.linalg.eigvalsh(C)[-5:].sum().item(), rel=1e-6)

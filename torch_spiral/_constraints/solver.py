@@ -24,7 +24,8 @@ from .subproblem import Subproblem
 # multipliers will add to it.
 FIRST_ACCURACY = 0.1
 TIGHTER = 10  # divides that share after an update that has not helped; its root, after a weak one
-FALL = 0.1  # of the greatest error, from one update to the next; a row above that gets a boost
+FALL = 0.1  # of the greatest error, from one update to the next, if all goes well
+WEAK = 0.25  # of it; a row that keeps more gets a boost
 STUCK = 0.5  # an update that leaves more of the error has not helped
 ASTRAY = 0.15  # units of every weight; a larger error that has also doubled shows weak penalties
 PATIENCE = 25  # iterations of one subproblem, after which its penalties are measured again
@@ -104,7 +105,7 @@ class ConstrainedSolver(Solver):
         problem, state, monitor = self._problem, self.engine.state, self.monitor
         penalties, z, holds = problem.penalties, state.measured, self._holds()
         problem.set_scale(self.goal.tol)
-        if _most(problem.errors) > self._allowed:
+        if _most(problem.errors) > self._allowed and problem.cost > self._first_cost:
             penalties.boost()
             problem.restart(problem.anchor, problem.lagrangian.multipliers)
             return self._watch_anew()
@@ -179,7 +180,7 @@ class ConstrainedSolver(Solver):
                     if is_exact:
                         return "infeasible", INFEASIBLE.format(self._worst())
                     self._accuracy = 0.0
-        penalties.boost(problem.errors > max(FALL * self._last_error, self._blur()))
+        penalties.boost(problem.errors > max(WEAK * self._last_error, self._blur()))
         penalties.follow(here.plain)
         self._last_error, self._last_move = _most(problem.errors), move
         return self._go_on(here.multipliers)
@@ -207,7 +208,7 @@ class ConstrainedSolver(Solver):
 
     def _watch_anew(self) -> Conclusion | None:
         """A subproblem has begun. That is no conclusion."""
-        self.monitor = Monitor()
+        self.monitor, self._first_cost = Monitor(), self._problem.cost
         self._allowed = max(self._allowed, 2 * _most(self._problem.errors))
         return None
 

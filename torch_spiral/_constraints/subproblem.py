@@ -11,7 +11,7 @@ from .._algorithm import start
 from .._algorithm.oracle import Task
 from .._algorithm.position import Position
 from .._algorithm.residual import tolerance
-from .._basics.scalars import norm
+from .._basics.scalars import dot, norm
 from .._core.evaluation import Evaluation
 from .._core.point import Iterate
 from .._run.engine import Engine
@@ -59,6 +59,12 @@ class Subproblem:
         """By how much each row misses its bounds, in its own units."""
         values = self.here.values
         return (values - values.clamp(self.rows.low, self.rows.high)).abs()
+
+    @property
+    def cost(self) -> float:
+        """`Σ ρ e²`. It rises only where the loss pays for that, so a large `ρ` holds it down."""
+        errors = self.here.errors
+        return dot(errors, errors * self.lagrangian.penalties)
 
     @property
     def forces(self) -> float:
