@@ -18,7 +18,7 @@ from .run import Run
 # Iterations in a row that must gain little, since a single one may do so by chance. One more
 # must if the loss is noisy.
 IDLE_ITERATIONS = 2
-WORTHWHILE = 0.02  # of the noise in the values: the least gain by the slopes that counts as one
+WORTHWHILE = 0.03  # of the noise in the values: the least gain by the slopes that counts as one
 BLOCKED = (
     "The closure keeps raising {} next to the final weights, but not at them. SPIRAL took that for "
     "the edge of the loss's domain, so they may be no minimum. If it is a bug, evaluate the "
