@@ -1,6 +1,5 @@
 """SPIRAL for PyTorch: high accuracy, exact zeros and hard constraints, with no learning rate."""
 
-from . import _migration as _migration
 from . import compat, directions, kernels, prox
 from ._basics.public import publish as _publish
 from ._constraints.constraint import Constraint

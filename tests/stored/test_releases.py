@@ -17,7 +17,7 @@ from sklearn.linear_model import Lasso
 
 import torch_spiral
 from torch_spiral import SPIRAL, AdaSPIRAL, BlockSampler, directions, kernels, lightning, prox
-from torch_spiral._run import format_3
+from torch_spiral._legacy import format_3
 from torch_spiral._run.checkpoint import _checksum
 from torch_spiral._step.saved import FORMAT_VERSION
 

@@ -17,10 +17,10 @@ from .._algorithm.sweep.progress import Progress
 from .._basics.checks import number
 from .._core.evaluation import Evaluation
 from .._core.stepsizes import Stepsizes
+from .._legacy import format_3
 from .._step.saved import FORMAT_VERSION, REMEDY, check_version, fitted
 from .._torch.layout import Layout
 from .._torch.parameters import Groups, every
-from . import format_3
 from .bare import Bare, States
 from .engine import Engine
 

@@ -11,10 +11,10 @@ from typing import Any
 
 import torch
 
-from ._linear.losses import LOSSES
-from ._linear.model import LinearModel
-from ._optimizer import SPIRAL
-from ._run import result
+from .._linear.losses import LOSSES
+from .._linear.model import LinearModel
+from .._optimizer import SPIRAL
+from .._run import result
 
 Saved = dict[str, Any]
 

@@ -1,0 +1,1 @@
+"""Reads what earlier releases have saved. Only the loaders call it."""
