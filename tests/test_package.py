@@ -86,13 +86,13 @@ LAYERS = [
     "_algorithm",
     "_data",
     "_torch",
+    "_legacy",
     "_linear",
     "_run",
     "_constraints",
     "_optimizer",
     "compat",
     "lightning",
-    "_migration",
     "__init__",
 ]
 PACKAGE = ROOT / "torch_spiral"

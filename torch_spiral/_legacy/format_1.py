@@ -1,20 +1,17 @@
-"""Loads pickles of format 1, which name the private classes of that time.
+"""Reads the pickles of format 1, which name the private classes of that time.
 
-Importing this module gives each such name a stand-in, and teaches `SPIRAL` and `LinearModel` to
-read a state that is made of them. Nothing else in the package knows of it.
+`modules/` has a stand-in for each module that is gone. It is on the package's `__path__`, so
+`pickle` imports one when it meets its name.
 """
 
-import sys
-import types
-from collections.abc import Callable
+import importlib
+from pathlib import Path
 from typing import Any
 
 import torch
 
-from .._linear.losses import LOSSES
-from .._linear.model import LinearModel
-from .._optimizer import SPIRAL
-from .._run import result
+from .._data import blocks as _blocks
+from ..prox import _base
 
 Saved = dict[str, Any]
 
@@ -36,29 +33,19 @@ class RetiredAsDict(dict[str, Any]):
         self.update(state)
 
 
-# Every other class in those pickles is where it was, and `tests/stored` fails if one moves.
-RETIRED = {
-    "_data.blocks": "Loaded _Reader",
-    "_drivers": "",
-    "_drivers.blockwise": "BlockOracle",
-    "_drivers.layout": "Layout",
-    "_drivers.modules": "Modules",
-    "_engine": "Engine",
-    "_notices": "Notices",
-    "_options": "Options",
-    "_penalty": "Penalty Piece Slot",
-    "_point": "Evaluation Point",
-    "_stepsizes": "Stepsizes",
-    "prox._base": "Foreign",
-}
+for _folder in (".", "_data"):
+    _package = importlib.import_module(f"..{_folder.strip('.')}", __package__)
+    _package.__path__.append(str(Path(__file__).with_name("modules") / _folder))
+# These two modules are still there, but have lost some classes.
+vars(_blocks).update(Loaded=Retired, _Reader=Retired)
+vars(_base).update(Foreign=Retired)
 
 
-def _provide(module: str, **members: object) -> None:
-    name = f"{__package__}.{module}"
-    vars(sys.modules.setdefault(name, types.ModuleType(name))).update(members)
-
-
-def _upgrade_optimizer(state: Saved) -> Saved:
+def upgraded_optimizer(state: Saved) -> Saved:
+    """The pickled state of a `SPIRAL` in today's form."""
+    if "_engine" not in state:
+        return state
+    state = dict(state)
     engine, partition, notices = (
         vars(state.pop(key)) for key in ("_engine", "_partition", "_notices")
     )
@@ -87,34 +74,18 @@ def _upgrade_optimizer(state: Saved) -> Saved:
     return state
 
 
-def _upgrade_linear_model(state: Saved) -> Saved:
+def upgraded_linear_model(state: Saved, losses: dict[str, Any]) -> Saved:
+    """The pickled state of a `LinearModel` in today's form. `losses` has each loss by its name."""
+    if "_matrix" not in state:
+        return state
+    state = dict(state)
     matrix, loss = state.pop("_matrix"), state.pop("_loss")
     state["problem"] = {
         "A": (matrix.tensors(), matrix.shape),
-        "loss": next(name for name, own in LOSSES.items() if type(own) is type(loss)),
+        "loss": next(name for name, own in losses.items() if type(own) is type(loss)),
         **{key: state.pop(f"_{key}") for key in ("targets", "shares", "batch_size")},
         **{key: state.pop(key) for key in ("weight", "bias")},
     }
     for derived in ("_samples", "_outputs", "lipschitz"):
         state.pop(derived, None)
     return state
-
-
-def _upgrading(kind: Any, mark: str, upgrade: Callable[[Saved], Saved]) -> None:
-    current = kind.__setstate__
-
-    def __setstate__(self: object, state: Saved) -> None:
-        current(self, upgrade(dict(state)) if mark in state else state)
-
-    kind.__setstate__ = __setstate__
-
-
-for _module, _names in RETIRED.items():
-    _provide(_module, **dict.fromkeys(_names.split(), Retired))
-_provide("_algorithm.stopping", Patience=RetiredAsDict)
-_provide(
-    "_result",
-    **{name: getattr(result, name) for name in ("ConvergenceWarning", "Record", "Result")},
-)
-_upgrading(SPIRAL, "_engine", _upgrade_optimizer)
-_upgrading(LinearModel, "_matrix", _upgrade_linear_model)

@@ -5,6 +5,8 @@ from typing import Any
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from .._legacy.format_1 import upgraded_linear_model
+from .losses import LOSSES
 from .matrix import from_tensors
 from .problem import Problem
 from .tables import SparseTable
@@ -70,7 +72,7 @@ class LinearModel:
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update(upgraded_linear_model(state, LOSSES))
         saved = vars(self).pop("problem")
         self.weight, self.bias, A = saved["weight"], saved["bias"], from_tensors(*saved["A"])
         arguments = self.weight, self.bias, saved["loss"], saved["batch_size"], None

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch.optim.optimizer import Optimizer
 
+from .._legacy.format_1 import upgraded_optimizer
 from .._step.saved import check_form
 from .._step.state import KEYS
 from .._torch.parameters import unfrozen
@@ -99,6 +100,7 @@ class RunOptimizer(Optimizer):
         return {**Optimizer.__getstate__(self), "state": state, "run": self._run.to_pickle()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        state = upgraded_optimizer(state)
         Optimizer.__setstate__(self, {key: value for key, value in state.items() if key != "run"})
         if "run" in state:  # torch also calls this to load a `state_dict`
             self._own = Run.from_pickle(state["run"], self.param_groups, self.state)

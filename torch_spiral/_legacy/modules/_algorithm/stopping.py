@@ -1,0 +1,3 @@
+from torch_spiral._legacy.format_1 import RetiredAsDict
+
+Patience = RetiredAsDict

@@ -1,0 +1,3 @@
+from torch_spiral import BlockSampler
+
+__all__ = ["BlockSampler"]

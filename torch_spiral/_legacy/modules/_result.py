@@ -1,0 +1,3 @@
+from torch_spiral import ConvergenceWarning, Record, Result
+
+__all__ = ["ConvergenceWarning", "Record", "Result"]
