@@ -16,7 +16,7 @@ import torch
 import torch.nn.functional as F
 
 from torch_spiral import SPIRAL, LinearModel, prox
-from torch_spiral._algorithm import paper
+from torch_spiral._solver import paper
 
 from . import linear, problems
 from .report import Ratio, heading, row, timed, unless_missing

@@ -83,7 +83,7 @@ LAYERS = [
     "kernels",
     "_core",
     "directions",
-    "_algorithm",
+    "_solver",
     "_data",
     "_torch",
     "_legacy",

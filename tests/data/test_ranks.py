@@ -137,7 +137,7 @@ def a_full_matrix_and_a_draw_on_one_rank(rank, world):
 
 @scenario
 def a_large_sum(rank, world):
-    from ..algorithm.test_sampling import STRENGTH, data, ridge
+    from ..solver.test_sampling import STRENGTH, data, ridge
 
     X, y = (part.tensor_split([3000, 9000][: world - 1])[rank] for part in data())
     w, batches = (

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from torch_spiral import SPIRAL, compat
 from torch_spiral.lightning import SPIRALCallback
 
-from ..algorithm.test_sampling import build, data
+from ..solver.test_sampling import build, data
 from ..problems import Fit, iterate
 from .test_callback import PENALTY, Curve, Module, pytestmark, run  # noqa: F401
 

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._algorithm.oracle import Oracle, Task
 from .._basics.scalars import dots
 from .._core.evaluation import Evaluation
+from .._solver.oracle import Oracle, Task
 from .._torch.shard import ShardOracle
 from .rows import Rows
 

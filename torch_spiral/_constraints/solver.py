@@ -7,14 +7,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._algorithm.controller import is_check_due
-from .._algorithm.residual import relative_residual, tolerance
-from .._algorithm.stopping import Monitor, has_diverged
 from .._basics.scalars import like, norm
 from .._run.diagnosis import explain_stall
 from .._run.result import Record, Result
 from .._run.run import Run
 from .._run.solve import STOPPED, Conclusion, Goal, Solver, review
+from .._solver.controller import is_check_due
+from .._solver.residual import relative_residual, tolerance
+from .._solver.stopping import Monitor, has_diverged
 from .._torch.closure import Closure
 from .constraint import Constraint
 from .infeasibility import is_infeasible

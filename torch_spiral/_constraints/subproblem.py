@@ -7,15 +7,15 @@ from typing import cast
 
 from torch import Tensor
 
-from .._algorithm import start
-from .._algorithm.oracle import Task
-from .._algorithm.position import Position
-from .._algorithm.residual import tolerance
 from .._basics.scalars import dot, norm
 from .._core.evaluation import Evaluation
 from .._core.point import Iterate
 from .._run.engine import Engine
 from .._run.run import Run
+from .._solver import start
+from .._solver.oracle import Task
+from .._solver.position import Position
+from .._solver.residual import tolerance
 from .._torch.closure import Closure
 from .._torch.shard import ShardOracle
 from ..directions import QuasiNewton

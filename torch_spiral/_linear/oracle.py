@@ -12,12 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._algorithm.oracle import BudgetSpentError, Comparison, Task
-from .._algorithm.state import StuckError
-from .._algorithm.table import SweepsAtOnce, Table
 from .._basics.scalars import dot, epsilon, norm
 from .._core.evaluation import Evaluation
 from .._data.partition import Partition
+from .._solver.oracle import BudgetSpentError, Comparison, Task
+from .._solver.state import StuckError
+from .._solver.table import SweepsAtOnce, Table
 from .._torch.layout import Layout
 from .._torch.shard import ShardOracle
 from . import expansion

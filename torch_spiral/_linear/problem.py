@@ -8,10 +8,10 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .._algorithm.residual import default_tolerance
 from .._basics.checks import integer
 from .._basics.scalars import epsilon, widest
 from .._data.blocks import Blocks
+from .._solver.residual import default_tolerance
 from .losses import LOSSES
 from .matrix import Dense, Sparse
 from .tables import SparseTable, as_matrix, as_tensor, require_finite

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._algorithm.sweep.steps import members_under
 from .._basics.warn import warn
 from .._core.penalty import Penalty
 from .._data.ranks import Ranks
+from .._solver.sweep.steps import members_under
 from .._step import distance
 from .._step.member import State
 from .._step.state import KEYS, longest_distance

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._algorithm.oracle import BudgetSpentError
 from .._basics.scalars import dot, dots
+from .._solver.oracle import BudgetSpentError
 from .._torch.blockwise import BlockOracle
 from .._torch.closure import Closure
 from .._torch.parameters import every

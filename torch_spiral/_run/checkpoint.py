@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from .._algorithm.state import Rounds, State, Variability
-from .._algorithm.sweep.progress import Progress
 from .._basics.checks import number
 from .._core.evaluation import Evaluation
 from .._core.stepsizes import Stepsizes
 from .._legacy import format_3
+from .._solver.state import Rounds, State, Variability
+from .._solver.sweep.progress import Progress
 from .._step.saved import FORMAT_VERSION, REMEDY, check_version, fitted
 from .._torch.layout import Layout
 from .._torch.parameters import Groups, every

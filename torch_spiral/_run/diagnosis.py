@@ -1,9 +1,9 @@
 """Says in words why a run cannot go on."""
 
-from .._algorithm.check import Verdict
-from .._algorithm.residual import relative_residual
-from .._algorithm.state import State
-from .._algorithm.stopping import Monitor, has_diverged
+from .._solver.check import Verdict
+from .._solver.residual import relative_residual
+from .._solver.state import State
+from .._solver.stopping import Monitor, has_diverged
 
 NOT_REPEATABLE = (
     "The loss is not repeatable: two passes at the same weights disagree. SPIRAL needs each batch "

@@ -7,21 +7,21 @@ from typing import TypeVar, cast
 
 from torch import Tensor
 
-from .._algorithm import changes, controller
-from .._algorithm.check import Report
-from .._algorithm.oracle import Task
-from .._algorithm.position import Position
-from .._algorithm.residual import relative_residual
-from .._algorithm.state import Method, Outcome, State
-from .._algorithm.stopping import Monitor
-from .._algorithm.sweep import epoch
-from .._algorithm.sweep.progress import Progress
-from .._algorithm.sweep.schedule import Schedule
-from .._algorithm.sweep.steps import must_prune
 from .._basics.arrays import FEW_ENTRIES, SHORT, NumPy
 from .._core.evaluation import Evaluation
 from .._core.penalty import Penalty
 from .._core.stepsizes import Stepsizes
+from .._solver import changes, controller
+from .._solver.check import Report
+from .._solver.oracle import Task
+from .._solver.position import Position
+from .._solver.residual import relative_residual
+from .._solver.state import Method, Outcome, State
+from .._solver.stopping import Monitor
+from .._solver.sweep import epoch
+from .._solver.sweep.progress import Progress
+from .._solver.sweep.schedule import Schedule
+from .._solver.sweep.steps import must_prune
 from .._torch.layout import rules_of
 from .._torch.parameters import Groups
 from .._torch.shard import ShardOracle

@@ -10,11 +10,11 @@ from typing import Any
 
 import torch
 
-from .._algorithm.state import Method, Settings
-from .._algorithm.table import ALPHA
 from .._basics.checks import integer, nonnegative, number
 from .._core.geometry import geometry_of
 from .._data.partition import Partition
+from .._solver.state import Method, Settings
+from .._solver.table import ALPHA
 from .._torch.domain import ErrorTypes
 from .._torch.layout import Layout
 from ..directions import Direction

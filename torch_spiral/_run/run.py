@@ -8,12 +8,12 @@ from typing import Any, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from .._algorithm.oracle import Task
 from .._data.blocks import Data
 from .._data.partition import Partition
 from .._data.randomness import CPU, Replay
 from .._data.ranks import ProcessGroup
 from .._linear.model import LinearModel, problem_of
+from .._solver.oracle import Task
 from .._torch.blockwise import BlockOracle
 from .._torch.closure import BATCH_CONTRACT, PLAIN_CONTRACT, Closure, Exchange, forgiving, responder
 from .._torch.frameworks import refuse_accumulation, refuse_scaled_gradients, trainer_of

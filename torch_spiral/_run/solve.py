@@ -7,13 +7,13 @@ from typing import Any, NoReturn
 
 from tqdm.auto import tqdm
 
-from .._algorithm.controller import is_check_due
-from .._algorithm.oracle import BudgetSpentError, Task
-from .._algorithm.residual import relative_residual, tolerance
-from .._algorithm.stopping import Monitor, has_diverged
 from .._basics.checks import number
 from .._basics.warn import warn
 from .._data.ranks import PeerStoppedError, Signal
+from .._solver.controller import is_check_due
+from .._solver.oracle import BudgetSpentError, Task
+from .._solver.residual import relative_residual, tolerance
+from .._solver.stopping import Monitor, has_diverged
 from .diagnosis import (
     RESIDUAL_AT_ROUNDING,
     STOCHASTIC,

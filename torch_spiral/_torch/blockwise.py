@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._algorithm.oracle import Comparison, Task, Visit
 from .._basics.scalars import dot, dots
 from .._core.evaluation import Evaluation, Mean
 from .._data.partition import Partition
 from .._data.randomness import Replay, SeededTorch, Use, base_seed
+from .._solver.oracle import Comparison, Task, Visit
 from . import remarks
 from .denominators import weight_of
 from .domain import ErrorTypes

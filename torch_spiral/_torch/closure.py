@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._algorithm.oracle import Task
+from .._solver.oracle import Task
 from .blockwise import BlockOracle
 from .domain import may_be_numerical, rejects_trial
 from .stage import Answer, Request, read_loss, read_weight

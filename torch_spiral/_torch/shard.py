@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._algorithm.oracle import BudgetSpentError, Comparison, Oracle, Task, Visit
 from .._basics.scalars import epsilon
 from .._core.evaluation import Evaluation
 from .._data.partition import Partition
 from .._data.ranks import PeerError, Signal
+from .._solver.oracle import BudgetSpentError, Comparison, Oracle, Task, Visit
 from .layout import Layout
 from .remarks import ALL_SKIPPED
 

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch.utils.data import DataLoader, IterableDataset
 
-from .._algorithm.stopping import Monitor
 from .._basics.checks import integer, number
 from .._data.draws import UnfixedError
 from .._optimizer import SPIRAL, run_of
 from .._run.options import refusal_of
 from .._run.result import ConvergenceWarning
 from .._run.solve import review
+from .._solver.stopping import Monitor
 from .._torch.parameters import every
 from ..prox._adapter import Adapter
 from . import _thawing

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from torch.utils.data import DataLoader
 
-from .._algorithm.oracle import Task
 from .._data.loaded import Loaded
 from .._data.ranks import ProcessGroup
 from .._optimizer import SPIRAL
+from .._solver.oracle import Task
 from .._torch.blockwise import BlockOracle
 from .._torch.closure import Exchange, responder
 from .._torch.domain import rejects_trial

@@ -15,8 +15,8 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ..._algorithm import rounding, table
 from ..._basics import polynomial
+from ..._solver import rounding, table
 from .. import losses
 
 Array = Any  # numba types these functions itself

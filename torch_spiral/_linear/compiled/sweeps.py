@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ..._algorithm import rounding
-from ..._algorithm.table import MAX_SHRINKS, SIGMA
 from ..._basics import polynomial
+from ..._solver import rounding
+from ..._solver.table import MAX_SHRINKS, SIGMA
 from .compiler import Array, Arrays, borrowed, jit
 from .rows import row_add, row_dot, sample_loss
 

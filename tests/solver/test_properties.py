@@ -1,6 +1,6 @@
 """Random problems, judged by SciPy on the standardised problem or by a test in NumPy.
 
-`SPIRAL_DRAWS=5000 pytest tests/algorithm/test_properties.py` runs many more.
+`SPIRAL_DRAWS=5000 pytest tests/solver/test_properties.py` runs many more.
 """
 
 import os
