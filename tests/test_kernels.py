@@ -4,7 +4,7 @@ import torch
 
 from torch_spiral import SPIRAL, AdaSPIRAL, LinearModel, directions, kernels, prox
 from torch_spiral._core.geometry import geometry_of
-from torch_spiral._torch.layout import Layout
+from torch_spiral._replay.layout import Layout
 
 from .problems import PAPER, Fit
 from .prox.test_regularizers import CASES, rivals, total

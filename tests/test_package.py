@@ -85,7 +85,7 @@ LAYERS = [
     "directions",
     "_solver",
     "_data",
-    "_torch",
+    "_replay",
     "_legacy",
     "_linear",
     "_run",

@@ -19,14 +19,14 @@ from ._constraints.solver import ConstrainedSolver
 from ._data.blocks import Data
 from ._data.ranks import ProcessGroup
 from ._linear.model import LinearModel
+from ._replay.closure import Closure
+from ._replay.domain import as_error_types
+from ._replay.frameworks import accelerate_holds_back, needs_accelerates_wrapper
 from ._run.optimizer import RunOptimizer
 from ._run.options import Options, refusal_of
 from ._run.result import Result
 from ._run.run import Run
 from ._run.solve import Callback, Goal
-from ._torch.closure import Closure
-from ._torch.domain import as_error_types
-from ._torch.frameworks import accelerate_holds_back, needs_accelerates_wrapper
 from .directions import Direction
 from .kernels import Kernel
 from .prox._base import Proximable

@@ -10,13 +10,13 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from ._basics.checks import integer, number
 from ._data.ranks import ProcessGroup
+from ._replay.domain import as_error_types
+from ._replay.parameters import every, is_paused
 from ._run.bounded import Limits, Rest, iterate_within
 from ._run.optimizer import RunOptimizer
 from ._run.options import Options
 from ._run.run import Run
 from ._step.saved import check_form
-from ._torch.domain import as_error_types
-from ._torch.parameters import every, is_paused
 from .prox._base import Proximable
 
 __all__ = ["LBFGS"]

@@ -11,8 +11,8 @@ from torch.utils.data import DataLoader, TensorDataset
 from torch_spiral import SPIRAL, compat
 from torch_spiral.lightning import SPIRALCallback
 
-from ..solver.test_sampling import build, data
 from ..problems import Fit, iterate
+from ..solver.test_sampling import build, data
 from .test_callback import PENALTY, Curve, Module, pytestmark, run  # noqa: F401
 
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .._basics.scalars import dots
 from .._core.evaluation import Evaluation
+from .._replay.shard import ShardOracle
 from .._solver.oracle import Oracle, Task
-from .._torch.shard import ShardOracle
 from .rows import Rows
 
 

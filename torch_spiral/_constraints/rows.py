@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._basics.scalars import epsilon, like
-from .._torch.domain import ErrorTypes, rejects_trial
-from .._torch.layout import Layout
+from .._replay.domain import ErrorTypes, rejects_trial
+from .._replay.layout import Layout
 from .constraint import Constraint, bounds_of
 
 FEW_ROWS = 64  # up to so many in a constraint, each row's gradient is measured by itself

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._basics.scalars import like, norm
+from .._replay.closure import Closure
 from .._run.diagnosis import explain_stall
 from .._run.result import Record, Result
 from .._run.run import Run
@@ -15,7 +16,6 @@ from .._run.solve import STOPPED, Conclusion, Goal, Solver, review
 from .._solver.controller import is_check_due
 from .._solver.residual import relative_residual, tolerance
 from .._solver.stopping import Monitor, has_diverged
-from .._torch.closure import Closure
 from .constraint import Constraint
 from .infeasibility import is_infeasible
 from .subproblem import Subproblem

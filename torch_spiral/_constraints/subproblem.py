@@ -10,14 +10,14 @@ from torch import Tensor
 from .._basics.scalars import dot, norm
 from .._core.evaluation import Evaluation
 from .._core.point import Iterate
+from .._replay.closure import Closure
+from .._replay.shard import ShardOracle
 from .._run.engine import Engine
 from .._run.run import Run
 from .._solver import start
 from .._solver.oracle import Task
 from .._solver.position import Position
 from .._solver.residual import tolerance
-from .._torch.closure import Closure
-from .._torch.shard import ShardOracle
 from ..directions import QuasiNewton
 from .constraint import Constraint
 from .lagrangian import Augmented, Lagrangian

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from .._core.penalty import Piece
+from .._replay.layout import Layout
+from .._replay.parameters import Groups, every
 from .._step import averaging, blocks
 from .._step.member import Member, Settings, State, real
 from .._step.saved import REMEDY
 from .._step.state import SIDES, first_state, origin_of, sides
-from .._torch.layout import Layout
-from .._torch.parameters import Groups, every
 
 
 def converted(old: dict[str, Any], layout: Layout, groups: Groups) -> dict[str, Any]:

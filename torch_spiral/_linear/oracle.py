@@ -15,11 +15,11 @@ from torch import Tensor
 from .._basics.scalars import dot, epsilon, norm
 from .._core.evaluation import Evaluation
 from .._data.partition import Partition
+from .._replay.layout import Layout
+from .._replay.shard import ShardOracle
 from .._solver.oracle import BudgetSpentError, Comparison, Task
 from .._solver.state import StuckError
 from .._solver.table import SweepsAtOnce, Table
-from .._torch.layout import Layout
-from .._torch.shard import ShardOracle
 from . import expansion
 from .gram import gram
 from .matrix import Dense, Sparse

@@ -6,9 +6,9 @@ from .._data.partition import Partition
 from .._linear.model import LinearModel, problem_of
 from .._linear.newton import WorkingSetNewton
 from .._linear.oracle import LinearOracle
-from .._torch.blockwise import BlockOracle
-from .._torch.layout import Layout
-from .._torch.parameters import Groups
+from .._replay.blockwise import BlockOracle
+from .._replay.layout import Layout
+from .._replay.parameters import Groups
 from ..directions import QuasiNewton, SubspaceLBFGS
 from ..directions._subspace import WithHistory
 from .engine import Engine

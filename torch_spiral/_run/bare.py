@@ -10,13 +10,13 @@ from torch import Tensor
 from .._basics.warn import warn
 from .._core.penalty import Penalty
 from .._data.ranks import Ranks
+from .._replay.layout import Layout, rules_of
+from .._replay.parameters import Groups, describe, every, trained
 from .._solver.sweep.steps import members_under
 from .._step import distance
 from .._step.member import State
 from .._step.state import KEYS, longest_distance
 from .._step.step import AveragedStep
-from .._torch.layout import Layout, rules_of
-from .._torch.parameters import Groups, describe, every, trained
 from .result import Record, unmeasured
 
 States = MutableMapping[Tensor, State]  # the optimizer's `state`

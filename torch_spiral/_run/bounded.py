@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from .._basics.scalars import dot, dots
+from .._replay.blockwise import BlockOracle
+from .._replay.closure import Closure
+from .._replay.parameters import every
 from .._solver.oracle import BudgetSpentError
-from .._torch.blockwise import BlockOracle
-from .._torch.closure import Closure
-from .._torch.parameters import every
 from .result import ConvergenceWarning
 from .run import Run
 

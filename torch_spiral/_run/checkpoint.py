@@ -16,11 +16,11 @@ from .._basics.checks import number
 from .._core.evaluation import Evaluation
 from .._core.stepsizes import Stepsizes
 from .._legacy import format_3
+from .._replay.layout import Layout
+from .._replay.parameters import Groups, every
 from .._solver.state import Rounds, State, Variability
 from .._solver.sweep.progress import Progress
 from .._step.saved import FORMAT_VERSION, REMEDY, check_version, fitted
-from .._torch.layout import Layout
-from .._torch.parameters import Groups, every
 from .bare import Bare, States
 from .engine import Engine
 

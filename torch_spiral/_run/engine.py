@@ -11,6 +11,10 @@ from .._basics.arrays import FEW_ENTRIES, SHORT, NumPy
 from .._core.evaluation import Evaluation
 from .._core.penalty import Penalty
 from .._core.stepsizes import Stepsizes
+from .._replay.interrupts import Uninterrupted
+from .._replay.layout import rules_of
+from .._replay.parameters import Groups
+from .._replay.shard import ShardOracle
 from .._solver import changes, controller
 from .._solver.check import Report
 from .._solver.oracle import Task
@@ -22,11 +26,7 @@ from .._solver.sweep import epoch
 from .._solver.sweep.progress import Progress
 from .._solver.sweep.schedule import Schedule
 from .._solver.sweep.steps import must_prune
-from .._torch.layout import rules_of
-from .._torch.parameters import Groups
-from .._torch.shard import ShardOracle
 from ..directions._limited import most_pairs
-from .interrupts import Uninterrupted
 from .result import Record, unmeasured
 
 T = TypeVar("T")

@@ -4,11 +4,11 @@ import weakref
 from collections.abc import Generator, Iterator
 from typing import TYPE_CHECKING, Any
 
-from .._torch.blockwise import BlockOracle
-from .._torch.closure import Closure, Exchange
-from .._torch.loop import OpenLoop, Visits
-from .._torch.parameters import is_paused
-from .._torch.remarks import LOOP_CONTRACT, NEVER_FINISHED
+from .._replay.blockwise import BlockOracle
+from .._replay.closure import Closure, Exchange
+from .._replay.loop import OpenLoop, Visits
+from .._replay.parameters import is_paused
+from .._replay.remarks import LOOP_CONTRACT, NEVER_FINISHED
 
 if TYPE_CHECKING:
     from .run import Run

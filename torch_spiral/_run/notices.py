@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 
 from .._basics.warn import warn
-from .._torch.blockwise import BlockOracle
-from .._torch.parameters import Groups, unfrozen
-from .._torch.remarks import GRADIENT_MASKED, WEIGHTS_EDITED
+from .._replay.blockwise import BlockOracle
+from .._replay.parameters import Groups, unfrozen
+from .._replay.remarks import GRADIENT_MASKED, WEIGHTS_EDITED
 from .diagnosis import HELD_FIXED, NOT_REPEATABLE, WRONG_LIPSCHITZ
 from .engine import Engine
 from .options import FOR_ADAMW, Options

@@ -13,10 +13,10 @@ import torch
 from .._basics.checks import integer, nonnegative, number
 from .._core.geometry import geometry_of
 from .._data.partition import Partition
+from .._replay.domain import ErrorTypes
+from .._replay.layout import Layout
 from .._solver.state import Method, Settings
 from .._solver.table import ALPHA
-from .._torch.domain import ErrorTypes
-from .._torch.layout import Layout
 from ..directions import Direction
 from ..kernels import Euclidean, Kernel
 

@@ -13,14 +13,21 @@ from .._data.partition import Partition
 from .._data.randomness import CPU, Replay
 from .._data.ranks import ProcessGroup
 from .._linear.model import LinearModel, problem_of
+from .._replay.blockwise import BlockOracle
+from .._replay.closure import (
+    BATCH_CONTRACT,
+    PLAIN_CONTRACT,
+    Closure,
+    Exchange,
+    forgiving,
+    responder,
+)
+from .._replay.frameworks import refuse_accumulation, refuse_scaled_gradients, trainer_of
+from .._replay.layout import Layout
+from .._replay.parameters import Groups, describe, every, has_lazy, is_paused, trained
+from .._replay.remarks import LOOP_CONTRACT
+from .._replay.stage import read_weight
 from .._solver.oracle import Task
-from .._torch.blockwise import BlockOracle
-from .._torch.closure import BATCH_CONTRACT, PLAIN_CONTRACT, Closure, Exchange, forgiving, responder
-from .._torch.frameworks import refuse_accumulation, refuse_scaled_gradients, trainer_of
-from .._torch.layout import Layout
-from .._torch.parameters import Groups, describe, every, has_lazy, is_paused, trained
-from .._torch.remarks import LOOP_CONTRACT
-from .._torch.stage import read_weight
 from . import checkpoint
 from .assembly import assemble
 from .bare import Bare, States

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from .._torch.frameworks import does_nothing, refuse_accumulation
-from .._torch.parameters import every
+from .._replay.frameworks import does_nothing, refuse_accumulation
+from .._replay.parameters import every
 
 if TYPE_CHECKING:
     from .run import Run

@@ -14,11 +14,11 @@ from torch.utils.data import DataLoader, IterableDataset
 from .._basics.checks import integer, number
 from .._data.draws import UnfixedError
 from .._optimizer import SPIRAL, run_of
+from .._replay.parameters import every
 from .._run.options import refusal_of
 from .._run.result import ConvergenceWarning
 from .._run.solve import review
 from .._solver.stopping import Monitor
-from .._torch.parameters import every
 from ..prox._adapter import Adapter
 from . import _thawing
 from ._driver import Driver

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from .._optimizer import SPIRAL, run_of
+from .._replay.stage import read_weight
 from .._run.run import Run
-from .._torch.stage import read_weight
 
 if TYPE_CHECKING:
     from lightning.pytorch import Trainer

@@ -13,13 +13,13 @@ from torch.utils.data import DataLoader
 from .._data.loaded import Loaded
 from .._data.ranks import ProcessGroup
 from .._optimizer import SPIRAL
+from .._replay.blockwise import BlockOracle
+from .._replay.closure import Exchange, responder
+from .._replay.domain import rejects_trial
+from .._replay.loop import Visits
+from .._replay.remarks import WEIGHTS_EDITED
+from .._replay.stage import Answer, Request
 from .._solver.oracle import Task
-from .._torch.blockwise import BlockOracle
-from .._torch.closure import Exchange, responder
-from .._torch.domain import rejects_trial
-from .._torch.loop import Visits
-from .._torch.remarks import WEIGHTS_EDITED
-from .._torch.stage import Answer, Request
 from ._driver import Driver, around_training_step, loss_and_weight
 from ._settings import validate_after_whole_epochs
 from ._silent import evaluate, muted

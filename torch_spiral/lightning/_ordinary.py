@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from .._optimizer import SPIRAL
+from .._replay.parameters import every
 from .._spiralw import SPIRALW, add_regularizers
 from .._step.groups import REFUSED
 from .._step.sharding import is_sharded
-from .._torch.parameters import every
 from ..prox._adapter import Adapter
 from ._groups import Regularizers, is_coupled, matched
 from ._settings import inform

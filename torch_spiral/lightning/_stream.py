@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._optimizer import SPIRAL
-from .._torch.parameters import every
+from .._replay.parameters import every
 from ._driver import Driver, around_training_step, loss_and_weight
 
 if TYPE_CHECKING:

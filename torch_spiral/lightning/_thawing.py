@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import nn
 
-from .._torch.parameters import every
+from .._replay.parameters import every
 from ._groups import Group, Regularizers, matched
 from ._settings import is_a
 
