@@ -3,9 +3,9 @@
 from . import compat, directions, kernels, prox
 from ._basics.public import publish as _publish
 from ._constraints.constraint import Constraint
-from ._data.sampler import BlockSampler
 from ._linear.model import LinearModel
 from ._optimizer import SPIRAL, AdaSPIRAL
+from ._replay.loaders.sampler import BlockSampler
 from ._run.result import ConvergenceWarning, Record, Result
 from ._spiralw import SPIRALW
 

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from .._replay.loaders.draws import is_sharded
+from .._replay.loaders.loaded import Loaded, as_loader
 from .blocks import Blocks, Data, Frozen, Listed
-from .draws import is_sharded
-from .loaded import Loaded, as_loader
 from .ranks import ProcessGroup, Ranks
 
 

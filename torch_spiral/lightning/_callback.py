@@ -12,8 +12,8 @@ import torch
 from torch.utils.data import DataLoader, IterableDataset
 
 from .._basics.checks import integer, number
-from .._data.draws import UnfixedError
 from .._optimizer import SPIRAL, run_of
+from .._replay.loaders.draws import UnfixedError
 from .._replay.parameters import every
 from .._run.options import refusal_of
 from .._run.result import ConvergenceWarning

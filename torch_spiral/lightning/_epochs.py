@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from torch.utils.data import DataLoader
 
-from .._data.loaded import Loaded
 from .._data.ranks import ProcessGroup
 from .._optimizer import SPIRAL
 from .._replay.blockwise import BlockOracle
 from .._replay.closure import Exchange, responder
 from .._replay.domain import rejects_trial
+from .._replay.loaders.loaded import Loaded
 from .._replay.loop import Visits
 from .._replay.remarks import WEIGHTS_EDITED
 from .._replay.stage import Answer, Request

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, Sampler
 
-from .._basics.checks import integer
+from ..._basics.checks import integer
+from ..._data.randomness import shuffled
 from .draws import freeze, join_short_last
-from .randomness import shuffled
 
 
 class BlockSampler(Sampler[list[int]]):

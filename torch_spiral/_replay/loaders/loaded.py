@@ -19,9 +19,9 @@ from torch.utils.data import (
     get_worker_info,
 )
 
-from .blocks import RESIZED, Blocks, Frozen, lengths_of
+from ..._data.blocks import RESIZED, Blocks, Frozen, lengths_of
+from ..._data.randomness import Use, base_seed, seeded_all, shuffled
 from .draws import UnfixedError, freeze
-from .randomness import Use, base_seed, seeded_all, shuffled
 
 FIRST_BATCHES = 8  # batches; a loader that repeats so many does not shuffle
 
