@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from .randomness import Use, shuffled
+from .seeds import Use, shuffled
 
 Frozen = tuple[list[Any], np.ndarray]  # the keys of each block, and its number of samples
 RESIZED = "The data has changed its size, but blocks are fixed. Build a new optimizer for it."

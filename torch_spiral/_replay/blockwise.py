@@ -12,7 +12,7 @@ from torch import Tensor
 from .._basics.scalars import dot, dots
 from .._core.evaluation import Evaluation, Mean
 from .._data.partition import Partition
-from .._data.randomness import Replay, SeededTorch, Use, base_seed
+from .._data.seeds import Replay, SeededTorch, Use, base_seed
 from .._solver.oracle import Comparison, Task, Visit
 from . import remarks
 from .denominators import weight_of

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._data.blocks import Data
 from .._data.partition import Partition
-from .._data.randomness import CPU, Replay
+from .._data.seeds import CPU, Replay
 from .._data.ranks import ProcessGroup
 from .._linear.model import LinearModel, problem_of
 from .._replay.blockwise import BlockOracle

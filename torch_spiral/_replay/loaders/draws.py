@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset
 
-from ..._data.randomness import base_seed, seeded_all, shuffled
+from ..._data.seeds import base_seed, seeded_all, shuffled
 from ..._data.ranks import is_distributed
 
 COMPARED = 1000  # indices; a shorter draw is repeated more often, since two may agree by chance

@@ -20,7 +20,7 @@ from torch.utils.data import (
 )
 
 from ..._data.blocks import RESIZED, Blocks, Frozen, lengths_of
-from ..._data.randomness import Use, base_seed, seeded_all, shuffled
+from ..._data.seeds import Use, base_seed, seeded_all, shuffled
 from .draws import UnfixedError, freeze
 
 FIRST_BATCHES = 8  # batches; a loader that repeats so many does not shuffle

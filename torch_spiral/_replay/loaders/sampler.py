@@ -7,7 +7,7 @@ import numpy as np
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, Sampler
 
 from ..._basics.checks import integer
-from ..._data.randomness import shuffled
+from ..._data.seeds import shuffled
 from .draws import freeze, join_short_last
 
 
