@@ -23,6 +23,7 @@ from ..problems import PAPER, STRENGTH, WAYS, Fit, assert_identical
     ],
     ids=["default", "long sweep", "paper", "newton"],
 )
+@pytest.mark.filterwarnings("ignore:The loop left opt.batches")  # which is true of the first
 def test_an_exception_at_any_evaluation_loses_nothing(way, options, batch_size):
     calm, fit = Fit("logistic", batch_size=batch_size), Fit("logistic", batch_size=batch_size)
     calm_opt, opt = calm.optimizer(way, **options), fit.optimizer(way, **options)

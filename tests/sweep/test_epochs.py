@@ -155,6 +155,7 @@ def test_a_closure_and_a_measured_loop_end_each_epoch_on_a_lower_point():
 
 
 @pytest.mark.parametrize("way", ["closure", "loop"])
+@pytest.mark.filterwarnings("ignore:The loop left opt.batches")  # which is true of the first
 def test_an_exception_undoes_a_measured_sweep(way):
     calm, net = Net(nn.BatchNorm1d(32)), Net(nn.BatchNorm1d(32))
     calm_opt, opt = calm.train(calm.optimizer(measure=True), way, 2), net.optimizer(measure=True)

@@ -1,15 +1,15 @@
 """Answers requests from inside somebody else's training loop."""
 
-import dis
-import inspect
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from . import remarks
 from .blockwise import BlockOracle
+from .buffers import Values, write
 from .closure import Exchange
 from .remarks import LOOP_CONTRACT
 from .stage import Answer, Request, read_loss, read_weight
@@ -25,6 +25,8 @@ class Visits:
     def __init__(self, oracle: BlockOracle, exchange: Exchange[None]) -> None:
         self.oracle, self.exchange = oracle, exchange
         self._home: Tensor | None = None
+        self._versions: list[int] | None = None  # of the parameters, while they are lent
+        self._edits: tuple[list[tuple[Tensor, Tensor]], Values] | None = None
         self._stand_by()
 
     @contextmanager
@@ -33,8 +35,10 @@ class Visits:
         self.oracle.buffers.resume()
         try:
             with self.oracle.holding(request):
+                self._versions = [p._version for p in self.oracle.layout.parameters]
                 yield
         finally:
+            self._versions = None
             if not request.live:
                 self._stand_by()
 
@@ -58,13 +62,34 @@ class Visits:
             return None
         return None if (now := self.oracle.layout.read(self._home)) is self._home else now
 
+    def note_edits(self) -> None:
+        """Copy the tensors that the user has set, as by loading a checkpoint, for `abandon`.
+
+        A loop that is left while somebody holds its iterator may be closed at any later time.
+        """
+        if (request := self.exchange.request) is None:
+            return
+        layout, versions = self.oracle.layout, self._versions
+        left = request.x if versions or self._home is None else self._home
+        found = zip(layout.parameters, layout.views(left), strict=True)
+        edits = [
+            (p, p.detach().clone())
+            for i, (p, old) in enumerate(found)
+            if (versions and p._version != versions[i]) or not torch.equal(p, old.to(p))
+        ]
+        self._edits = (edits, self.oracle.buffers.read()) if edits else None
+
     def abandon(self) -> None:
         """Undo the iteration, but not an edit of the user's."""
-        edited = self.edited()
+        if self._edits is None:
+            self.note_edits()
         self.exchange.abandon()
-        self._home = None
-        if edited is not None:
-            self.oracle.layout.write(edited)
+        (edits, buffers), self._home, self._edits = self._edits or ([], {}), None, None
+        for p, value in edits:
+            p.detach().copy_(value)
+        write(buffers)
+        if edits:
+            torch.clear_autocast_cache()  # it holds casts of the old values
 
     def _stand_by(self) -> None:
         if (request := self.exchange.request) is None or request.live:
@@ -83,7 +108,7 @@ class OpenLoop:
         self._request: Request | None = None
         self._answer: Answer | None = None
         self.has_stepped = False  # the weights keep some step
-        self.was_left = False  # on purpose, by `break` or the like, after some batches
+        self.was_left = False  # by `break` or an exception, after some batches
 
     def batches(self, *, yields_to_edits: bool) -> Generator[Any, None, bool]:
         """Yield the batch of each request, and expect `take` to be called in between.
@@ -98,7 +123,11 @@ class OpenLoop:
                 with self._lent:
                     self._lent.enter_context(visits.lend(request))
                     self._lent.enter_context(oracle.stage.following(request))
-                    yield batch
+                    try:
+                        yield batch
+                    except GeneratorExit:
+                        visits.note_edits()
+                        raise
                 answered = True
                 if self._answer is None:
                     self._reply(self._skipped())
@@ -112,7 +141,7 @@ class OpenLoop:
                 assert self._answer is not None
                 visits.reply(self._answer)
         except GeneratorExit:
-            self.was_left = (answered or self._answer is not None) and _is_left_on_purpose()
+            self.was_left = answered or self._answer is not None
             raise
         finally:
             self._request = None
@@ -145,16 +174,3 @@ class OpenLoop:
         ):
             raise RuntimeError(remarks.STEP_SKIPPED)
         return oracle.stage.skipped()
-
-
-def _is_left_on_purpose() -> bool:
-    """An exception closes the loop's iterator just as `break` does, but at another instruction."""
-    frame = inspect.currentframe()
-    while frame and (
-        frame.f_code.co_flags & inspect.CO_GENERATOR or frame.f_globals.get("__name__") == __name__
-    ):
-        frame = frame.f_back
-    if frame is None or frame.f_globals.get("__name__", "").startswith("torch_spiral."):
-        return frame is not None  # somebody has kept the iterator, and the next loop closes it
-    instruction = dis.opname[frame.f_code.co_code[frame.f_lasti]]
-    return instruction.startswith(("POP_", "FOR_ITER", "END_FOR", "STORE_", "DELETE_"))

@@ -46,8 +46,8 @@ GRADIENT_MASKED = (
     "values, or make them a tensor of their own with requires_grad_(False)."
 )
 NEVER_FINISHED = (
-    "The loop left opt.batches() before its end, so the iteration was undone and the weights have "
-    "not moved. A full-pass iteration may yield each batch several times: let it run out, with no "
-    "break, islice or zip with a range. To count single steps, build the optimizer without data, "
+    "The loop left opt.batches() before its end, by break, islice, zip or an exception. So the "
+    "iteration was undone, and the weights have not moved. A full-pass iteration may yield each "
+    "batch several times: let it run out. To count single steps, build the optimizer without data, "
     "and call a bare step()."
 )
