@@ -1,6 +1,6 @@
 """Reads what users pass as arrays: tensors, NumPy and SciPy arrays, DataFrames and lists."""
 
-import warnings
+import types
 from typing import Any, Protocol
 
 import numpy as np
@@ -72,6 +72,7 @@ def _from_array(name: str, value: Any) -> Tensor:
         ) from error
     if not array.flags.aligned or any(s < 0 or s % array.itemsize for s in array.strides):
         array = array.copy()
-    with warnings.catch_warnings():  # about read-only arrays, which we only read
-        warnings.simplefilter("ignore", UserWarning)
-        return torch.from_numpy(array)
+    if not array.flags.writeable:  # torch would warn, although we only read it
+        layout = array.__array_interface__ | {"data": (array.ctypes.data, False)}
+        array = np.asarray(types.SimpleNamespace(__array_interface__=layout, owner=array))
+    return torch.from_numpy(array)

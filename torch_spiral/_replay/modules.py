@@ -6,11 +6,12 @@ and keeps what it writes. What a later evaluation writes again is running state.
 """
 
 import gc
+import re
 import threading
 import warnings
 import weakref
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
 import torch
@@ -21,6 +22,8 @@ from torch.nn.parameter import is_lazy
 from torch.utils.weak import WeakIdKeyDictionary
 
 from .buffers import Buffer, RunningState, Statistics, Value
+
+GLOBAL_HOOKS = re.compile(r"Using `torch.compile\(module\)` when there are global")
 
 
 class Modules:
@@ -81,9 +84,7 @@ class Modules:
             for module in list(self._holders) if sorts else ():
                 self._copy_buffers(module, again=True)
             if self._searching:
-                warnings.filterwarnings(
-                    "ignore", "Using `torch.compile.module.` when there are global"
-                )
+                self._stack.enter_context(_ignoring(GLOBAL_HOOKS))
                 self._stack.enter_context(register_module_forward_pre_hook(self._on_call))
                 for module in self.known:
                     self._adopt(module)
@@ -91,6 +92,9 @@ class Modules:
                 yield
                 if self._searching and _has_compiled():
                     self._adopt_compiled()
+            except GeneratorExit:  # what has changed since the loop was left is not the loss's work
+                self._before = []
+                raise
             finally:
                 self._sort()
         self._unsorted &= not sorts
@@ -172,6 +176,18 @@ class Modules:
         wrapper.require_forward_param_sync = False  # a broadcast, which a short shard would miss
         self._wrappers.append(wrapper)
         self._stack.enter_context(wrapper.no_sync())
+
+
+@contextmanager
+def _ignoring(message: re.Pattern[str]) -> Iterator[None]:
+    """Silence one warning. `catch_warnings` would also undo what others change meanwhile."""
+    filters: Any = warnings.filters
+    filters.insert(0, entry := ("ignore", message, UserWarning, None, 0))
+    try:
+        yield
+    finally:
+        with suppress(ValueError):
+            filters.remove(entry)
 
 
 def _is_norm(module: nn.Module) -> bool:

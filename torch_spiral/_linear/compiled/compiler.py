@@ -1,8 +1,6 @@
 """How the loops are compiled, cached and run."""
 
 import functools
-import os
-import threading
 import types
 import zlib
 from collections.abc import Callable
@@ -10,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import numba
-import torch
 from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..._basics import polynomial
+from ..._replay.threads import NumbaThreads
 from ..._solver import rounding, table
 from .. import losses
 
@@ -45,22 +43,6 @@ def jit(function: Function, **options: Any) -> Any:
         return numba.njit(**OPTIONS, **options)(function)
 
 
-class _Threads:
-    """Numba's threads take one loop at a time, and do not survive a fork."""
-
-    lock, started, lost = threading.Lock(), False, False
-
-    @classmethod
-    def after_fork(cls) -> None:
-        cls.lock, cls.lost = threading.Lock(), cls.started
-        if cls.lost:  # they may be the ones that torch would wait for
-            torch.set_num_threads(1)
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_Threads.after_fork)
-
-
 def threaded(function: Function) -> Function:
     """Compile a parallel loop that runs on as many threads as torch does."""
     twin = types.FunctionType(function.__code__, function.__globals__, function.__name__)
@@ -69,18 +51,10 @@ def threaded(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if _Threads.lost:
+        if NumbaThreads.are_lost:
             return serial(*arguments)
-        with _Threads.lock:
-            threads, _Threads.started = torch.get_num_threads(), True
-            before = numba.get_num_threads()
-            numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
-            try:
-                return kernel(*arguments)
-            finally:
-                numba.set_num_threads(before)
-                if torch.get_num_threads() != threads:  # numba's start resets the OpenMP they share
-                    torch.set_num_threads(threads)
+        with NumbaThreads.as_many_as_torchs(numba):
+            return kernel(*arguments)
 
     return call
 
