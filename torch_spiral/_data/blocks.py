@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from .seeds import Use, shuffled
+from .seeds import shuffled
 
 Frozen = tuple[list[Any], np.ndarray]  # the keys of each block, and its number of samples
 RESIZED = "The data has changed its size, but blocks are fixed. Build a new optimizer for it."
@@ -20,13 +20,13 @@ class Blocks:
     """Blocks that are runs of consecutive samples, and have no batch to load."""
 
     source: "Data" = None  # what the user gave
+    drew = False  # loading a batch has taken random numbers
     is_sized = True  # `counts` are surely the batches' sizes, or in proportion to them
 
     def __init__(self, counts: Sequence[int] | np.ndarray) -> None:
         self.counts = np.asarray(counts, dtype=np.int64)
         self.population = int(self.counts.sum())  # what a value per sample is indexed over
         self.order = np.arange(len(self))  # the fixed block in each place, which has its seed
-        self.use = Use()  # of random numbers, in loading
 
     def __len__(self) -> int:
         return len(self.counts)

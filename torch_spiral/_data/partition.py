@@ -3,17 +3,17 @@
 Block `b` of the problem is the union of every rank's `b`-th batch.
 """
 
-from typing import Any, cast
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader
 
-from .._replay.loaders.draws import is_sharded
-from .._replay.loaders.loaded import Loaded, as_loader
-from .blocks import Blocks, Data, Frozen, Listed
-from .ranks import ProcessGroup, Ranks
+from .blocks import Blocks, Frozen
+from .ranks import Ranks
+
+Read = Callable[[int, Frozen | None], Blocks]  # takes the rank, and an earlier draw of its blocks
 
 
 class Partition:
@@ -21,20 +21,20 @@ class Partition:
 
     def __init__(
         self,
-        data: Data,
-        group: ProcessGroup,
-        seed: int,
+        read: Read,
+        has_batches: bool,
+        ranks: Ranks | None,
         lipschitz: float | Tensor | None,
         device: torch.device,
         saved: dict[str, Any] | None = None,
     ) -> None:
-        self.has_batches, self._device = data is not None, device
-        if saved is None:
-            self._divide(data, group, seed, lipschitz)
-            return
-        self.ranks: Ranks | None = saved["ranks"] and Ranks(*saved["ranks"])
+        self.has_batches, self._device = has_batches, device
+        self.ranks = ranks if saved is None else saved["ranks"] and Ranks(*saved["ranks"])
         self.rank = self.ranks.rank if self.ranks else 0
-        self.blocks = _as_blocks(data, seed, self.rank, saved["frozen"])
+        if saved is None:
+            self._divide(read, lipschitz)
+            return
+        self.blocks = read(self.rank, saved["frozen"])
         self.counts: np.ndarray = saved["counts"]
         self.constants: np.ndarray | None = saved["constants"]
 
@@ -44,14 +44,9 @@ class Partition:
         sums = {"counts": self.counts, "constants": self.constants}
         return {"frozen": self.blocks.frozen(), "ranks": ranks, **sums}
 
-    def _divide(
-        self, data: Data, group: ProcessGroup, seed: int, lipschitz: float | Tensor | None
-    ) -> None:
-        sharded = (loader := as_loader(data)) is not None and is_sharded(loader)
-        self.ranks = Ranks(group) if sharded or group is not None else None
-        self.rank = self.ranks.rank if self.ranks else 0
+    def _divide(self, read: Read, lipschitz: float | Tensor | None) -> None:
         try:
-            self.blocks = _as_blocks(data, seed, self.rank)
+            self.blocks = read(self.rank, None)
             shard = self.blocks.counts, self._summed(lipschitz)
         except Exception as error:
             if self.ranks:
@@ -82,24 +77,6 @@ class Partition:
         values = lipschitz.flatten().cpu().double().numpy()[blocks.members()]
         owners = np.repeat(np.arange(len(blocks)), blocks.counts)
         return np.bincount(owners, values, len(blocks))
-
-
-def _as_blocks(data: Data, seed: int, rank: int, frozen: Frozen | None = None) -> Blocks:
-    """Read the optimizer's `data` argument."""
-    if data is None:
-        return Blocks([1])
-    if isinstance(data, Blocks):
-        return data
-    if as_loader(data) is not None:
-        return Loaded(cast(DataLoader[Any], data), seed, rank, frozen)
-    if isinstance(data, list | tuple):
-        return Listed(data, seed)
-    raise TypeError(
-        "data must be a DataLoader, a list of batches or a LinearModel, got "
-        f"{type(data).__name__}. Wrap a data set in a DataLoader, and an iterator in list(). "
-        "For a script written for AdamW, with a rate here, use `from torch_spiral import SPIRALW`. "
-        "For the arguments of torch.optim.LBFGS, such as lr=, use torch_spiral.compat.LBFGS."
-    )
 
 
 def _add(arrays: list[np.ndarray]) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 
 import numpy as np
@@ -12,13 +12,15 @@ from torch import Tensor
 from .._basics.scalars import dot, dots
 from .._core.evaluation import Evaluation, Mean
 from .._data.partition import Partition
-from .._data.seeds import Replay, SeededTorch, Use, base_seed
+from .._data.seeds import base_seed
 from .._solver.oracle import Comparison, Task, Visit
 from . import remarks
+from .buffers import write
 from .denominators import weight_of
 from .domain import ErrorTypes
 from .layout import Layout, accumulate
 from .modules import Modules
+from .randomness import Replay, Seeder
 from .shard import ShardOracle
 from .stage import Answer, Request, Stage
 from .watch import Watch
@@ -41,18 +43,18 @@ class BlockOracle(ShardOracle):
         self.stage = Stage(layout, self.modules)
         self._is_uneven = self.ranks is not None or not self.blocks.is_sized  # or it may be
         self._seeds = functools.partial(base_seed, seed, partition.rank, "loss")
-        self._seed, self._use = self._seeds(), Use()
+        self._seed, self._seeder = self._seeds(), Seeder(len(self.blocks), layout.device)
         on_host = layout.device.type == "cpu"
         self._watch = Watch(self.modules, self.remarks, on_host=on_host, batched=self.has_batches)
         self._weighty: set[int] = set()  # the blocks that had a weight at the user's own point
-        # While it is set, the closure is treated as `torch.optim.LBFGS` would: it draws from the
+        # `as_torch`, the closure is treated as `torch.optim.LBFGS` would: it draws from the
         # user's streams, and may move the weights.
-        self.replay: Replay | None = None
+        self.as_torch, self.replay = False, Replay(layout.device)
         self.forgiven: list[str] = []  # the errors that have lately rejected a trial, by name
 
     @property
     def drew(self) -> bool:
-        return self._use.drew or self.blocks.use.drew or self.others_drew
+        return self._seeder.drew or self.blocks.drew or self.others_drew
 
     @property
     def has_running_state(self) -> bool:
@@ -67,12 +69,20 @@ class BlockOracle(ShardOracle):
         self.blocks.use_draw(draw)
 
     def holding(self, request: Request) -> AbstractContextManager[None]:
-        """Enclose an evaluation: load the request's weights, and fix the random numbers."""
-        if self.replay is not None:
-            return self.stage.holding(request, self.replay(), as_torch=True)
-        seed = self._seed + self.batches.order.item(request.block)
-        randomness = SeededTorch(seed, self.layout.device, self._use)
+        """Enclose the user's loop body: load the request's weights, and fix the random numbers."""
+        randomness = self._seeder.holding(self._seed_of(request))
         return self.stage.holding(request, randomness, as_torch=False)
+
+    def call(self, request: Request, closure: Callable[[], Answer]) -> Answer:
+        """Likewise, for an evaluation that is ours to make."""
+
+        def evaluate(randomness: AbstractContextManager[None]) -> Answer:
+            with self.stage.holding(request, randomness, as_torch=self.as_torch):
+                return closure()
+
+        # A second call on one rank alone could hang in a collective.
+        source, varies = self.replay if self.as_torch else self._seeder, self._varies
+        return source.run(self._seed_of(request), evaluate, None if self.ranks else varies)
 
     def size_of(self, request: Request, loss: object) -> int | None:
         """The length that a loss for each sample must have."""
@@ -215,6 +225,20 @@ class BlockOracle(ShardOracle):
         loss, earlier_loss = dots(after.loss, before.loss) if weight else (0.0, 0.0)
         return Comparison(factor * loss, factor * earlier_loss, slope, change)
 
+    def _seed_of(self, request: Request) -> int:
+        return self._seed + self.batches.order.item(request.block)
+
+    def _varies(self, answer: Answer, again: Callable[[], Answer]) -> bool:
+        """Whether a second evaluation gives another answer. It leaves no trace in the buffers."""
+        answer.gradients[:] = [g if g is None else g.clone() for g in answer.gradients]
+        buffers, other = self.buffers.read(), again()
+        write(buffers)
+        first, second = (self.layout.flatten([*own.gradients]) for own in (answer, other))
+        loss, other_loss = dots(answer.loss, other.loss)
+        return math.isfinite(loss + dot(first, first)) and not (
+            loss == other_loss and torch.equal(first, second)
+        )
+
     def _weight(self, answer: Answer, count: int) -> float:
         """What the user gave, or what the loss shows, or else the batch's size."""
         weight = answer.weight
@@ -224,7 +248,7 @@ class BlockOracle(ShardOracle):
 
     def _follow(self, remark: bool = False) -> Tensor | None:
         """The weights that the loss has set, if any. Ranks could not agree on them."""
-        if (moved := self.stage.moved) is None or self.replay is not None:
+        if (moved := self.stage.moved) is None or self.as_torch:
             return moved
         self._watch.note_move(remark=remark)
         return moved if self.ranks is None else None

@@ -154,19 +154,19 @@ class RunningState:
         """Start a pass."""
         if self._start:
             self._pass_start = self._start
-            _write(self._start)
+            write(self._start)
 
     def suspend(self) -> None:
         """Put the pass under way aside, for code that is no part of the loss."""
         if self._aside is None:
             self._aside = _read(self._start)
-            _write(self._start)
+            write(self._start)
 
     def resume(self) -> None:
         """Go on with that pass. What the other code did will be put back after it."""
         if self._aside is not None:
             self._start = _read(self._start)
-            _write(self._aside)
+            write(self._aside)
             self._aside = None
 
     def read(self) -> Values:
@@ -208,7 +208,8 @@ def _read(parts: Iterable[Buffer | Statistics]) -> Values:
     return {part: part.read() for part in parts}
 
 
-def _write(values: Values) -> None:
+def write(values: Values) -> None:
+    """Set each buffer to its value."""
     for part, value in values.items():
         part.write(value)
 

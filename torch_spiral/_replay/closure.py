@@ -119,9 +119,8 @@ def responder(closure: Closure, oracle: BlockOracle, *, calls_backward: bool = F
         batch = (oracle.batches.load(request.block),) if has_batches else ()
         try:
             # Even for a value alone: the loss itself may differentiate.
-            with oracle.holding(request):
-                enabled = torch.is_grad_enabled()
-                return (evaluate if enabled else torch.enable_grad()(evaluate))(request, *batch)
+            enabled = evaluate if torch.is_grad_enabled() else torch.enable_grad()(evaluate)
+            return oracle.call(request, lambda: enabled(request, *batch))
         except TypeError as error:
             if not _accepts(closure, batch):
                 raise TypeError(

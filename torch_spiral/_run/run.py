@@ -10,7 +10,6 @@ from torch import Tensor
 
 from .._data.blocks import Data
 from .._data.partition import Partition
-from .._data.seeds import CPU, Replay
 from .._data.ranks import ProcessGroup
 from .._linear.model import LinearModel, problem_of
 from .._replay.blockwise import BlockOracle
@@ -24,9 +23,11 @@ from .._replay.closure import (
 )
 from .._replay.frameworks import refuse_accumulation, refuse_scaled_gradients, trainer_of
 from .._replay.layout import Layout
+from .._replay.loaders.reading import blocks_of, ranks_of
 from .._replay.parameters import Groups, describe, every, has_lazy, is_paused, trained
 from .._replay.remarks import LOOP_CONTRACT
 from .._replay.stage import read_weight
+from .._replay.streams import CPU
 from .._solver.oracle import Task
 from . import checkpoint
 from .assembly import assemble
@@ -84,7 +85,13 @@ class Run:
         options, self._linear = self.options, data if isinstance(data, LinearModel) else None
         blocks = problem_of(data).blocks(options.sweep) if isinstance(data, LinearModel) else data
         device = next((p.device for g in self.groups for p in g["params"]), CPU)
-        self.partition = Partition(blocks, group, options.seed, options.lipschitz, device, saved)
+        read, ranks = (
+            partial(blocks_of, blocks, options.seed),
+            None if saved else ranks_of(blocks, group),
+        )
+        self.partition = Partition(
+            read, blocks is not None, ranks, options.lipschitz, device, saved
+        )
         self._described: list[object] | None = None
         self.rebuild(chosen)
         if (inverses := self.engine.method.inverses) is not None and saved is None:
@@ -206,13 +213,12 @@ class Run:
         """Within, the closure is one function, which draws from the user's random streams."""
         oracle = self.engine.oracle
         assert isinstance(oracle, BlockOracle)
-        oracle.replay = Replay(oracle.layout.device)
-        self._trusted = self._is_one_step = True
+        oracle.replay.begin_step()
+        oracle.as_torch = self._trusted = self._is_one_step = True
         try:
             yield
         finally:
-            oracle.replay = None
-            self._trusted = self._is_one_step = False
+            oracle.as_torch = self._trusted = self._is_one_step = False
 
     def state_dict(self) -> dict[str, Any]:
         """Our entries of the optimizer's."""

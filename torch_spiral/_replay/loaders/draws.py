@@ -7,10 +7,19 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    DistributedSampler,
+    IterableDataset,
+    RandomSampler,
+    SequentialSampler,
+    SubsetRandomSampler,
+)
 
-from ..._data.seeds import base_seed, seeded_all, shuffled
 from ..._data.ranks import is_distributed
+from ..._data.seeds import base_seed, shuffled
+from ..streams import Loan, streams_of
 
 COMPARED = 1000  # indices; a shorter draw is repeated more often, since two may agree by chance
 MOST_DRAWS = 12
@@ -91,6 +100,10 @@ def _draw(outer: Any, seed: int, own_seed: int | None, attempt: int, *, whole: b
     if isinstance(own := getattr(sampler, "generator", None), torch.Generator):
         start = own.initial_seed() if own_seed is None else own_seed
         sampler.generator = torch.Generator("cpu").manual_seed((start + attempt) % 2**64)
+    base = base_seed(seed, 0, "blocks", attempt)
+    is_local = (not has_inner or type(outer) is BatchSampler) and _keep_off_the_streams(
+        sampler, base
+    )
     if isinstance(sampler, DistributedSampler):
         if whole:
             sampler.rank, sampler.num_replicas = 0, 1
@@ -102,11 +115,26 @@ def _draw(outer: Any, seed: int, own_seed: int | None, attempt: int, *, whole: b
         sampler, inner = copy.copy(outer), sampler
         vars(sampler).update(sampler=inner, drop_last=False)
     # On the CPU, which a default device would otherwise deny the samplers of torch.
-    with seeded_all(base_seed(seed, 0, "blocks", attempt)), torch.device("cpu"):
+    with Loan(streams_of(all_libraries=True), None if is_local else base), torch.device("cpu"):
         keys = list(sampler)
     if drops and isinstance(outer, BatchSampler):
         join_short_last(keys)
     return keys
+
+
+def _keep_off_the_streams(sampler: Any, seed: int) -> bool:
+    """Give a sampler of torch's a generator, with the numbers that it would draw under `seed`.
+
+    Return whether the sampler is known to need no global stream.
+    """
+    shuffles = type(sampler) in (RandomSampler, SubsetRandomSampler)
+    if shuffles and sampler.generator is None:
+        own = sampler.generator = torch.Generator("cpu").manual_seed(seed)
+        if type(sampler) is RandomSampler:  # which draws only a seed from the stream
+            own.manual_seed(
+                int(torch.empty((), dtype=torch.int64, device="cpu").random_(generator=own))
+            )
+    return shuffles or type(sampler) in (SequentialSampler, DistributedSampler, list, tuple, range)
 
 
 def join_short_last(keys: list[Any]) -> None:

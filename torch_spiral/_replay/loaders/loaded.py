@@ -4,12 +4,13 @@ import copy
 import functools
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence, Sized
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.data import (
     DataLoader,
     Dataset,
@@ -20,7 +21,9 @@ from torch.utils.data import (
 )
 
 from ..._data.blocks import RESIZED, Blocks, Frozen, lengths_of
-from ..._data.seeds import Use, base_seed, seeded_all, shuffled
+from ..._data.seeds import base_seed, shuffled
+from ..randomness import Seeder
+from ..streams import Loan, streams_of
 from .draws import UnfixedError, freeze
 
 FIRST_BATCHES = 8  # batches; a loader that repeats so many does not shuffle
@@ -40,7 +43,11 @@ class Loaded(Blocks):
             )
         self.loader, self.keys = loader, list(frozen[0]) if frozen else freeze(loader, seed)
         self._seeds = functools.partial(base_seed, seed, rank, "data")
-        self.reader, self._seed, self._order_seed = _Reader(loader), self._seeds(), seed
+        self.reader, self._seed, self._order_seed = (
+            _Reader(loader, len(self.keys)),
+            self._seeds(),
+            seed,
+        )
         self._rows = _plain_rows(loader, self.keys)
         self._coming: deque[int] = deque()
         self._order: list[tuple[Any, int]] = []
@@ -52,6 +59,10 @@ class Loaded(Blocks):
         super().__init__(frozen[1] if frozen else self._counts())
         if self._sized:
             self.population = len(self.reader.dataset)
+
+    @property
+    def drew(self) -> bool:  # type: ignore[override]
+        return self.reader.seeder.drew
 
     def load(self, block: int) -> Any:
         batch = self._load(block)
@@ -122,7 +133,7 @@ class Loaded(Blocks):
             batch, drew = next(self._stream)
         else:
             batch, drew = self.reader[self._item(block)]
-        self.use.drew |= drew
+        self.reader.seeder.drew |= drew
         return batch
 
     def resize(self, length: int) -> None:
@@ -184,20 +195,36 @@ class Loaded(Blocks):
 class _Reader(Dataset[Any]):
     """Maps a key and a seed to the batch, and to whether that took random numbers."""
 
-    def __init__(self, loader: DataLoader[Any]) -> None:
+    def __init__(self, loader: DataLoader[Any], blocks: int) -> None:
+        self.seeder = Seeder(blocks, all_libraries=True)
         self.dataset: Any = loader.dataset
         self.collate, self.batched = loader.collate_fn, loader.batch_sampler is not None
 
     def __getitem__(self, index: tuple[Any, int]) -> tuple[Any, bool]:
-        (key, seed), use = index, Use()
-        with seeded_all(seed, use):
+        key, seed = index
+        if get_worker_info() is not None:  # the streams of that process are ours alone
+            batch = self._read(key, loan := Loan(streams_of(all_libraries=True), seed))
+            return batch, bool(loan.moved)
+        return self.seeder.run(seed, functools.partial(self._read, key), _varies), self.seeder.drew
+
+    def _read(self, key: Any, randomness: AbstractContextManager[None]) -> Any:
+        with randomness:
             if not self.batched:
-                batch = self.collate(self.dataset[key])
-            elif getattr(self.dataset, "__getitems__", None):
-                batch = self.collate(self.dataset.__getitems__(key))
-            else:
-                batch = self.collate([self.dataset[item] for item in key])
-        return batch, use.drew
+                return self.collate(self.dataset[key])
+            if getattr(self.dataset, "__getitems__", None):
+                return self.collate(self.dataset.__getitems__(key))
+            return self.collate([self.dataset[item] for item in key])
+
+
+def _varies(batch: Any, again: Callable[[], Any]) -> bool:
+    """Whether a second load gives another batch, or one that cannot be compared."""
+    try:
+        return not all(
+            a == b if isinstance(a, str | None) else np.array_equal(a, b, equal_nan=True)
+            for a, b in zip(tree_leaves(batch), tree_leaves(again()), strict=True)
+        )
+    except (TypeError, ValueError, RuntimeError):
+        return True
 
 
 def _start_worker(start: Callable[[int], None] | None, worker: int) -> None:
