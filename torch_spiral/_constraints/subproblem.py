@@ -100,10 +100,10 @@ class Subproblem:
     def go_on(self, multipliers: Tensor) -> None:
         """Take up these multipliers and the present penalties. The point and curvature stay."""
         state = self.engine.state
-        assert state.steps is not None
+        assert state.stepsizes is not None
         self._pose(self.here.plain, multipliers)
         state.here, state.trouble = self.lagrangian.augment(self.anchor), None
-        state.point = Iterate(state.here, state.steps, self.engine.penalty)
+        state.point = Iterate(state.here, state.stepsizes, self.engine.penalty)
 
     def restart(self, plain: Evaluation, multipliers: Tensor) -> None:
         """Likewise, but begin anew at a point where the loss alone is known."""

@@ -32,8 +32,8 @@ class PlainStep:
     free: Array = None
     is_exact = False  # `gradient_map` survives a step below the rounding of `z`
 
-    def __init__(self, z: Array, gradient: Array, steps: Stepsizes, penalty: Penalty) -> None:
-        self.z, self.gradient, self._steps, self._penalty = z, gradient, steps, penalty
+    def __init__(self, z: Array, gradient: Array, stepsizes: Stepsizes, penalty: Penalty) -> None:
+        self.z, self.gradient, self._steps, self._penalty = z, gradient, stepsizes, penalty
 
     @lazy
     def v(self) -> Array:

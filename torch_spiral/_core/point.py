@@ -27,12 +27,12 @@ class Point:
     """
 
     def __init__(
-        self, evaluation: Evaluation, steps: Stepsizes, penalty: Penalty, g: float | None = None
+        self, evaluation: Evaluation, stepsizes: Stepsizes, penalty: Penalty, g: float | None = None
     ) -> None:
         self.z, self.loss, self.gradient = evaluation.z, evaluation.loss, evaluation.gradient
-        self.stepsize = 1 / steps.inverse_stepsize
+        self.stepsize = 1 / stepsizes.inverse_stepsize
         kind, self._xp = StepToAFace if penalty.has_faces else PlainStep, penalty.xp
-        self._arrays = kind(*evaluation.arrays(self._xp), steps, penalty)
+        self._arrays = kind(*evaluation.arrays(self._xp), stepsizes, penalty)
 
     @property
     def v(self) -> Tensor:
@@ -49,14 +49,14 @@ class Iterate(Point):
     slopes: tuple[float, float] | None = None  # of the loss at both ends of the step that led here
 
     def __init__(
-        self, evaluation: Evaluation, steps: Stepsizes, penalty: Penalty, g: float | None = None
+        self, evaluation: Evaluation, stepsizes: Stepsizes, penalty: Penalty, g: float | None = None
     ) -> None:
-        super().__init__(evaluation, steps, penalty, g)
-        self.evaluation, self.stepsizes, self.penalty = evaluation, steps, penalty
+        super().__init__(evaluation, stepsizes, penalty, g)
+        self.evaluation, self.stepsizes, self.penalty = evaluation, stepsizes, penalty
         self.xp, self.arrays = penalty.xp, (own := self._arrays)
         if g is not None:
             self.__dict__["g"] = g
-        if not penalty.pieces and steps.kernel.is_euclidean:  # then nothing needs `v` as yet
+        if not penalty.pieces and stepsizes.kernel.is_euclidean:  # then nothing needs `v` as yet
             vars(own).update(gradient_map=own.gradient, free=None)
             self.gap = self.stepsize * evaluation.gradient_norm  # ‖z − v‖
             self.g_at_v, self.slope = 0.0, -self.gap * evaluation.gradient_norm  # ⟨∇f, v − z⟩
@@ -67,8 +67,10 @@ class Iterate(Point):
             pairs = (residual, residual), (own.gradient, residual), (mapping, mapping)
             self.g_at_v, squared, along, mapped = penalty.value_and_dots(own.v, *pairs)
             self.gap, self.slope, self._map_norm = math.sqrt(squared), -along, math.sqrt(mapped)
-            half = steps.inverse_stepsize * (squared / 2)
-            self.distance = half if steps.kernel.is_euclidean else steps.distance(self.v, self.z)
+            half = stepsizes.inverse_stepsize * (squared / 2)
+            self.distance = (
+                half if stepsizes.kernel.is_euclidean else stepsizes.distance(self.v, self.z)
+            )
         # The Lyapunov value is the loss plus this.
         self.model_value = self.slope + self.distance + self.g_at_v
 
@@ -82,9 +84,9 @@ class Iterate(Point):
         """The residual in units of the gradient, which does not shrink with the stepsize."""
         return self.xp.tensor(self.arrays.gradient_map)
 
-    def under(self, steps: Stepsizes) -> "Iterate":
+    def under(self, stepsizes: Stepsizes) -> "Iterate":
         """The same point with other stepsizes."""
-        return Iterate(self.evaluation, steps, self.penalty, vars(self).get("g"))
+        return Iterate(self.evaluation, stepsizes, self.penalty, vars(self).get("g"))
 
     def release(self) -> None:
         """Free the long vectors that are cheap to compute again, should they be needed."""

@@ -174,7 +174,7 @@ class LinearOracle(ShardOracle, SweepsAtOnce):
 
     def sweep_at_once(self, table: Table, order: np.ndarray) -> bool:
         anchor, penalty = table.anchor, table.anchor.penalty
-        kernel = table.steps.kernel.coefficients if len(table.steps.kernels) == 1 else None
+        kernel = table.stepsizes.kernel.coefficients if len(table.stepsizes.kernels) == 1 else None
         if self.ranks or kernel is None or (kernel[0] and not penalty.homogeneous):
             return False
         if (terms := penalty.terms(anchor.z)) is None or (routines := self.routines()) is None:
@@ -189,7 +189,7 @@ class LinearOracle(ShardOracle, SweepsAtOnce):
                 table.drift.numpy(),
                 table.shift.numpy(),
                 table.inverses,
-                table.steps.inverse_stepsize,
+                table.stepsizes.inverse_stepsize,
             ),
             (
                 table.adaptive,
@@ -204,7 +204,7 @@ class LinearOracle(ShardOracle, SweepsAtOnce):
             raise BudgetSpentError
         if outcome == routines.STUCK:
             raise StuckError("descent")
-        table.steps = table.steps.at(inverse)
+        table.stepsizes = table.stepsizes.at(inverse)
         return True
 
     def _local_pass(self, x: Tensor, gradient: bool, trial: bool) -> Task[Evaluation]:

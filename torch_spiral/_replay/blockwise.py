@@ -175,7 +175,7 @@ class BlockOracle(ShardOracle):
         views = self.layout.views(total) if gradient else []
         counts = [self.blocks.counts.item(block) for block in blocks]
         answers: list[Answer] = []
-        weights, unit, reached = [], 0.0, False
+        batch_weights, unit, reached = [], 0.0, False
         for block, count in zip(blocks, counts, strict=True):
             looks = self._watch.in_pass(block, len(blocks), trial) if full else ()
             answer = yield Request(block, x, gradient, full, trial, False, False, *looks)
@@ -189,8 +189,8 @@ class BlockOracle(ShardOracle):
             elif trial and block in self._weighty:  # as when the loop skips a loss of NaN
                 answer, weight, unit = self.stage.rejected(), count * (unit or 1), unit or 1
             answers.append(answer if weight else self.stage.skipped())
-            weights.append(weight)
-        shares, scale = [weight / (unit or 1) for weight in weights], 1.0
+            batch_weights.append(weight)
+        shares, scale = [weight / (unit or 1) for weight in batch_weights], 1.0
         self._is_uneven |= shares != counts
         if unit and sum(shares) != sum(counts):
             total.mul_(scale := sum(counts) / sum(shares))
@@ -199,9 +199,9 @@ class BlockOracle(ShardOracle):
         eps = max([self.layout.eps, *(answer.eps for answer in answers)])
         evaluation = Evaluation(x, mean, total, eps)
         if full:
-            self._watch.review(answers, weights, self.blocks.is_sized)
+            self._watch.review(answers, batch_weights, self.blocks.is_sized)
             if not trial:
-                self._weighty = {block for block, weight in enumerate(weights) if weight}
+                self._weighty = {block for block, weight in enumerate(batch_weights) if weight}
             if unit and gradient and not reached and math.isfinite(evaluation.loss):
                 raise RuntimeError(remarks.NO_GRADIENT)
         return evaluation

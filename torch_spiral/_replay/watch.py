@@ -57,12 +57,14 @@ class Watch:
         self._foreign = now
         return any(now.get(key, norm) != norm for key, norm in before.items())
 
-    def review(self, answers: Sequence[Answer], weights: Sequence[float], is_sized: bool) -> None:
+    def review(
+        self, answers: Sequence[Answer], batch_weights: Sequence[float], is_sized: bool
+    ) -> None:
         """Take in the answers of a full pass, and the weights that they were given."""
         if any(answer.edited for answer in answers):
             self._remarks.add(remarks.GRADIENT_EDITED)
         if self.is_rare and len(answers) > 1:
-            pairs = zip(weights, answers, strict=True)
+            pairs = zip(batch_weights, answers, strict=True)
             guessed = [(w, answer.terms) for w, answer in pairs if w and answer.weight is None]
             rejected = any(not answer.eps for answer in answers if answer.weight is None)
             if guessed and not rejected and disagree(guessed, is_sized=is_sized):

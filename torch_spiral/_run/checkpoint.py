@@ -56,7 +56,7 @@ def save(
     engine: Engine, groups: Groups, bare: dict[str, Any] | None, multipliers: list[Tensor]
 ) -> dict[str, Any]:
     """The entries to add to torch's. They share no tensor with the engine."""
-    state, here, steps = engine.state, engine.state.here, engine.state.steps
+    state, here, stepsizes = engine.state, engine.state.here, engine.state.stepsizes
     scalars = {key: getattr(state, field) for key, field in SCALARS.items()}
     scalars |= {"sweep_wait": 0} | state.unused  # every format has that key
     scalars |= zip(ROUNDS, state.rounds, strict=True)
@@ -67,8 +67,8 @@ def save(
         "scalars": {key: x for key, x in scalars.items() if key not in ADDED or x != ADDED[key]},
         "here": here
         and {"z": here.z, "loss": here.loss, "gradient": here.gradient, "eps": here.eps},
-        "steps": steps
-        and {"total": steps.inverse_stepsize, "shares": torch.from_numpy(steps.shares)},
+        "steps": stepsizes
+        and {"total": stepsizes.inverse_stepsize, "shares": torch.from_numpy(stepsizes.shares)},
         "direction": state.direction.state_dict(),
     }
     parts: dict[str, Any] = {"sweeps": state.sweeps and state.sweeps.state_dict(), "bare": bare}
@@ -138,9 +138,9 @@ def read(engine: Engine, checkpoint: dict[str, Any], groups: Groups) -> Loaded:
     if here := content["here"]:
         state.here = Evaluation(here["z"], here["loss"], here["gradient"], here["eps"])
         shares = content["steps"]["shares"].cpu().numpy()
-        state.steps = Stepsizes.of(content["steps"]["total"], shares, method.kernels)
+        state.stepsizes = Stepsizes.of(content["steps"]["total"], shares, method.kernels)
         if method.inverses is not None and not method.adaptive:
-            state.steps = Stepsizes.from_inverses(method.inverses, method.kernels)
+            state.stepsizes = Stepsizes.from_inverses(method.inverses, method.kernels)
     # Format 3 is converted under the decay that it was saved with. A pickle's groups have that.
     pairs = zip(groups, checkpoint.get("param_groups", groups), strict=True)
     groups = [own | {"weight_decay": saved["weight_decay"]} for own, saved in pairs]

@@ -56,7 +56,7 @@ class Engine:
         """Take up any regularizer that the user has replaced or edited."""
         if (rules := rules_of(groups)) != self._rules:
             penalty = self.layout.penalty(groups)
-            kernel = Stepsizes.of(1.0, self.oracle.weights, self.method.kernels).kernel
+            kernel = Stepsizes.of(1.0, self.oracle.shares, self.method.kernels).kernel
             kernel.check(penalty, self.layout.zeros())
             # NumPy rounds its sums otherwise, and the paper's iterates are kept bit for bit.
             most = min(SHORT, FEW_ENTRIES // most_pairs(penalty)[0])

@@ -38,12 +38,12 @@ def locate(position: Position, x: Tensor, *, suspect: bool = False) -> Task[None
     if known is None:
         given, x = x, start.feasible(position, x, own=same)
         same = same and x is given
-    if not same or here is None or state.steps is None:
+    if not same or here is None or state.stepsizes is None:
         yield from start.begin(position, (yield from _evaluate(position, x)))
         return
     if state.point and not known:
         state.point.release()
-    position.move_to(known or Iterate(here, state.steps, position.penalty))
+    position.move_to(known or Iterate(here, state.stepsizes, position.penalty))
     if suspect or state.variability.volatile:
         yield from verify(position)
 

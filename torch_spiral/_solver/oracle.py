@@ -54,7 +54,7 @@ class Oracle(ABC):
     def __init__(self, counts: np.ndarray) -> None:
         self.counts = counts  # samples in each block
         self.samples = int(counts.sum())
-        self.weights = counts / self.samples
+        self.shares = counts / self.samples  # of each block in the mean
         self.spent = 0  # per-sample evaluations so far
         self.limit = math.inf
 

@@ -73,7 +73,7 @@ def _prox_step(position: Position, table: Table) -> Task[None]:
         if secant is not None:
             change = Secant(table.anchor, secant.new, table.recent_norm).change
             if table.fits(secant.new.z, change):  # 1.b
-                return position.arrive(Iterate(secant.new, table.steps, position.penalty))
+                return position.arrive(Iterate(secant.new, table.stepsizes, position.penalty))
         table.shrink_all()
     raise StuckError("descent")
 

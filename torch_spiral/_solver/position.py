@@ -33,7 +33,7 @@ class Position:
     def move_to(self, point: Iterate) -> None:
         """Make `point`, with its stepsizes, the current one."""
         self.z = self.state.point = point
-        self.state.here, self.state.steps = point.evaluation, point.stepsizes
+        self.state.here, self.state.stepsizes = point.evaluation, point.stepsizes
 
     def arrive(self, z: Iterate) -> None:
         """Move to a new prox output."""

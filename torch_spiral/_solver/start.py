@@ -28,8 +28,8 @@ def begin(position: Position, here: Evaluation) -> Task[None]:
         state.direction = position.method.new_direction()
     state.recent_norm, state.max_curvature, state.noise = here.size, 0.0, 0.0
     state.rounds = Rounds()
-    steps = yield from _first_stepsizes(position, here)
-    position.move_to(Iterate(here, steps, position.penalty))
+    stepsizes = yield from _first_stepsizes(position, here)
+    position.move_to(Iterate(here, stepsizes, position.penalty))
     state.scale = position.z.optimality
 
 
@@ -71,24 +71,24 @@ def _first_stepsizes(position: Position, here: Evaluation) -> Task[Stepsizes]:
     """From the user's constants or guess, or else from the loss at the start."""
     method, oracle, penalty = position.method, position.oracle, position.penalty
     if method.inverses is not None:
-        steps = Stepsizes.from_inverses(method.inverses, method.kernels)
+        stepsizes = Stepsizes.from_inverses(method.inverses, method.kernels)
     else:
-        steps = Stepsizes.of(1 / (method.lr or 1.0), oracle.weights, method.kernels)
+        stepsizes = Stepsizes.of(1 / (method.lr or 1.0), oracle.shares, method.kernels)
     given, default = method.inverses is not None or method.lr, not method.is_papers
     size, gradient_norm = here.size, here.gradient_norm
     if not (method.adaptive and gradient_norm) or (given and not default):
-        return steps
+        return stepsizes
     # A first step of modest length, whatever the scale of the loss.
     length = MODEST * max(size, 1.0)
     if default:  # the size of the weights that the step moves; others may be in any units
         size = dot(here.z.abs(), here.gradient.abs()) / gradient_norm
         length = MODEST * size if size * gradient_norm > abs(here.loss) / 10 else length
     length = max(min(length, abs(here.loss) / gradient_norm), SHORTEST * size) or length
-    inverse_stepsize = gradient_norm / length / steps.kernel.stiffness(here.z)
+    inverse_stepsize = gradient_norm / length / stepsizes.kernel.stiffness(here.z)
     if given:  # but a guess so short that rounding would hide the curvature is no use
-        return steps.at(min(steps.inverse_stepsize, inverse_stepsize / math.sqrt(here.eps)))
+        return stepsizes.at(min(stepsizes.inverse_stepsize, inverse_stepsize / math.sqrt(here.eps)))
     if (default and penalty.convex) or not oracle.affords(1):
-        return steps.at(inverse_stepsize)
+        return stepsizes.at(inverse_stepsize)
     # Here the guess matters: the table's stepsizes never grow, and the fixed points of a
     # nonconvex `g` are poor if the step is short. So measure the curvature, and err long.
     for reach in REACHES:  # farther while rounding hides it
@@ -97,8 +97,8 @@ def _first_stepsizes(position: Position, here: Evaluation) -> Task[Stepsizes]:
             break
         change = norm((yield from oracle.evaluate(x)).gradient - here.gradient)
         if not change <= BELIEVED * here.eps * gradient_norm:
-            seen = change / norm(steps.kernel.gradient_change(x, here.z))
-            return steps.at(seen if seen < math.inf else inverse_stepsize / ERR_LONG)
+            seen = change / norm(stepsizes.kernel.gradient_change(x, here.z))
+            return stepsizes.at(seen if seen < math.inf else inverse_stepsize / ERR_LONG)
         if not oracle.affords(1):
             break
-    return steps.at(inverse_stepsize / ERR_LONG)
+    return stepsizes.at(inverse_stepsize / ERR_LONG)

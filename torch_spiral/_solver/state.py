@@ -107,7 +107,7 @@ class State:
 
     direction: Direction  # it learns in place, so only at the commit; to forget, bind a new one
     here: Evaluation | None = None  # the last weights that a full pass has measured
-    steps: Stepsizes | None = None
+    stepsizes: Stepsizes | None = None
     point: Iterate | None = None  # a cache of the two above; not saved
 
     iterations: int = 0
@@ -156,4 +156,4 @@ class State:
 
     def forget_point(self) -> None:
         """The run will not come back to the last measured point."""
-        self.here = self.steps = self.point = None
+        self.here = self.stepsizes = self.point = None

@@ -30,8 +30,8 @@ class Table:
     def __init__(self, anchor: Iterate, recent_norm: float, adaptive: bool) -> None:
         self.anchor, self.adaptive = anchor, adaptive
         self.recent_norm = max(recent_norm, anchor.evaluation.size)
-        self.steps = anchor.stepsizes
-        self.inverses = self.steps.inverse_stepsize * self.steps.shares  # 1 / γ_b
+        self.stepsizes = anchor.stepsizes
+        self.inverses = self.stepsizes.inverse_stepsize * self.steps.shares  # 1 / γ_b
         self.drift = torch.zeros_like(anchor.z)  # Σ w_b (∇F_b(z_b) − ∇F_b(u))
         self.shift = torch.zeros_like(anchor.z)  # Σ (∇h_b(z_b) − ∇h_b(u)) / γ_b
         # For the adaptive test 1.b alone:
@@ -41,20 +41,20 @@ class Table:
     def prox(self) -> Tensor:
         """`T(s)`."""
         linear_term = (self.drift - self.shift).add_(self.anchor.gradient)
-        return self.steps.descend(self.anchor.z, linear_term, self.anchor.penalty)
+        return self.stepsizes.descend(self.anchor.z, linear_term, self.anchor.penalty)
 
     def fits(self, z: Tensor, change: float) -> bool:
         """Test 1.b at `z`, where the loss is `change` above the anchor's."""
         anchor, step = self.anchor, z - self.anchor.z
         excess = change - self.intercept - dot(anchor.gradient, step) - dot(self.drift, step)
-        bound = self.steps.distance(z, anchor.z) + self.spread - dot(self.shift, step)
+        bound = self.stepsizes.distance(z, anchor.z) + self.spread - dot(self.shift, step)
         eps = anchor.evaluation.eps
         noise = loss_noise(anchor.loss, norm(step), anchor.stiffness, self.recent_norm, eps)
         return excess <= ALPHA * max(bound, 0.0) + noise
 
     def shrink_all(self) -> None:
         """Multiply every stepsize by σ."""
-        self.steps = self.steps.at(self.steps.inverse_stepsize / SIGMA)
+        self.stepsizes = self.stepsizes.at(self.stepsizes.inverse_stepsize / SIGMA)
         self.shift /= SIGMA
         self.spread /= SIGMA
 
@@ -62,12 +62,12 @@ class Table:
         """Take over the stepsizes that a sweep has changed in `inverses`."""
         before = self.anchor.stepsizes
         if not np.array_equal(self.inverses, before.inverse_stepsize * before.shares):
-            self.steps = Stepsizes.from_inverses(self.inverses, self.steps.kernels)
+            self.stepsizes = Stepsizes.from_inverses(self.inverses, self.stepsizes.kernels)
 
     def visit(self, oracle: Oracle, block: int, earlier: Tensor | None) -> Task[Tensor]:
         """Move one block to `T(s)` from its `earlier` point, or from the anchor."""
-        anchor, weight = self.anchor.evaluation, float(oracle.weights[block])
-        kernel, old = self.steps.kernel_of(block), anchor.z if earlier is None else earlier
+        anchor, weight = self.anchor.evaluation, float(oracle.shares[block])
+        kernel, old = self.stepsizes.kernel_of(block), anchor.z if earlier is None else earlier
         for _ in range(MAX_SHRINKS):
             x = self.prox()  # step 9
             seen = yield from oracle.compare(block, x, anchor if earlier is None else earlier)
@@ -108,16 +108,16 @@ class Table:
 
     def _shrink(self, block: int, old: Tensor) -> None:
         """Multiply by σ the stepsize of one block, whose point is `old`."""
-        steps, kernel = self.steps, self.steps.kernel_of(block)
+        stepsizes, kernel = self.stepsizes, self.stepsizes.kernel_of(block)
         extra = float(self.inverses[block]) * (1 / SIGMA - 1)
         self.inverses[block] += extra
-        inverse_stepsize, mixed = steps.inverse_stepsize + extra, steps.kernel
-        if len(steps.kernels) > 1:
+        inverse_stepsize, mixed = stepsizes.inverse_stepsize + extra, stepsizes.kernel
+        if len(stepsizes.kernels) > 1:
             mixed = mixed.mix(
                 [mixed, kernel],
-                [steps.inverse_stepsize / inverse_stepsize, extra / inverse_stepsize],
+                [stepsizes.inverse_stepsize / inverse_stepsize, extra / inverse_stepsize],
             )
-        self.steps = Stepsizes(inverse_stepsize, steps.shares, steps.kernels, mixed)
+        self.stepsizes = Stepsizes(inverse_stepsize, stepsizes.shares, stepsizes.kernels, mixed)
         self.shift.add_(kernel.gradient_change(old, self.anchor.z), alpha=extra)
         self.spread += extra * kernel.distance(self.anchor.z, old)
 

@@ -132,10 +132,10 @@ def _judge(position: Position) -> Task[None]:
 def _settle_on(position: Position, here: Evaluation) -> Task[None]:
     """Make it the point that full passes go on from. The residual keeps its scale."""
     state, scale = position.state, position.state.scale
-    if state.steps is None:
+    if state.stepsizes is None:
         yield from start.begin(position, here)
     else:
-        position.move_to(Iterate(here, state.steps, position.penalty))
+        position.move_to(Iterate(here, state.stepsizes, position.penalty))
     state.started, state.scale, state.recent_norm = True, max(scale, state.scale), here.size
 
 
