@@ -22,7 +22,7 @@ from .layout import Layout, accumulate
 from .modules import Modules
 from .randomness import Replay, Seeder
 from .shard import ShardOracle
-from .stage import Answer, Request, Stage
+from .stage import Answer, Looks, Request, Stage
 from .watch import Watch
 
 
@@ -125,7 +125,9 @@ class BlockOracle(ShardOracle):
             self._announced, self._reached = True, turn > 0
         last, count = turn + 1 == len(self.batches), self.batches.counts.item(turn)
         looks = self._watch.in_sweep(turn, len(self.batches), self._live)
-        answer = yield Request(turn, x, True, True, trial, self._live, True, *looks)
+        answer = yield Request(
+            turn, x, full=True, trial=trial, live=self._live, sweep=True, looks=looks
+        )
         moved = self.stage.moved if self._live else self._follow()
         if not (weight := self._weight(answer, count)):
             answer = self.stage.skipped()
@@ -177,8 +179,8 @@ class BlockOracle(ShardOracle):
         answers: list[Answer] = []
         batch_weights, unit, reached = [], 0.0, False
         for block, count in zip(blocks, counts, strict=True):
-            looks = self._watch.in_pass(block, len(blocks), trial) if full else ()
-            answer = yield Request(block, x, gradient, full, trial, False, False, *looks)
+            looks = self._watch.in_pass(block, len(blocks), trial) if full else Looks()
+            answer = yield Request(block, x, gradient=gradient, full=full, trial=trial, looks=looks)
             x = x if (moved := self._follow(trial)) is None else moved
             if weight := self._weight(answer, count):
                 # In samples, so that weights in proportion to the sizes change no rounding.
@@ -213,14 +215,14 @@ class BlockOracle(ShardOracle):
         change, count = torch.zeros_like(x), self.blocks.counts.item(block)
         views = self.layout.views(change)
         self.buffers.rewind()
-        before = yield Request(block, old, True, False, True)
+        before = yield Request(block, old)
         weight = self._weight(before, count)
         # The algorithm weighs a block by its samples, so this is what its loss counts beyond that.
         factor = weight / (count * self.mean_density) if count and self.mean_density else 1.0
         accumulate(views, before.gradients if weight else [None] * len(views), -factor)
         slope = dot(change, old - x)
         self.buffers.rewind()
-        after = yield Request(block, x, True, False, True)
+        after = yield Request(block, x)
         accumulate(views, after.gradients if weight else [None] * len(views), factor)
         loss, earlier_loss = dots(after.loss, before.loss) if weight else (0.0, 0.0)
         return Comparison(factor * loss, factor * earlier_loss, slope, change)

@@ -133,7 +133,7 @@ class OpenLoop:
                     self._reply(self._skipped())
                 if request.live:
                     continue
-                if (request.watched or request.x.is_cpu) and visits.edited() is not None:
+                if (request.looks.at_gradients or request.x.is_cpu) and visits.edited() is not None:
                     if not self.has_stepped:
                         oracle.remarks.add(remarks.WEIGHTS_EDITED)
                     if yields_to_edits:

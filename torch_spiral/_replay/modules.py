@@ -5,6 +5,7 @@ evaluated, a forward hook notes the modules that this thread calls. That pass ma
 and keeps what it writes. What a later evaluation writes again is running state.
 """
 
+import enum
 import gc
 import re
 import threading
@@ -26,6 +27,14 @@ from .buffers import Buffer, RunningState, Statistics, Value
 GLOBAL_HOOKS = re.compile(r"Using `torch.compile\(module\)` when there are global")
 
 
+class Phase(enum.IntEnum):
+    """How far the sorting of the buffers has come."""
+
+    SETTING_UP = 0  # the loss may write to a buffer for the first time, and that write stays
+    SORTING = 1  # a buffer that the next evaluation writes to is running state
+    SORTED = 2
+
+
 class Modules:
     """Tells `state` what to track, and keeps DDP from averaging gradients by itself."""
 
@@ -43,7 +52,7 @@ class Modules:
         self._holders = weakref.WeakKeyDictionary()
         self._means = WeakIdKeyDictionary()  # the running means that are tracked
         self._wrappers: list[DistributedDataParallel] = []
-        self._searching, self._setting_up, self._unsorted = True, True, True
+        self._searching, self._phase = True, Phase.SETTING_UP  # the hook is on, for a whole pass
         self._has_buffers = False  # there have been holders or norms
         self._before: list[tuple[set[str] | None, str, Buffer, Value]] = []
         self._stack, self._thread = ExitStack(), 0
@@ -55,13 +64,13 @@ class Modules:
         for module, (has_trained, names) in list(self._holders.items()):
             if module.training and not has_trained:
                 self._holders[module] = True, names
-                self._searching = self._setting_up = self._unsorted = True
+                self._searching, self._phase = True, Phase.SETTING_UP
         for norm in self._norms:
             self._track_statistics(norm)
 
     def end_pass(self) -> None:
         """The loss has seen every batch."""
-        self._searching = self._setting_up = False
+        self._searching, self._phase = False, max(self._phase, Phase.SORTING)
 
     def foreign_weights(self) -> dict[int, float]:
         """The norm of each parameter that the loss uses and the optimizer does not train."""
@@ -72,12 +81,12 @@ class Modules:
 
     def evaluating(self, trial: bool) -> AbstractContextManager[None]:
         """Enclose one evaluation of the loss, with its backward pass."""
-        busy = self._searching or self._unsorted or self._wrappers
+        busy = self._searching or self._phase < Phase.SORTED or self._wrappers
         return self._watched(trial) if busy else nullcontext()
 
     @contextmanager
     def _watched(self, trial: bool) -> Iterator[None]:
-        self._thread, sorts = threading.get_ident(), self._unsorted and not self._setting_up
+        self._thread, sorts = threading.get_ident(), self._phase is Phase.SORTING
         with ExitStack() as self._stack:
             for wrapper in self._wrappers:
                 self._stack.enter_context(wrapper.no_sync())
@@ -97,8 +106,10 @@ class Modules:
                 raise
             finally:
                 self._sort()
-        self._unsorted &= not sorts
-        self._setting_up &= not trial  # as after a resume: a trial may not keep a whole pass
+        if sorts:
+            self._phase = Phase.SORTED
+        elif trial:  # as after a resume: a trial may not keep a whole pass of writes
+            self._phase = max(self._phase, Phase.SORTING)
 
     def _sort(self) -> None:
         """Track the buffers that have been written again. Of a first write only a NaN is undone."""

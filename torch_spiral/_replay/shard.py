@@ -72,9 +72,10 @@ class ShardOracle(Oracle):
         vector = local.gradient if gradient else torch.zeros_like(x)
         scalars = [local.loss, local.eps, self.drew, self.drift, own if share else -1]
         total, rows = self.ranks.exchange(vector, scalars, tag)
-        self.others_drew, self.drift = bool(rows[:, 2].any()), float(rows[:, 3].max())
-        loss, eps = _column_sums(rows)[0], max(float(rows[:, 1].max()), epsilon(x))
-        if len(densities := set(rows[:, 4].tolist()) - {-1}) > 1:  # the ranks' samples weigh unlike
+        losses, epsilons, draws, drifts, of_ranks = rows.T.tolist()
+        self.others_drew, self.drift = any(draws), max(drifts)
+        loss, eps = sum(losses), max(*epsilons, epsilon(x))
+        if len(densities := set(of_ranks) - {-1}) > 1:  # the ranks' samples weigh unlike
             total, rows = self.ranks.exchange(vector * own, [local.loss * own, share * own], tag)
             loss, density = _column_sums(rows)
             loss, total, densities = loss / density, total.div_(density), {density}

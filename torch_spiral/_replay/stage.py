@@ -15,20 +15,25 @@ from .layout import Layout
 from .modules import Modules
 
 
+class Looks(NamedTuple):
+    """What to examine in one evaluation, for signs of the user's edits. Each look has a cost."""
+
+    at_weights: bool = False
+    at_gradients: bool = False
+    at_graph: bool = False
+
+
 class Request(NamedTuple):
     """Asks a driver for the mean loss of one block at `x`."""
 
     block: int
     x: Tensor
-    gradient: bool
-    full: bool  # it is part of a full pass or a sweep, which asks for the blocks 0, 1, ... in turn
-    trial: bool  # `x` is the algorithm's choice, not the user's
+    gradient: bool = True
+    full: bool = False  # it is part of a full pass or a sweep, which asks for the blocks in turn
+    trial: bool = True  # `x` is the algorithm's choice, not the user's
     live: bool = False  # the model holds `x` already, and keeps the step that follows
     sweep: bool = False  # its gradient makes a step of a sweep, as it would one of Adam
-    # Whether to pay for a look at the weights, at the gradients, and at the whole graph:
-    reread: bool = False
-    watched: bool = False
-    inspected: bool = False
+    looks: Looks = Looks()
 
 
 class Answer(NamedTuple):
@@ -76,12 +81,14 @@ class Stage:
         self.users.forget()
         with randomness, self._modules.evaluating(request.trial):
             yield
-        if (request.reread or as_torch) and (x := layout.read(request.x)) is not request.x:
+        if (request.looks.at_weights or as_torch) and (
+            x := layout.read(request.x)
+        ) is not request.x:
             self.moved = x
 
     def following(self, request: Request) -> AbstractContextManager[object]:
         """Enclose the user's own backward pass."""
-        copies = request.watched or (self.users.is_touched and not request.sweep)
+        copies = request.looks.at_gradients or (self.users.is_touched and not request.sweep)
         if not (copies or self.weighs or self._stale):
             return nullcontext()
 
@@ -109,7 +116,7 @@ class Stage:
         terms = self._terms_of(request, loss)
         if not (request.gradient and loss.requires_grad):
             return [None] * len(self.layout.parameters), terms
-        return self._own(loss.mean() if loss.ndim else loss, inspect=request.inspected), terms
+        return self._own(loss.mean() if loss.ndim else loss, inspect=request.looks.at_graph), terms
 
     def skipped(self) -> Answer:
         """The answer for a batch that the user's code has left out."""
@@ -122,7 +129,7 @@ class Stage:
     def _terms_of(self, request: Request, loss: Tensor) -> tuple[Term, ...]:
         if not (self.weighs and loss.requires_grad):
             return ()
-        return tuple(self._denominators.terms(loss, thorough=request.inspected))
+        return tuple(self._denominators.terms(loss, thorough=request.looks.at_graph))
 
 
 def read_loss(loss: object, samples: int | None, contract: str) -> tuple[Scalar, float]:

@@ -5,9 +5,7 @@ from collections.abc import Sequence
 from . import remarks
 from .denominators import disagree
 from .modules import Modules
-from .stage import Answer
-
-Looks = tuple[bool, bool, bool]  # the last fields of a `Request`
+from .stage import Answer, Looks
 
 
 class Watch:
@@ -36,12 +34,12 @@ class Watch:
         often = self._on_host and (self._batched or self.is_rare)
         watched = at_an_end and (often or not trial or self._passes == 1)
         reread = watched or (at_an_end and (self._on_host or self._moves_weights))
-        return reread, watched, self._inspects(block)
+        return Looks(reread, watched, self._inspects(block))
 
     def in_sweep(self, turn: int, turns: int, live: bool) -> Looks:
         """A live one must follow the weights at every step."""
         last = turn + 1 == turns
-        return live or last or not turn or self._moves_weights, last, self._inspects(turn)
+        return Looks(live or last or not turn or self._moves_weights, last, self._inspects(turn))
 
     def note_move(self, *, remark: bool) -> None:
         """The loss has set the weights."""
