@@ -12,6 +12,7 @@ from .._core.penalty import Penalty
 from .._data.ranks import Ranks
 from .._replay.layout import Layout, rules_of
 from .._replay.parameters import Groups, describe, every, trained
+from .._solver.sweep.progress import Typical
 from .._solver.sweep.steps import members_under
 from .._step import distance
 from .._step.member import State
@@ -36,9 +37,8 @@ NO_GRADIENT = (
 class Bare:
     """The steps so far. What they know of each parameter is in the optimizer's `state`."""
 
-    def __init__(self, count: int = 0, weights: Sequence[float] = (0.0, 0.0)) -> None:
-        self._count = count
-        self._weights = weights  # fading sums of the batches' weights, and of their number
+    def __init__(self, count: int = 0, typical: Sequence[float] = ()) -> None:
+        self._count, self._typical = count, Typical(*typical)  # each batch counts as one sample
         self.skipped, self._averaged = False, AveragedStep()
         self._described: list[object] | None = None
         self._layout: Layout | None = None
@@ -76,11 +76,10 @@ class Bare:
         length = longest_distance(member.state for member in members)
         return unmeasured(self._count, math.nan, math.nan, math.nan, length or distance.FIRST)
 
-    def share(self, weight: float) -> float:
+    def _share(self, weight: float) -> float:
         """Take in a batch's weight, and return it over that of a typical batch."""
-        total, count = self._weights
-        self._weights = total, count = WEIGHT_FADE * total + weight, WEIGHT_FADE * count + 1
-        return weight * count / total if weight else 0.0
+        self._typical = self._typical.after(weight, 1, WEIGHT_FADE)
+        return self._typical.worth(weight)
 
     def position(self) -> tuple[Tensor, float] | None:
         """The weights after the last step, and the regularizers' value there."""
@@ -95,7 +94,7 @@ class Bare:
             return None
         own = (states.get(p, {}).items() for p in every(groups))
         found = [{key: x for key, x in items if key in KEYS} for items in own]
-        return {"count": self._count, "weights": self._weights, "states": found}
+        return {"count": self._count, "weights": tuple(self._typical), "states": found}
 
     def _read(self, groups: Groups, states: States, moving: list[Tensor]) -> Layout:
         """Catch up with the groups. A parameter that is frozen after some steps keeps its place."""
@@ -115,7 +114,7 @@ class Bare:
         """
         gradients = [p.grad for p in layout.parameters]
         if ranks is None:
-            share = None if weight is None else self.share(weight)
+            share = None if weight is None else self._share(weight)
             return [g if g is None or share is None else g * share for g in gradients]
         x, own = layout.read(), 1.0 if weight is None else weight
         if not self._count:
@@ -125,5 +124,5 @@ class Bare:
         message, rows = ranks.exchange(torch.cat([flat, given]), [own], x.sum().item())
         flat, given = message.split([len(flat), len(given)])
         flat.div_((total := float(rows.sum())) or 1)
-        views = layout.views(flat if weight is None else flat.mul_(self.share(total)))
+        views = layout.views(flat if weight is None else flat.mul_(self._share(total)))
         return [view if count else None for view, count in zip(views, given.tolist(), strict=True)]

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from .._optimizer import SPIRAL, run_of
-from .._replay.stage import read_weight
+from .._replay.closure import split
 from .._run.run import Run
 
 if TYPE_CHECKING:
@@ -41,14 +41,10 @@ class Driver:
 
 
 def loss_and_weight(output: Any) -> tuple[Any, float | None]:
-    """Of what `training_step` returns. `None` skips the batch."""
-    if output is None:
-        return None, 0.0
-    if not isinstance(output, Mapping):
-        return output, None
-    weight = output.get("weight")
-    is_scalar = not getattr(weight, "ndim", 0)  # anything else is an output of the module's own
-    return output.get("loss"), read_weight(weight) if is_scalar else None
+    """Read the output of `training_step` as that of a closure. `None` skips the batch."""
+    if isinstance(output, Mapping) and getattr(output.get("weight"), "ndim", 0):
+        output = output.get("loss")  # only a number is a weight; this is an output of the module's
+    return (None, 0.0) if output is None else split(output)
 
 
 @contextmanager

@@ -20,7 +20,7 @@ from torch.utils.data import (
     get_worker_info,
 )
 
-from ..._data.blocks import RESIZED, Blocks, Frozen, lengths_of
+from ..._data.blocks import RESIZED, Blocks, Frozen, lengths_of, sizes_agree
 from ..._data.seeds import base_seed, shuffled
 from ..randomness import Seeder
 from ..streams import Loan, streams_of
@@ -169,10 +169,9 @@ class Loaded(Blocks):
             return [*map(len, self.keys)]
         self.announce(range(len(self.keys)))
         # With batch_size=None an item is a batch if its tensors share a first dimension.
-        items = [set(lengths_of(self._load(block))) for block in range(len(self.keys))]
-        self.is_sized = all(len(own) == 1 for own in items) or all(
-            own == items[0] or None in own for own in items
-        )
+        found = [[*lengths_of(self._load(block))] for block in range(len(self.keys))]
+        items = [*map(set, found)]
+        self.is_sized = sizes_agree([] if None in own else own for own in found)
         self.release()
         return [(lengths.pop() or 1) if len(lengths) == 1 else 1 for lengths in items]
 

@@ -78,7 +78,8 @@ def _sweep(position: Position, x: Tensor, model: Model | None) -> Task[None]:
             loss, gradient, samples, weight, moved, edited = yield from visit
             if moved is not None:
                 _follow(position, progress, moved)
-            share = progress.samples_worth(weight, samples) * blocks / oracle.samples
+            progress.typical = progress.typical.after(weight, samples)
+            share = progress.typical.worth(weight) * blocks / oracle.samples
             if gradient is not None:
                 if not state.scale and math.isfinite(steepness := norm(gradient)):
                     state.scale = steepness
@@ -188,11 +189,7 @@ def _begin(position: Position, progress: Progress, given: Tensor) -> None:
         steps.move_to(x)
     weights, progress.draws = steps.detach(), progress.draws + 1
     steps.ease(penalty, True)
-    progress.steered, progress.weight, progress.samples = (
-        False,
-        progress.weight / 2,
-        progress.samples / 2,
-    )
+    progress.steered, progress.typical = False, progress.typical.after(0, 0, fade=0.5)
     if progress.fallback is None:
         progress.fallback = weights
     if not progress.schedule.sweeps and (here := position.state.here) is not None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -12,7 +12,22 @@ from ..._basics.slots import Slot
 from .schedule import Schedule
 from .steps import Steps
 
-PLAIN = ("fallback", "ahead", "draws", "loss", "counts", "steered", "weight", "samples")
+PLAIN = ("fallback", "ahead", "draws", "loss", "counts", "steered")
+
+
+class Typical(NamedTuple):
+    """Fading sums over the batches so far. Their ratio is the weight of a typical sample."""
+
+    weight: float = 0.0
+    samples: float = 0.0
+
+    def after(self, weight: float, samples: int, fade: float = 1.0) -> "Typical":
+        """The sums, multiplied by `fade`, with one more batch added."""
+        return Typical(fade * self.weight + weight, fade * self.samples + samples)
+
+    def worth(self, weight: float) -> float:
+        """The number of typical samples that have this `weight` together."""
+        return weight / (self.weight / self.samples) if weight else 0.0
 
 
 @dataclass
@@ -27,9 +42,7 @@ class Progress:
     draws: int = 0  # sweeps begun; each has its own order and random numbers
     loss: float = math.inf  # the mean of those that the last sweep saw
     steered: bool = False  # in that sweep the user's code edited weights or gradients
-    # Fading sums over the batches so far, whose ratio is the weight of a typical sample:
-    weight: float = 0.0
-    samples: float = 0.0
+    typical: Typical = field(default_factory=Typical)
     # The loss and the weight of each batch so far of the sweep under way:
     losses: list[Scalar] = field(default_factory=list)
     counts: list[float] = field(default_factory=list)
@@ -37,11 +50,6 @@ class Progress:
     def clone(self) -> "Progress":
         """A copy to sweep with, from the first batch."""
         return replace(self, steps=self.steps and self.steps.clone(), losses=[], counts=[])
-
-    def samples_worth(self, weight: float, samples: int) -> float:
-        """Take in a batch, and return how many typical samples it weighs."""
-        self.weight, self.samples = self.weight + weight, self.samples + samples
-        return weight / (self.weight / self.samples) if weight else 0.0
 
     def mean_loss(self) -> float:
         """Of the batches so far, or else of the last sweep."""
@@ -56,6 +64,7 @@ class Progress:
     def state_dict(self) -> dict[str, Any]:
         """For a checkpoint."""
         return {key: getattr(self, key) for key in PLAIN} | {
+            **self.typical._asdict(),
             "schedule": vars(self.schedule),
             "steps": self.steps and self.steps.state_dict(),
             "losses": dots(*self.losses),
@@ -66,4 +75,5 @@ class Progress:
         """Undo `state_dict`."""
         schedule = Schedule(**{**state["schedule"], "levels": tuple(state["schedule"]["levels"])})
         steps = state["steps"] and Steps.from_state_dict(state["steps"], slots)
-        return cls(schedule, steps, losses=state["losses"], **{key: state[key] for key in PLAIN})
+        plain = {key: state[key] for key in (*PLAIN, "losses")}
+        return cls(schedule, steps, typical=Typical(state["weight"], state["samples"]), **plain)
