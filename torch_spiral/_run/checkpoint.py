@@ -5,7 +5,6 @@ torch's `"state"` entry because loading casts all that is in there to the parame
 """
 
 import zlib
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -15,7 +14,7 @@ from torch.nn.parameter import is_lazy
 from .._basics.checks import number
 from .._core.evaluation import Evaluation
 from .._core.stepsizes import Stepsizes
-from .._legacy import format_3
+from .._legacy.checkpoints import UNUSED, upgrade
 from .._replay.layout import Layout
 from .._replay.parameters import Groups, every
 from .._solver.state import Rounds, State, Variability
@@ -38,8 +37,6 @@ SCALARS = {
 }
 ROUNDS = ("sweep_due", "damping")  # the fields of `Rounds`
 ADDED = {"stochastic": None, "damping": 0.0, "noise": 0.0}  # left out at these defaults
-# These no longer have a use. A loaded one is saved again.
-UNUSED = ("sensitivity", "sweep_reach", "gain", "sweep_wait", "sample_share")
 
 
 class Loaded(NamedTuple):
@@ -58,10 +55,9 @@ def save(
     """The entries to add to torch's. They share no tensor with the engine."""
     state, here, stepsizes = engine.state, engine.state.here, engine.state.stepsizes
     scalars = {key: getattr(state, field) for key, field in SCALARS.items()}
-    scalars |= {"sweep_wait": 0} | state.unused  # every format has that key
+    scalars |= {"sweep_wait": 0, "forget": False} | state.unused  # every format has these keys
     scalars |= zip(ROUNDS, state.rounds, strict=True)
     scalars |= state.variability._asdict()
-    scalars["forget"] = False  # in an older checkpoint, true says that the direction is void
     content = {
         "problem": _problem(engine),
         "scalars": {key: x for key, x in scalars.items() if key not in ADDED or x != ADDED[key]},
@@ -128,9 +124,10 @@ def check_problem(engine: Engine, checkpoint: dict[str, Any]) -> None:
 def read(engine: Engine, checkpoint: dict[str, Any], groups: Groups) -> Loaded:
     """What a checkpoint holds for `engine`, without changing that."""
     content, method = _copied(checkpoint["spiral"], engine.layout), engine.method
+    upgrade(content, checkpoint, engine.layout, groups, engine.first_sweeps())
     scalars = ADDED | content["scalars"]
     state = State(method.new_direction(), **{field: scalars[key] for key, field in SCALARS.items()})
-    if not scalars["forget"]:
+    if content["direction"] is not None:
         state.direction.load_state_dict(content["direction"])
     state.rounds = Rounds(*(scalars[key] for key in ROUNDS))
     state.variability = Variability(*(scalars[key] for key in Variability._fields))
@@ -141,26 +138,11 @@ def read(engine: Engine, checkpoint: dict[str, Any], groups: Groups) -> Loaded:
         state.stepsizes = Stepsizes.of(content["steps"]["total"], shares, method.kernels)
         if method.inverses is not None and not method.adaptive:
             state.stepsizes = Stepsizes.from_inverses(method.inverses, method.kernels)
-    # Format 3 is converted under the decay that it was saved with. A pickle's groups have that.
-    pairs = zip(groups, checkpoint.get("param_groups", groups), strict=True)
-    groups = [own | {"weight_decay": saved["weight_decay"]} for own, saved in pairs]
-    if sweeps := content.get("sweeps"):
-        if checkpoint["format_version"] == 3 and sweeps["steps"]:
-            sweeps["steps"] = format_3.converted(sweeps["steps"], engine.layout, groups)
-        state.sweeps = (
-            Progress.from_state_dict(sweeps, engine.layout.slots) if method.may_sweep else None
-        )
-    elif checkpoint["format_version"] < 3 and (first := engine.first_sweeps()):
-        # A run from before the sweep may be near its end, so sweeps must first win a trial.
-        begun = state.iterations > 0
-        state.sweeps = Progress(replace(first.schedule, sweeping=not begun, improved=begun))
-    multipliers = content.get("multipliers", [])
-    if not (bare := content.get("bare")):
-        return Loaded(engine, state, Bare(), {}, multipliers)
-    if checkpoint["format_version"] == 3:
-        bare = format_3.converted_bare(bare, groups)
+    if (sweeps := content.get("sweeps")) and method.may_sweep:
+        state.sweeps = Progress.from_state_dict(sweeps, engine.layout.slots)
+    bare = content.get("bare") or {"count": 0, "weights": (), "states": ()}
     states = zip(every(groups), bare["states"], strict=False)  # frozen ones may have been added
-    fits = {p: fitted(own, p) for p, own in states}
+    fits, multipliers = {p: fitted(own, p) for p, own in states}, content.get("multipliers", [])
     return Loaded(engine, state, Bare(bare["count"], bare["weights"]), fits, multipliers)
 
 

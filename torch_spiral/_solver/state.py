@@ -125,7 +125,7 @@ class State:
     sweeps: Progress | None = None  # for as long as they may pay
     rounds: Rounds = field(default_factory=Rounds)
 
-    unused: dict[str, object] = field(default_factory=dict)  # see `_run/checkpoint.py`
+    unused: dict[str, object] = field(default_factory=dict)  # see `_legacy/checkpoints.py`
 
     def copy(self) -> "State":
         """For a transaction."""
