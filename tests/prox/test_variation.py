@@ -69,8 +69,11 @@ def test_a_bounded_fit_is_right_if_it_says_so(shape, dims, accuracy):
 
     rule = prox.TotalVariation(strength, dims, low=0.1, high=0.9, accuracy=accuracy)
     x, result = minimise(loss, np.zeros(shape), regularizer=rule, max_passes=150)
-    assert result.status == "converged" or (accuracy and len(dims) > 1)
-    if result.status == "converged":
+    if accuracy and len(dims) > 1:  # on a line the prox is exact, whatever it is allowed
+        assert result.status == "stalled" and "accuracy is coarser" in result.message
+        assert result.objective == pytest.approx(best.fun, rel=accuracy / 10)
+    else:
+        assert result.status == "converged"
         np.testing.assert_allclose(x.flatten(), best.x[:n], atol=1e-5)
 
 

@@ -36,14 +36,6 @@ def regress(X, y, dtype, *, linear, random=False, loss="squared", **options):
     return np.append(model.weight.detach().double(), model.bias.item()), result
 
 
-def assert_solved_or_told(found, expected, result, dtype):
-    if result.status == "converged" or dtype == torch.float64:
-        assert result.status == "converged"
-        np.testing.assert_allclose(found, expected, rtol=2e-3 if dtype == torch.float32 else 1e-6)
-    else:
-        assert "Centre and scale" in result.message and "float64" in result.message
-
-
 CARS = np.array([[2010, 150000], [2012, 60000], [2016, 90000], [2020, 20000]])
 TICKS = np.arange(12)
 WIGGLE = 0.1 * np.array([1, -1, -1, 1] * 3)  # orthogonal to a line
@@ -66,7 +58,14 @@ LINES = {
 def test_a_line_through_raw_data(name, dtype, linear, random):
     X, y, slopes = LINES[name]
     found, result = regress(X, y, dtype, linear=linear, random=random)
-    assert_solved_or_told(found[:-1], slopes, result, dtype)
+    if dtype == torch.float32 and name in ("minutes", "seconds"):  # it rounds them to 128 seconds
+        assert result.status == "stalled"
+        assert "Centre and scale" in result.message and "float64" in result.message
+    else:
+        assert result.status == "converged"
+        np.testing.assert_allclose(
+            found[:-1], slopes, rtol=2e-3 if dtype == torch.float32 else 1e-6
+        )
 
 
 @pytest.mark.parametrize(("dtype", "factor"), [(torch.float32, 1e6), (torch.float64, 1e9)])
@@ -118,11 +117,12 @@ def test_a_path_on_raw_data(linear, kind):
 @pytest.mark.parametrize("name", ["years", "cars", "days"])
 def test_paper_mode_takes_no_newton_step_but_tells_the_truth(name):
     X, y, slopes = LINES[name]
-    found, result = regress(X, y, torch.float64, linear=False, **PAPER)
-    if result.status == "converged":
-        np.testing.assert_allclose(found[:-1], slopes, rtol=1e-4)
-    else:
-        assert "Centre and scale" in result.message
+    _, result = regress(X, y, torch.float64, linear=False, **PAPER)
+    assert result.status == "stalled" and "Centre and scale" in result.message
+    X = np.reshape(X, (len(y), -1))
+    found, result = regress((X - X.mean(0)) / X.std(0), y, torch.float64, linear=False, **PAPER)
+    assert result.status == "converged"  # so the remedy works
+    np.testing.assert_allclose(found[:-1] / X.std(0), slopes, rtol=1e-4)
 
 
 # NIST's Misra1a (Misra, 1978), and Meyer's thermistor problem.
@@ -188,13 +188,20 @@ def test_a_close_fit_of_a_power_law_in_float32_is_solved_or_told(seed):
     def errors(w, t=t, y=y):
         return w[0] * (w[1] + t) ** w[2] - y
 
-    data = torch.tensor(np.stack([t, y]), dtype=torch.float32)
-    w, result = minimise(
-        lambda w: errors(w, *data).square().sum(), [1200, 35, -1], dtype=torch.float32
-    )
-    found = w.double().numpy()
-    best = scipy.optimize.least_squares(errors, found, x_scale="jac").fun
-    assert result.status != "converged" or sum(errors(found) ** 2) < 1.001 * sum(best**2)
+    best = scipy.optimize.least_squares(errors, [2000, 40, -1.1], x_scale="jac").fun
+    for dtype in (torch.float32, torch.float64):  # which the message names as the remedy
+        data = torch.tensor(np.stack([t, y]), dtype=dtype)
+        w, result = minimise(
+            lambda w, data=data: errors(w, *data).square().sum(),
+            [1200, 35, -1],
+            dtype=dtype,
+            max_passes=5000,
+        )
+        if dtype == torch.float32 and result.status == "stalled":
+            assert "float64" in result.message
+        else:
+            assert result.status == "converged"
+            assert sum(errors(w.double().numpy()) ** 2) < 1.001 * sum(best**2)
 
 
 @pytest.mark.parametrize(("degree", "offset"), [(3, 1), (3, 30), (4, 10), (4, 20)])
@@ -205,11 +212,12 @@ def test_a_polynomial_in_float32_is_solved_or_told(degree, offset, seed):
     X = ((t[:, None] / offset + 1) ** np.arange(1, degree + 1)).astype(np.float32).astype(float)
     y = np.polyval(rng.standard_normal(degree + 1), t) + 0.01 * rng.standard_normal(200)
     found, result = regress(X, y, torch.float32, linear=False)
-    if result.status == "converged":
-        best = np.linalg.lstsq(np.c_[X, np.ones(200)], y, rcond=None)[1][0]
-        assert np.sum((X @ found[:-1] + found[-1] - y) ** 2) == pytest.approx(best, rel=1e-3)
-    else:
-        assert "Centre and scale" in result.message
+    if offset > 1 and result.status == "stalled":
+        assert "Centre and scale" in result.message and "float64" in result.message
+        found, result = regress(X, y, torch.float64, linear=False)  # the remedy must work
+    assert result.status == "converged"
+    best = np.linalg.lstsq(np.c_[X, np.ones(200)], y, rcond=None)[1][0]
+    assert np.sum((X @ found[:-1] + found[-1] - y) ** 2) == pytest.approx(best, rel=1e-3)
 
 
 def test_a_column_with_an_offset_is_not_pinned_by_the_error_of_the_intercept():
