@@ -287,5 +287,5 @@ class AdaSPIRAL(SPIRAL):
 
 
 def run_of(optimizer: SPIRAL) -> Run:
-    """For a framework's driver."""
+    """The optimizer's `Run`, for the Lightning callback's drivers."""
     return optimizer._run

@@ -238,5 +238,5 @@ class SPIRALW(Optimizer):
 
 
 def add_regularizers(optimizer: SPIRALW, regularizers: Mapping[Tensor, Proximable]) -> None:
-    """For a host that must not split the groups, since schedulers and checkpoints count them."""
+    """Regularize single tensors, without splitting the groups that schedulers count."""
     optimizer._added = regularizers

@@ -26,7 +26,7 @@ FEW_UNKNOWNS = 10 if _EAGER else 99  # in a linear system
 
 
 class Torch:
-    """For any device and any length."""
+    """The backend for any device and any length."""
 
     add, addcmul, addmv, clamp = torch.add, torch.addcmul, torch.addmv, torch.clamp
     sub, mul, div, lerp, sign = torch.sub, torch.mul, torch.div, torch.lerp, torch.sign
@@ -77,7 +77,7 @@ class Torch:
 
 
 class NumPy:
-    """For short vectors on the CPU. Its caller silences NumPy's warnings of NaN and overflow."""
+    """The backend for short vectors on the CPU. Its caller silences NumPy's warnings of NaN."""
 
     sub, mul, div, sign = np.subtract, np.multiply, np.divide, np.sign
     where, stack, cat, clone = np.where, np.array, np.concatenate, np.ndarray.copy
@@ -145,7 +145,7 @@ class NumPy:
 
 
 def backend(x: Array) -> Backend:
-    """That of `x`."""
+    """The backend that `x` belongs to."""
     return NumPy if type(x) is np.ndarray else Torch
 
 

@@ -65,7 +65,7 @@ def like(value: Scalar, x: Array) -> Any:
 
 
 def on_the_host(x: Array) -> bool:
-    """Whether it can be read without a wait."""
+    """Whether `x` can be read without waiting for a device."""
     return not isinstance(x, Tensor) or x.is_cpu
 
 

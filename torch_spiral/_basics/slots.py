@@ -25,7 +25,7 @@ class Slot(NamedTuple):
 
     @classmethod
     def at(cls, start: int, shape: tuple[int, ...], is_complex: bool = False) -> "Slot":
-        """That of a contiguous tensor."""
+        """The slot of a contiguous tensor that begins at `start`."""
         strides = tuple(math.prod(shape[d + 1 :]) for d in range(len(shape)))
         stop = start + math.prod(shape) * (1 + is_complex)
         return cls(start, stop, torch.Size(shape), strides, is_complex)
@@ -50,7 +50,7 @@ class Span(NamedTuple):
 
     @property
     def shape(self) -> list[int]:
-        """That of a value for each group."""
+        """The shape of a tensor with one value for each group."""
         return [1 if d in self.dims else size for d, size in enumerate(self.slot.shape)]
 
 
@@ -62,7 +62,7 @@ class Groups:
     spans: list[Span]
 
     def denominators(self) -> Tensor:
-        """Of each group: 0 if rigid, else 1."""
+        """A number for each group: 0 if it is rigid, or else 1."""
         new = self.rank_one.new_full
         return _joined([new((math.prod(s.shape),), float(not s.rigid)) for s in self.spans])
 

@@ -23,7 +23,7 @@ class Augmented(Evaluation):
 
 
 class Lagrangian:
-    """It offers full passes only, so the constraints are evaluated once in each."""
+    """An oracle of full passes only, so the constraints are evaluated once in each."""
 
     can_sweep = samples_pay = False
     gradient_change = Oracle.gradient_change

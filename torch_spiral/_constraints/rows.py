@@ -17,7 +17,7 @@ PROBES = 8  # or else all are estimated from so many random steps
 
 
 class Rows:
-    """It keeps the graph of its last evaluation, for products with the Jacobian there."""
+    """All constraints as one vector. It keeps its last graph, for products with the Jacobian."""
 
     low: Tensor
     high: Tensor
@@ -89,7 +89,7 @@ class Rows:
         return [part.view(shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
     def name(self, row: int) -> str:
-        """How the user would point to it."""
+        """The words by which a message points the user to this row."""
         for index, shape in enumerate(self.shapes):
             if row < shape.numel():
                 place = ", ".join(map(str, np.unravel_index(row, shape)))

@@ -46,7 +46,7 @@ DEGENERATE = (
 
 
 class ConstrainedSolver(Solver):
-    """It solves a series of subproblems, each only as far as pays."""
+    """Solves a series of subproblems, each only as far as pays."""
 
     def __init__(
         self, run: Run, closure: Closure | None, goal: Goal, constraints: Sequence[Constraint]
@@ -92,7 +92,7 @@ class ConstrainedSolver(Solver):
         return conclusion
 
     def _known_multipliers(self) -> Tensor:
-        """Those of the last solve, if they suit these constraints."""
+        """The multipliers of the last solve, if they suit these constraints."""
         rows, penalties, known = self._problem.rows, self._problem.penalties, self._run.multipliers
         if [own.shape for own in known] != rows.shapes:
             return torch.zeros_like(rows.low)
@@ -207,7 +207,7 @@ class ConstrainedSolver(Solver):
         return self._watch_anew()
 
     def _watch_anew(self) -> Conclusion | None:
-        """A subproblem has begun. That is no conclusion."""
+        """Reset the monitor for a new subproblem. The result `None` lets the run go on."""
         self.monitor, self._first_cost = Monitor(), self._problem.cost
         self._allowed = max(self._allowed, 2 * _most(self._problem.errors))
         return None

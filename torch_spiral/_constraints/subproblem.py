@@ -28,7 +28,7 @@ LEAST_SIZE = 1e-3  # of the recent weights, for a solution at zero
 
 
 class Subproblem:
-    """It has an engine of its own, so the run's stays as it was."""
+    """The Lagrangian under fixed multipliers. Its own engine leaves the run's as it was."""
 
     penalties: Penalties
     anchor: Evaluation  # the loss alone, where this subproblem began
@@ -75,7 +75,7 @@ class Subproblem:
 
     @property
     def rounding(self) -> float:
-        """That of the Lagrangian's gradient, which grows with the penalties."""
+        """The rounding of the Lagrangian's gradient, which grows with the penalties."""
         return 4 * self.here.eps * self.engine.state.measured.stiffness * self._size
 
     def begin(self) -> Evaluation:
@@ -106,7 +106,7 @@ class Subproblem:
         state.point = Iterate(state.here, state.stepsizes, self.engine.penalty)
 
     def restart(self, plain: Evaluation, multipliers: Tensor) -> None:
-        """Likewise, but begin anew at a point where the loss alone is known."""
+        """Take up these multipliers, and begin anew at `plain`, where the loss alone is known."""
         self._pose(plain, multipliers)
         self.engine.state.forget_point()
         self.engine.state.direction = self.engine.method.new_direction()

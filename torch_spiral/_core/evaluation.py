@@ -78,7 +78,7 @@ class Evaluation:
 
     @lazy
     def finite(self) -> bool:
-        """Whether it can be used."""
+        """Whether the loss and its gradient hold no NaN or inf."""
         return self._read().finite
 
     def _read(self) -> "Evaluation":

@@ -24,7 +24,7 @@ def geometry_of(kernel: Kernel) -> "Geometry":
 
 
 class Geometry:
-    """For any kernel, through its three methods."""
+    """The Bregman geometry of any kernel, computed from its three methods."""
 
     # `(a, b)` if `h = a/4 ‖x‖⁴ + b/2 ‖x‖²`, the form that compiled code takes.
     coefficients: tuple[float, float] | None = None
@@ -57,7 +57,7 @@ class Geometry:
 
 
 class PolynomialGeometry(Geometry):
-    """For the built-in kernels and their sums, in closed forms that do not cancel."""
+    """The geometry of the built-in kernels and their sums, in forms that do not cancel."""
 
     def __init__(self, kernel: Kernel, form: Polynomial) -> None:
         super().__init__(kernel)
@@ -108,7 +108,7 @@ class PolynomialGeometry(Geometry):
 
 
 class EuclideanGeometry(PolynomialGeometry):
-    """For `½‖x‖²`, on the arrays of either backend."""
+    """The geometry of `½‖x‖²`, on the arrays of either backend."""
 
     is_euclidean = True
 

@@ -27,7 +27,7 @@ class Piece(NamedTuple):
 
 
 class Penalty:
-    """The sum of the pieces."""
+    """The whole regularizer `g`: the sum of the pieces."""
 
     xp: Backend = Torch  # for the iterates under it; it may be `NumPy` if it `takes_arrays`
 

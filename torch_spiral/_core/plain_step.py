@@ -27,7 +27,7 @@ class Hessian:
 
 
 class PlainStep:
-    """For any `g`. The vectors are of one backend; see `Iterate` for their meaning."""
+    """The proximal gradient step `v` from `z`, for any `g`. `Iterate` explains its vectors."""
 
     free: Array = None
     is_exact = False  # `gradient_map` survives a step below the rounding of `z`
@@ -66,7 +66,7 @@ class PlainStep:
         return self.hessian().joint_curvature if self._penalty.joins_loss else None
 
     def whole_gradient(self) -> Array:
-        """That of the loss and of a weight decay that has joined it."""
+        """The gradient of the loss and of a weight decay that has joined it."""
         if (joint := self.joint_curvature()) is None:
             return self.gradient
         return backend(joint).addcmul(self.gradient, joint, self.z, out=joint)
@@ -87,7 +87,7 @@ class PlainStep:
 
 
 class StepToAFace(PlainStep):
-    """For a `g` that describes its faces."""
+    """The proximal gradient step for a `g` that describes its faces."""
 
     is_exact = True
 

@@ -19,7 +19,7 @@ ProcessGroup = Optional["dist.ProcessGroup"]  # which some builds of torch lack
 
 
 class Signal(enum.IntEnum):
-    """What a rank is doing."""
+    """What a rank is doing, as it tells the others in each all-reduce."""
 
     WORKING = 0
     STOPPING = 1

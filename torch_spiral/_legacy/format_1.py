@@ -27,7 +27,7 @@ class Retired:
 
 
 class RetiredAsDict(dict[str, Any]):
-    """For an object whose owner now pickles it as a dictionary."""
+    """Stands in for an object whose owner now pickles it as a dictionary."""
 
     def __setstate__(self, state: Saved) -> None:
         self.update(state)

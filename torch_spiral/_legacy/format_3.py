@@ -76,7 +76,7 @@ def _state(old: dict[str, Any], weights: Tensor, index: int, piece: Piece) -> St
 
 
 def _take_squares(state: State, squares: Tensor) -> None:
-    """They become the diagonal, and the blocks start as those of uncorrelated gradients."""
+    """Make the old mean squares the diagonal, with the blocks of uncorrelated gradients."""
     if "squares" in state:
         state["squares"] = squares.clone()
         state["mean_square"].fill_(1)

@@ -38,7 +38,7 @@ class Dense:
         return result
 
     def tensors(self) -> tuple[Tensor, ...]:
-        """All that it holds."""
+        """The tensors that make up the matrix, for a pickle."""
         return (self.entries,)
 
     def select(self, rows: slice, columns: Tensor) -> Tensor:
@@ -89,7 +89,7 @@ class Sparse:
         return result
 
     def tensors(self) -> tuple[Tensor, ...]:
-        """All that it holds."""
+        """The tensors that make up the matrix, for a pickle."""
         return self.starts, self.columns, self.entries
 
     def select(self, rows: slice, columns: Tensor) -> Tensor:

@@ -73,7 +73,7 @@ class LinearOracle(ShardOracle, SweepsAtOnce):
 
     @property
     def matrix(self) -> Dense | Sparse:
-        """The data."""
+        """The data matrix `A`."""
         return self.problem.matrix
 
     @contextmanager

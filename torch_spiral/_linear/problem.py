@@ -22,7 +22,7 @@ WATCHED_ROWS = 64  # of a matrix that had to be copied, which each `step` compar
 
 
 class Problem:
-    """The arguments are those of `LinearModel`."""
+    """The checked data and loss. The arguments are those of `LinearModel`."""
 
     def __init__(
         self,

@@ -74,7 +74,7 @@ class UsersBackward:
         self._copy = loss, self._flat(), self._versions()
 
     def forget(self) -> None:
-        """A new evaluation begins."""
+        """Drop the copy of the gradients, since a new evaluation begins."""
         self._copy, self._calls = None, 0
 
     def read(self, loss: Scalar, *, unclip: bool) -> tuple[Gradients, bool]:

@@ -27,7 +27,7 @@ from .watch import Watch
 
 
 class BlockOracle(ShardOracle):
-    """Yields `Request`s and is sent `Answer`s."""
+    """The oracle of a user's loss. It yields a `Request` for each batch, and gets an `Answer`."""
 
     can_sweep = True
 
@@ -74,7 +74,7 @@ class BlockOracle(ShardOracle):
         return self.stage.holding(request, randomness, as_torch=False)
 
     def call(self, request: Request, closure: Callable[[], Answer]) -> Answer:
-        """Likewise, for an evaluation that is ours to make."""
+        """Run a closure at the request's weights, with its random numbers fixed."""
 
         def evaluate(randomness: AbstractContextManager[None]) -> Answer:
             with self.stage.holding(request, randomness, as_torch=self.as_torch):
@@ -242,7 +242,7 @@ class BlockOracle(ShardOracle):
         )
 
     def _weight(self, answer: Answer, count: int) -> float:
-        """What the user gave, or what the loss shows, or else the batch's size."""
+        """The batch's weight: what the user gave, or what the loss shows, or else its size."""
         weight = answer.weight
         if weight is None and answer.terms:
             weight = weight_of(answer.terms, is_sized=self.blocks.is_sized)

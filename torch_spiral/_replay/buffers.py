@@ -19,7 +19,7 @@ class Value(NamedTuple):
 
     @property
     def address(self) -> int:
-        """Of the memory that is bound."""
+        """The address of the memory that the buffer is bound to."""
         return self.binding[1].data_ptr() if self.binding else 0
 
 
@@ -31,7 +31,7 @@ class Buffer:
         self._in_place = True  # until `narrow` knows better
 
     def read(self) -> Value:
-        """As it is now."""
+        """Copy the present contents, so that they can be written back later."""
         if (tensor := self._tensor()) is None or tensor.layout != torch.strided:
             return Value(None, [])
         return Value((tensor, tensor.data), [tensor.data.clone()] if self._in_place else [])
@@ -83,11 +83,11 @@ class Statistics:
 
     @property
     def is_gone(self) -> bool:
-        """Whether nobody holds them any more."""
+        """Whether the module or its statistics have been freed."""
         return any(tensor() is None for tensor in (self._norm, *self._tensors))
 
     def read(self) -> Value:
-        """As they are now."""
+        """Copy the present contents, so that they can be written back later."""
         return Value(None, [tensor.clone() for tensor in self._memory()])
 
     def write(self, value: Value) -> None:
@@ -170,7 +170,7 @@ class RunningState:
             self._aside = None
 
     def read(self) -> Values:
-        """As they are now."""
+        """Copy the present contents, so that they can be written back later."""
         return _read(self._start)
 
     def after_pass(self, batches: int) -> tuple[Values, float]:

@@ -127,7 +127,7 @@ def _is_a_sum(node: Any) -> bool:
 
 
 def _may_average(division: Any, numerator: Any) -> bool:
-    """As `sum(losses) / len(losses)` does. Lightning divides any loss by 1."""
+    """Whether this division may be `sum(losses) / len(losses)`. Lightning divides by 1."""
     if not numerator.name().startswith("AddBackward"):
         return False
     is_one = _is_number(divisor := division._saved_other) and _value(divisor) == 1

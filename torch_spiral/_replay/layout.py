@@ -36,7 +36,7 @@ def accumulate(views: list[Tensor], gradients: list[Tensor | None], weight: floa
 
 
 def rules_of(groups: Groups) -> list[object]:
-    """Changes whenever the penalty would."""
+    """A value that changes whenever the penalty of these groups would."""
     return [(g["regularizer"], g["weight_decay"], identity(g["regularizer"])) for g in groups]
 
 

@@ -69,7 +69,7 @@ class Modules:
             self._track_statistics(norm)
 
     def end_pass(self) -> None:
-        """The loss has seen every batch."""
+        """Stop searching for modules, since the loss has now seen every batch."""
         self._searching, self._phase = False, max(self._phase, Phase.SORTING)
 
     def foreign_weights(self) -> dict[int, float]:

@@ -20,7 +20,7 @@ def every(groups: Groups) -> list[Tensor]:
 
 
 def unfrozen(groups: Groups) -> Groups:
-    """Those without a rate of zero. If all have that, the run is only paused, and these stay."""
+    """The groups without a rate of zero. If all have that, the run is only paused: then all."""
     found = [group for group in groups if "lr" not in group or group["lr"]]
     return found or [group for group in groups if group.get("initial_lr", 1)] or groups
 
@@ -41,7 +41,7 @@ def has_lazy(groups: Groups) -> bool:
 
 
 def describe(parameters: list[Tensor]) -> list[object]:
-    """Changes whenever their layout would."""
+    """A value that changes whenever the layout of these parameters would."""
     return [(id(p), p.dtype, p.device, p.shape) for p in parameters]
 
 

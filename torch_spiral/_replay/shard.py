@@ -44,7 +44,7 @@ class ShardOracle(Oracle):
         """The comparison for the mean loss of this rank's batch."""
 
     def _comparison_cost(self, earlier: Tensor | Evaluation) -> int:
-        """Evaluations for each sample."""
+        """The evaluations of each sample that one comparison takes."""
         return 2
 
     def evaluate(self, x: Tensor, *, gradient: bool = True, trial: bool = True) -> Task[Evaluation]:

@@ -37,7 +37,7 @@ class Request(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """A driver's reply."""
+    """A driver's reply to a `Request`: the batch's mean loss and its gradients."""
 
     loss: Scalar
     eps: float

@@ -10,7 +10,7 @@ import torch
 
 
 class NumbaThreads:
-    """They take one loop at a time, and do not survive a fork."""
+    """Numba's threads take one loop at a time, and do not survive a fork."""
 
     _lock, _started, are_lost = threading.Lock(), False, False
 

@@ -9,7 +9,7 @@ from .stage import Answer, Looks
 
 
 class Watch:
-    """A look costs little beside a loader's pass on the host, but is a wait on an accelerator."""
+    """Chooses the `Looks`. One costs little on the host, but is a wait on an accelerator."""
 
     def __init__(self, modules: Modules, found: set[str], *, on_host: bool, batched: bool) -> None:
         self._modules, self._remarks = modules, found
@@ -24,12 +24,12 @@ class Watch:
         return not self._passes & (self._passes - 1)
 
     def begin_pass(self) -> None:
-        """Or a sweep."""
+        """Take note that a full pass or a sweep begins."""
         self._passes, self._foreign = self._passes + 1, None
         self._modules.begin_pass()
 
     def in_pass(self, block: int, blocks: int, trial: bool) -> Looks:
-        """A run that is stuck comes back to the user's own weights, so those are always watched."""
+        """The looks for a block of a full pass. The user's own weights always get them."""
         at_an_end = block in (0, blocks - 1)
         often = self._on_host and (self._batched or self.is_rare)
         watched = at_an_end and (often or not trial or self._passes == 1)
@@ -37,12 +37,12 @@ class Watch:
         return Looks(reread, watched, self._inspects(block))
 
     def in_sweep(self, turn: int, turns: int, live: bool) -> Looks:
-        """A live one must follow the weights at every step."""
+        """The looks for a batch of a sweep. A live one must follow the weights at every step."""
         last = turn + 1 == turns
         return Looks(live or last or not turn or self._moves_weights, last, self._inspects(turn))
 
     def note_move(self, *, remark: bool) -> None:
-        """The loss has set the weights."""
+        """Take note that the loss itself has set the weights."""
         self._moves_weights = True
         if remark:
             self._remarks.add(remarks.LOSS_EDITS_WEIGHTS)

@@ -46,7 +46,7 @@ class Bare:
 
     @property
     def has_stepped(self) -> bool:
-        """Whether there has been any."""
+        """Whether any bare step has been taken."""
         return self._count > 0
 
     def step(
@@ -76,7 +76,7 @@ class Bare:
         length = longest_distance(member.state for member in members)
         return unmeasured(self._count, math.nan, math.nan, math.nan, length or distance.FIRST)
 
-    def _share(self, weight: float) -> float:
+    def share(self, weight: float) -> float:
         """Take in a batch's weight, and return it over that of a typical batch."""
         self._typical = self._typical.after(weight, 1, WEIGHT_FADE)
         return self._typical.worth(weight)
@@ -89,7 +89,7 @@ class Bare:
         return x, self._penalty.value(x, feasible=True)
 
     def state_dict(self, groups: Groups, states: States) -> dict[str, Any] | None:
-        """For a checkpoint. Its `"states"` are by the index of the parameter."""
+        """The entries for a checkpoint. Their `"states"` are by the index of the parameter."""
         if not self._count:
             return None
         own = (states.get(p, {}).items() for p in every(groups))
@@ -108,13 +108,13 @@ class Bare:
     def _gradients(
         self, layout: Layout, ranks: Ranks | None, weight: float | None
     ) -> Sequence[Tensor | None]:
-        """Those of the parameters, averaged over any ranks and scaled by the batch's weight.
+        """The gradients, averaged over any ranks and scaled by the batch's weight.
 
         One that no rank has is `None`.
         """
         gradients = [p.grad for p in layout.parameters]
         if ranks is None:
-            share = None if weight is None else self._share(weight)
+            share = None if weight is None else self.share(weight)
             return [g if g is None or share is None else g * share for g in gradients]
         x, own = layout.read(), 1.0 if weight is None else weight
         if not self._count:
@@ -124,5 +124,5 @@ class Bare:
         message, rows = ranks.exchange(torch.cat([flat, given]), [own], x.sum().item())
         flat, given = message.split([len(flat), len(given)])
         flat.div_((total := float(rows.sum())) or 1)
-        views = layout.views(flat if weight is None else flat.mul_(self._share(total)))
+        views = layout.views(flat if weight is None else flat.mul_(self.share(total)))
         return [view if count else None for view, count in zip(views, given.tolist(), strict=True)]

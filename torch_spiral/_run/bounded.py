@@ -27,7 +27,7 @@ BLOCKED = (
 
 
 class Limits(NamedTuple):
-    """As for `torch.optim.LBFGS`."""
+    """The limits on one `step`, as `torch.optim.LBFGS` names them."""
 
     max_iter: float
     max_eval: float

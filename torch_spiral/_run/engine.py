@@ -46,7 +46,7 @@ class Engine:
         self.read_groups(groups)
 
     def first_sweeps(self, *, needed: bool = False) -> Progress | None:
-        """Those of a new run, if it should begin with any, or if nothing else will do."""
+        """The sweeps of a new run, if it should begin with any, or if they are `needed`."""
         if not (self.method.may_sweep and self.oracle.can_sweep):
             return None
         schedule = Schedule.first(len(self.oracle.counts), self.layout.slots)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 class Loops:
-    """Each is one iteration of a run."""
+    """Opens and closes the loops over `batches()`, each of which is one iteration."""
 
     def __init__(self) -> None:
         self._loop: OpenLoop | None = None

@@ -73,7 +73,7 @@ class Notices:
                 self.warn(remark, UserWarning)
 
     def warn(self, message: str, category: type[Warning]) -> None:
-        """Unless it has been said before."""
+        """Give a warning, unless this optimizer has given it before."""
         if message not in self.given:
             self.given.add(message)
             warn(message, category)

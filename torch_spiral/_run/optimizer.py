@@ -18,7 +18,7 @@ OWN_KEYS = ("format_version", "spiral", "checksum")
 
 
 class RunOptimizer(Optimizer):
-    """Groups, checkpoints and pickles."""
+    """The base of `SPIRAL` and the drop-in: their groups, checkpoints and pickles."""
 
     _own: Run
 

@@ -86,7 +86,7 @@ class Options(Settings):
         self.seed = integer("seed", self.seed, 0)
 
     def arguments(self) -> dict[str, object]:
-        """What builds these options again. Pickles hold it, so its names must stay."""
+        """The arguments that build these options again. Pickles hold them, so the names stay."""
         return {name: getattr(self, name) for name in PICKLED}
 
     def method(
@@ -130,7 +130,7 @@ class Options(Settings):
 
 
 def refusal_of(keywords: Iterable[str]) -> str:
-    """Why `SPIRAL` does not take these."""
+    """The message that says why `SPIRAL` does not take these keywords."""
     if theirs := [key for key in keywords if key in LBFGS_KEYWORDS]:
         return (
             f"SPIRAL does not take {', '.join(theirs)}: its step is one iteration. For a script "

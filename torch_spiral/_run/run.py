@@ -221,7 +221,7 @@ class Run:
             oracle.as_torch = self._trusted = self._is_one_step = False
 
     def state_dict(self) -> dict[str, Any]:
-        """Our entries of the optimizer's."""
+        """The entries that we add to torch's own in the optimizer's `state_dict`."""
         if not self._loops.is_open and self._trained():
             self.rebuild()
         bare = self.bare.state_dict(self.groups, self.states)

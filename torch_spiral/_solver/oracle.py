@@ -102,7 +102,7 @@ class Oracle(ABC):
         return False
 
     def use_draw(self, draw: int) -> None:  # noqa: B027
-        """Choose those numbers for the evaluations to come."""
+        """Choose the loss's random numbers for the evaluations to come."""
 
     def has_changed(self, *, whole: bool) -> bool:
         """Whether the loss is known to be another than at the last call. `whole` spares no cost."""
@@ -115,7 +115,7 @@ class Oracle(ABC):
         """Begin the evaluations of one transaction."""
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:  # noqa: B027
-        """Undo their side effects."""
+        """End the transaction, and undo the side effects of its evaluations."""
 
     def accept(self, evaluation: Evaluation | None) -> None:  # noqa: B027
         """Keep the side effects of the pass that an iteration has settled on, or of its sweep."""

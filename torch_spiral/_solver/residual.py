@@ -12,7 +12,7 @@ from .state import State
 
 
 def default_tolerance(eps: float) -> float:
-    """What float64, or else float32, can be expected to reach."""
+    """The `tol` that float64, or else float32, can be expected to reach."""
     return 1e-8 if eps < 1e-10 else 3e-6
 
 

@@ -104,7 +104,7 @@ class Secant:
             self.change = loss_change(old.loss, new.loss, self.slope, after, self.noise, new.eps)
 
     def fine_terms(self, new: Iterate) -> "FineTerms":
-        """Those for `new`, which is the step's end under some stepsizes. They take one wait."""
+        """The `FineTerms` for `new`, the step's end under some stepsizes. They take one wait."""
         if self._fine is None or self._fine[0] is not new:
             pairs = self._fine_pairs(new)  # a CPU needs no wait, and holds only one at a time
             self._fine = new, FineTerms(*dots(*(dot(*p) if new.z.is_cpu else p for p in pairs)))

@@ -56,7 +56,7 @@ class Settings:
 
 @dataclass(kw_only=True)
 class Method(Settings):
-    """Those, and the arguments that are bound to the blocks and the parameters."""
+    """The `Settings`, with the arguments that are bound to the blocks and the parameters."""
 
     new_direction: Callable[[], Direction]
     kernels: Sequence[Geometry]
@@ -84,7 +84,7 @@ class Rounds(NamedTuple):
     damping: float = 0.0  # 0 before the first
 
     def ended(self) -> "Rounds":
-        """After one that has missed. A new start, or a new `solve`, tries them again."""
+        """The record after a round that has missed. A new start or `solve` tries them again."""
         return self._replace(due=sys.maxsize)
 
 
@@ -128,7 +128,7 @@ class State:
     unused: dict[str, object] = field(default_factory=dict)  # see `_legacy/checkpoints.py`
 
     def copy(self) -> "State":
-        """For a transaction."""
+        """A shallow copy, for a transaction to work on."""
         return State(**vars(self))
 
     @property
@@ -149,7 +149,7 @@ class State:
 
     @property
     def weights(self) -> Tensor | None:
-        """Those that the model was left with."""
+        """The weights that the model was left with."""
         if self.sweeps is not None and self.sweeps.ahead and self.sweeps.steps is not None:
             return self.sweeps.steps.weights
         return self.here.z if self.here else None

@@ -27,7 +27,7 @@ class Findings(NamedTuple):
     rest: float = math.inf  # the `level` iterations that do
 
     def after(self, report: Report) -> "Findings":
-        """One more check."""
+        """The findings after one more check."""
         distrusts, goal = self.distrusts or report.distrusts, min(self.goal, report.goal)
         badly_scaled = self.badly_scaled if report.badly_scaled is None else report.badly_scaled
         if report.progress is None:
@@ -56,7 +56,7 @@ class Monitor:
         self._unused = rest
 
     def state_dict(self) -> dict[str, Any]:
-        """For a checkpoint."""
+        """The fields of all records, for a checkpoint."""
         records = self.best, self.pace, self.drift, self.findings
         own = {key: value for record in records for key, value in record._asdict().items()}
         return self._unused | own | {"highest": self.highest}

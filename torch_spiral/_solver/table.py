@@ -31,7 +31,7 @@ class Table:
         self.anchor, self.adaptive = anchor, adaptive
         self.recent_norm = max(recent_norm, anchor.evaluation.size)
         self.stepsizes = anchor.stepsizes
-        self.inverses = self.stepsizes.inverse_stepsize * self.steps.shares  # 1 / γ_b
+        self.inverses = self.stepsizes.inverse_stepsize * self.stepsizes.shares  # 1 / γ_b
         self.drift = torch.zeros_like(anchor.z)  # Σ w_b (∇F_b(z_b) − ∇F_b(u))
         self.shift = torch.zeros_like(anchor.z)  # Σ (∇h_b(z_b) − ∇h_b(u)) / γ_b
         # For the adaptive test 1.b alone:

@@ -14,7 +14,7 @@ MOST_DRIFT = 8  # so that a run which has stopped drifting is soon cleared
 
 
 class Best(NamedTuple):
-    """Is it still getting anywhere?"""
+    """The least objective and residual so far, and how long those records have stood."""
 
     objective: float = math.inf
     residual: float = math.inf
@@ -36,7 +36,7 @@ class Best(NamedTuple):
 
 
 class Pace(NamedTuple):
-    """How fast does the residual fall?"""
+    """How fast the residual falls."""
 
     iterations: int = 0
     # Of its last tenfold fall: it, the objective and the stepsize.
@@ -53,7 +53,7 @@ class Pace(NamedTuple):
 
 
 class Drift(NamedTuple):
-    """Do the weights grow for next to no gain?"""
+    """Whether the weights grow for next to no gain."""
 
     size: float = math.inf  # the last ‖z‖
     stiffest: float = 0.0  # the greatest curvature that a stepsize has assumed

@@ -41,5 +41,5 @@ def renews_roots(count: int) -> bool:
 
 
 def _is_drawn(count: int) -> bool:
-    """It has no period, since with one a fixed order of batches would show the same ones only."""
+    """Whether this step is in the `SHARE`. With a period, it would meet the same batches only."""
     return count * GOLDEN % 1 < SHARE

@@ -31,7 +31,7 @@ def complete(members: Sequence[Member], warm_up: float, pruning_steps: int) -> l
 
 
 def _steps_behind(member: Member) -> int:
-    """It is 0 for a state that cannot go on."""
+    """The steps that a state has taken, or 0 if it cannot go on."""
     state = member.state
     fits = "momentum" in state and state["momentum"].shape == member.shape
     if not fits or (is_by_rows(state) and not _may_go_by_rows(member)):

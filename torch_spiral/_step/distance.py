@@ -37,7 +37,7 @@ FAR = 3  # sizes; a tensor that has come farther, and still has far to go, gets 
 
 
 def stride(entries: int) -> int:
-    """That of the sampled entries. It shares no factor with their number, to meet every column."""
+    """The stride of the sampled entries. It is coprime to `entries`, to meet every column."""
     return next(n for n in itertools.count(max(entries // SAMPLED, 1)) if math.gcd(n, entries) == 1)
 
 

@@ -23,13 +23,13 @@ REFUSED = {
 
 
 class Reader:
-    """It checks each regularizer against each tensor once."""
+    """Reads the groups' options, and checks each regularizer against each tensor once."""
 
     def __init__(self) -> None:
         self._rules: dict[object, tuple[Adapter, set[object]]] = {}
 
     def settings(self, groups: Sequence[Group], whole: Sequence[Group] = ()) -> list[Settings]:
-        """One for each group. It raises if an option is wrong.
+        """The `Settings` of each group. It raises if an option is wrong.
 
         If the groups hold only this rank's parameters, `whole` are the same groups with all.
         """

@@ -65,7 +65,7 @@ class Side:
 
 
 class Preconditioner:
-    """For members in the order of `Spans`: matrices with equal shapes adjacent, then vectors."""
+    """Whitens a pack's members: first its matrices, with equal shapes adjacent, then vectors."""
 
     def __init__(self, members: Sequence[Member], spans: Spans) -> None:
         matrices = [member for member in members if "row_squares" in member.state]

@@ -27,7 +27,7 @@ Item = tuple[int, str | None]  # a member's index and a key of its state; `None`
 
 
 class ShardedPack(Pack):
-    """Its spans are those of the shards."""
+    """A `Pack` whose matrix holds this rank's shards."""
 
     def _prepare(self, members: Sequence[Member]) -> None:
         self._shardings = [member.sharding for member in members if member.sharding]

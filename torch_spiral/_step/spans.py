@@ -56,7 +56,7 @@ class Spans:
         return numbers.index_select(-1, self.owners).unsqueeze(-1)
 
     def norms(self, matrix: Tensor) -> Tensor:
-        """That of each tensor."""
+        """The norm of each tensor in the matrix."""
         return torch.stack(torch._foreach_norm(matrix.split_with_sizes(self.lines)))
 
 

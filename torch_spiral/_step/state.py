@@ -110,7 +110,7 @@ def finite(weights: Tensor) -> Tensor:
 
 
 def copied(state: State) -> State:
-    """One that shares no tensor with `state`."""
+    """A copy that shares no tensor with `state`."""
     return {key: x.clone() if isinstance(x, Tensor) else x for key, x in state.items()}
 
 

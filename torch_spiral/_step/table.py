@@ -32,7 +32,7 @@ MEAN_SQUARE_WEIGHT = 0.05  # of a new whitened gradient, in the long run
 
 
 class Table:
-    """Its `places` are those of its tensors in the list of all members, pack by pack."""
+    """Steps its members, whose `places` in the list of all members it holds pack by pack."""
 
     def __init__(self, members: Sequence[Member], places: Sequence[int]) -> None:
         packs = _packs(members, places)
@@ -115,7 +115,7 @@ class Table:
         self._versions = self._read_versions()
 
     def _read_versions(self) -> list[int]:
-        """Each write to a tensor, or to a view of it, raises its version."""
+        """The versions of some numbers, which show any write to them or to their views."""
         watched = self.numbers["step"], self.numbers["distance"], self.numbers["size"]
         return [x._version for x in watched if not x.is_inference()]
 
@@ -174,7 +174,7 @@ class Table:
 
 
 def _options(member: Member) -> tuple[float, ...]:
-    """Its settings as numbers. The last three are `live`, `sign` and `l2` of a `Turn`."""
+    """A member's settings as numbers. The last three are `live`, `sign` and `l2` of a `Turn`."""
     own, moves = member.settings, member.moves
     changing = own.rate * moves, member.decays, own.decay or 0.0, own.max_lr or math.inf
     return *changing, moves, -1.0 if own.maximize else 1.0, own.l2

@@ -17,7 +17,7 @@ class Pace(NamedTuple):
 
 
 class Turn(NamedTuple):
-    """Each tensor here has a number for each member. All but `max_lr` are 0 if it must not move."""
+    """One step's inputs for a pack, with a number for each member: 0 if it must not move."""
 
     number: int  # of the step, which sets the cadence
     measures: bool

@@ -96,7 +96,7 @@ def _pin_crossers(system: System, direction: Array) -> Array:
 
 
 class DenseSystem(System):
-    """For a full inverse Hessian `H`.
+    """The Newton system on a face, for a full inverse Hessian `H`.
 
     A pinned coordinate, a curved one and a group are each a row `a` of a matrix `A`, with a
     compliance `c`: 0 for a constraint, and else the inverse of the curvature along `a`. Their
@@ -117,7 +117,7 @@ class DenseSystem(System):
 
     @staticmethod
     def compliance_of(point: PlainStep, hessian: Hessian) -> Tensor:
-        """Of each coordinate; infinite where `g` neither pins nor bends it."""
+        """The inverse curvature of `g` in each coordinate: infinite where it has none."""
         curvature = torch.zeros_like(point.z) if hessian.diagonal is None else hessian.diagonal
         return 1 / curvature if point.free is None else torch.where(point.free, 1 / curvature, 0)
 
@@ -155,7 +155,7 @@ class DenseSystem(System):
 
 
 class CompactSystem(System):
-    """For L-BFGS, whose Hessian is `B = D − Wᵀ M⁻¹ W` with `W = [S D; Y]` (Byrd et al., 1994).
+    """That system for L-BFGS: `B = D − Wᵀ M⁻¹ W` with `W = [S D; Y]` (Byrd et al., 1994).
 
     With `E` for `D` plus the curvature of `g` on the free coordinates, the Woodbury identity leaves
     one small system in `K = M − W E⁻¹ Wᵀ`, which is solved in float64 on the host. Pinning more

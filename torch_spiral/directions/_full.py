@@ -20,7 +20,7 @@ class IndefiniteError(Exception):
 
 
 class FullMemory:
-    """BFGS, or self-scaled Broyden."""
+    """A full inverse Hessian, updated by BFGS or by self-scaled Broyden."""
 
     def __init__(self, matrix: InverseHessian, reach: float = 1.0) -> None:
         # `reach` is the factor on the matrix in a proposal. Self-scaling only ever enlarges that,
@@ -30,7 +30,7 @@ class FullMemory:
 
     @classmethod
     def implied(cls, pairs: Pairs, metric: Tensor) -> "FullMemory | None":
-        """By L-BFGS."""
+        """The full memory that L-BFGS implies with these pairs."""
         matrix = InverseHessian(metric.reciprocal_())
         for s, y in pairs.oldest_first():
             image = matrix.times(y)
@@ -49,7 +49,7 @@ class FullMemory:
         return d
 
     def diagonal(self) -> Tensor:
-        """An estimate of the Hessian's."""
+        """An estimate of the Hessian's diagonal."""
         inverse = self.matrix.diagonal()
         return torch.where(inverse > 0, 1 / inverse, (1 / inverse).nan_to_num_(0, 0).max())
 

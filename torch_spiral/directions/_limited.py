@@ -23,12 +23,12 @@ MOST_CORRECTION = 4.0  # the factor by which values may correct the curvature of
 
 
 def most_pairs(penalty: Penalty) -> tuple[int, int]:
-    """Their number and their entries. On a face the work grows with the square of the first."""
+    """The most pairs, and the most entries in them. On a face the work grows as pairs squared."""
     return ON_A_FACE if penalty.regularized else UNCONSTRAINED
 
 
 def default_memory(point: Iterate) -> int:
-    """The pairs to keep."""
+    """The number of curvature pairs to keep."""
     most, entries = most_pairs(point.penalty)
     return min(max(entries // len(point.z), LEAST_MEMORY), most)
 

@@ -48,7 +48,7 @@ class InverseHessian:
         return result.addmm_(rows[:, indices].T * weights, rows, beta=self._scale)
 
     def diagonal(self) -> Tensor:
-        """That of `H`."""
+        """The diagonal of `H`."""
         base, (rows, weights) = self._base, self._terms()
         return self._scale * (base.diagonal() if base.ndim == 2 else base) + weights @ rows.square()
 

@@ -74,7 +74,7 @@ class Pairs:
             yield self._rows[:, index % self.memory]
 
     def overlaps(self, s: Array, y: Array, *extras: tuple[Array, Array]) -> Overlaps:
-        """Those of a new pair, and the inner products of any `extras`, in one transfer."""
+        """The inner products of a new pair with the old ones, and any `extras`, in one transfer."""
         pairs, xp = ((s, y), (abs(s), abs(y)), *extras), self.xp
         own = xp.stack([a.dot(b) for a, b in pairs])
         others = (self.changes @ s, self.steps @ y) if self.count else (own[:0], own[:0])

@@ -30,7 +30,7 @@ MOST_HELD = 300  # coordinates that `g` pins or bends; an iteration factorises a
 
 
 class _LossModel(Direction):
-    """Its subclasses say when the matrix is due, and how that learns."""
+    """A quasi-Newton model of the loss. Subclasses say when it turns to a full matrix."""
 
     _limited: LimitedMemory
     _full: FullMemory | None
@@ -239,7 +239,7 @@ class QuasiNewton(_LossModel):
 
 
 class WithHistory(QuasiNewton):
-    """For `compat.LBFGS`, whose `history_size` is the pairs that a user allows a large model."""
+    """The direction of `compat.LBFGS`, which keeps `history_size` pairs for a large model."""
 
     def __init__(self, history: int) -> None:
         self._history = history

@@ -22,7 +22,7 @@ class Driver:
 
     @property
     def run(self) -> Run:
-        """That of the optimizer."""
+        """The optimizer's `Run`."""
         return run_of(self.optimizer)
 
     def step(self, closure: Any) -> Any:
@@ -42,7 +42,7 @@ class Driver:
 
 def loss_and_weight(output: Any) -> tuple[Any, float | None]:
     """Read the output of `training_step` as that of a closure. `None` skips the batch."""
-    if isinstance(output, Mapping) and getattr(output.get("weight"), "ndim", 0):
+    if isinstance(output, Mapping) and getattr(output.get("weight"), "ndim", None):
         output = output.get("loss")  # only a number is a weight; this is an output of the module's
     return (None, 0.0) if output is None else split(output)
 

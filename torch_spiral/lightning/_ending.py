@@ -50,7 +50,7 @@ class Ending:
         return epochs >= (trainer.min_epochs or 0) and steps >= (trainer.min_steps or 0)
 
     def cancel(self) -> None:
-        """Go on after all."""
+        """Let the fit go on after all."""
         self._trainer.should_stop, self._trainer.check_val_every_n_epoch = self._before
 
     def complete(self) -> None:

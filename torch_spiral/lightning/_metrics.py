@@ -42,7 +42,7 @@ def published_record(epochs: Epochs) -> Metrics:
 
 
 def log(module: "LightningModule", metrics: Metrics) -> None:
-    """Hand them to Lightning's loggers and progress bar."""
+    """Hand the metrics to Lightning's loggers and progress bar."""
     for name, value in metrics.items():
         shown = name in ("spiral/objective", "spiral/residual")
         module.log(name, value, prog_bar=shown, sync_dist=True, reduce_fx="max")

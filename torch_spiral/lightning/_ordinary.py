@@ -56,7 +56,7 @@ class Ordinary:
         self.begin_epoch()
 
     def begin_epoch(self) -> None:
-        """Forget the losses of the last one."""
+        """Forget the losses of the last epoch."""
         self._losses: Tensor | float = 0.0
         self._batches = 0
         if self._replaced is not None:  # loading a checkpoint has made new groups
@@ -100,5 +100,5 @@ class Ordinary:
 
 
 def has_spiralw(trainer: "Trainer") -> bool:
-    """Whether the module has returned one."""
+    """Whether `configure_optimizers` has returned a `SPIRALW`."""
     return any(isinstance(optimizer, SPIRALW) for optimizer in trainer.optimizers)

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 
 def is_a(item: object, *names: str) -> bool:
-    """By name, since each of Lightning's two packages has classes of its own."""
+    """`isinstance` by name, since each of Lightning's two packages has classes of its own."""
     return any(kind.__name__ in names for kind in type(item).__mro__)
 
 
@@ -55,7 +55,7 @@ def inform(trainer: "Trainer", message: str) -> None:
 
 
 def validate_after_whole_epochs(trainer: "Trainer") -> Callable[[], None]:
-    """For weights that move only at an epoch's end, which a monitor would take for a standstill.
+    """Round the interval up, or a monitor would take weights that wait for a standstill.
 
     It returns the function that undoes this.
     """

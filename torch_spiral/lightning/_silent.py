@@ -21,7 +21,7 @@ _OF_LIGHTNING = frozenset({"_hparams", "_hparams_initial", "_metric_attributes"}
 
 
 def own_callbacks(trainer: "Trainer") -> list[Any]:
-    """Those of the user's, which are neither Lightning's nor ours."""
+    """The user's callbacks, which are neither Lightning's nor ours."""
     known = ("lightning", "pytorch_lightning", "torch_spiral")
     return [c for c in trainer.callbacks if type(c).__module__.partition(".")[0] not in known]
 

@@ -26,7 +26,7 @@ class Stream(Driver):
         self._wrapped.enter_context(around_training_step(trainer, self._weighed))
 
     def begin_epoch(self) -> None:
-        """Forget the losses of the last one."""
+        """Forget the losses of the last epoch."""
         self._sums = 0.0, 0.0
 
     def step(self, closure: Any) -> Any:
@@ -37,7 +37,7 @@ class Stream(Driver):
         return loss
 
     def mean_loss(self) -> float:
-        """Of this epoch's batches so far."""
+        """The mean loss of this epoch's batches so far."""
         total, weight = self._sums
         return float(total) / weight if weight else math.nan
 

@@ -118,7 +118,7 @@ class TopGroups(_Budget):
 
 
 def _largest(merit: Tensor, k: int) -> Tensor:
-    """A mask of `k` entries."""
+    """A mask of the `k` entries of greatest merit."""
     if merit.is_cpu and 0 < k < len(merit):  # NumPy selects several times faster
         values = merit.detach().numpy()
         mask = values >= np.partition(values, -k)[-k]
@@ -137,7 +137,7 @@ class _Concave(Regularizer):
 
     @abstractmethod
     def _profile(self, size: Tensor) -> Tensor:
-        """`ρ`."""
+        """The penalty `ρ` on an entry of this size."""
 
     @abstractmethod
     def _derivatives(self, size: Tensor) -> tuple[Tensor, Tensor]:

@@ -33,7 +33,7 @@ class _Spectral(Regularizer):
         return ((left * self._filter(values, step)) @ right).view(x.shape)
 
     def _warm_prox(self, x: Tensor, step: Coefficient, start: WarmStart) -> Tensor:
-        """By the eigenvectors of the Gram matrix, which take a third of the time of an SVD.
+        """The prox by the eigenvectors of the Gram matrix, in a third of the time of an SVD.
 
         For a low rank, one step of subspace iteration from the last call's takes far less still.
         """

@@ -34,7 +34,7 @@ class Grid:
         return torch.stack([w.roll(-stride) for stride in self.strides]).sub_(w).mul_(self.exists)
 
     def inflow(self, flow: Tensor) -> Tensor:
-        """Into each entry."""
+        """The net flow into each entry."""
         total = flow.sum(0)
         for row, stride in zip(flow, self.strides, strict=True):
             total[stride:] -= row[:-stride]

@@ -40,7 +40,7 @@ class Face(ABC):
 
 
 class DescribedFace(Face):
-    """For regularizers that describe their faces."""
+    """The face of regularizers that describe their own."""
 
     def __init__(self, point: Iterate) -> None:
         self._step = step = point.arrays.in_tensors()
@@ -83,7 +83,7 @@ class DescribedFace(Face):
 
 
 class ImpliedFace(Face):
-    """For regularizers that have only `value` and `prox`, which imply the face.
+    """The face of regularizers that have only `value` and `prox`, as those two imply it.
 
     A subgradient `u` at `v` has `prox(v + γ u, γ) = v` for every `γ`, if `g` is convex. With a
     short `γ` rounding hides the soft coordinates, and with a long one the stiff ones. So every
@@ -161,5 +161,5 @@ class ImpliedFace(Face):
         return nearest, held, nudge.abs() > self._margin * shifted.abs()
 
     def _prox(self, x: Tensor, stepsize: float) -> Tensor:
-        """For the many calls near `v`."""
+        """The prox near `v`, in a form that is cheap enough for many calls."""
         return self.point.penalty.prox(x.clone(), stepsize, self._local)

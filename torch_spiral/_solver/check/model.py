@@ -82,7 +82,7 @@ class Model:
 
     @property
     def gain(self) -> float:
-        """The whole fall that is to be expected."""
+        """The whole fall to be expected: the `decrement`, and what is `unexplained`."""
         return self.decrement + self.unexplained
 
     @property
@@ -91,11 +91,11 @@ class Model:
         return self.eps**2 * self.terms
 
     def length(self, step: Tensor) -> float:
-        """The norm of `step`."""
+        """The norm of `step` in the metric of the diagonal: `√⟨step, D step⟩`."""
         return math.sqrt(dot(step, step * self.metric))
 
     def squared_slope(self, gradient: Tensor) -> float:
-        """The squared norm of `gradient` on the face."""
+        """The squared norm of `gradient` on the face: `⟨gradient, D⁻¹ gradient⟩`."""
         return dot(gradient, gradient * self._inverse)
 
     def positive_diagonal(self) -> Tensor:

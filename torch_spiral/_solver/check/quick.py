@@ -28,7 +28,7 @@ MOST_DEMAND = 1e3  # on the residual at once; for an exact fit the ratio says to
 
 
 def check_quickly(standard: Standard, diagonal: Diagonal) -> Task[Report | None]:
-    """The answer is `None` at any sign of raw units."""
+    """Judge the point from the first probe. The answer is `None` at any sign of raw units."""
     subject, known = standard.subject, standard.subject.known_changes
     diagonal.steady(known)
     model = Model(subject, diagonal.values, thorough=False)
@@ -40,19 +40,24 @@ def check_quickly(standard: Standard, diagonal: Diagonal) -> Task[Report | None]
         model = Model(subject, diagonal.values, thorough=False)
         if _is_suspect(standard, model):
             return None
-    hidden, softest, alike = max(standard.tolerable / 4, LEAST_HIDDEN * model.objective), 1.0, 1.0
+    # `model.gain` assumes a curvature of 1. Along a direction of curvature `κ` the true gain is up
+    # to `model.gain / κ`, so look for signs of a small `κ` in the direction's gradient changes.
+    worth_finding = max(standard.tolerable / 4, LEAST_HIDDEN * model.objective)  # a gain
+    along_steps = between_rows = 1.0  # the least `κ` on a past step, and between two weights
     if known is not None:
-        softest, alike = _least_curvature(model, known), _closest_rows(model, known, hidden)
+        along_steps = _least_curvature(model, known)
+        between_rows = _closest_rows(model, known, worth_finding)
     elif standard.history.iterations and model.gain > standard.negligible:
         return None  # there is nothing to go by
     # If the objective could fall to zero, the way there would be as flat as this.
     to_zero = CLEAR * model.gain / (model.objective or 1.0) if model.dimension <= SMALL else 1.0
-    if standard.fits_exactly(model, min(softest, alike, to_zero)):
+    if standard.fits_exactly(model, min(along_steps, between_rows, to_zero)):
         return Report("converged")
     # In so close a fit, a residual that is small beside the weights says little of the objective.
     if model.dimension <= SMALL and default_tolerance(model.eps) * model.size > model.objective:
         return None
-    if alike < 1 or (softest < EVEN_CURVATURE and model.gain > hidden * softest):
+    is_soft = along_steps < EVEN_CURVATURE and model.gain > worth_finding * along_steps
+    if between_rows < 1 or is_soft:
         if not _iterating_is_cheaper(standard, model):
             return None
         return Report("unfinished", goal=subject.z.optimality / QUICK_FALL)
@@ -82,7 +87,7 @@ def _is_suspect(standard: Standard, model: Model) -> bool:
 
 
 def _least_curvature(model: Model, known: Tensor) -> float:
-    """A bound from above, from the gradient changes of steps with `⟨s, y⟩ = 1`."""
+    """An upper bound on the least curvature: `min ⟨y, D⁻¹ y⟩` over steps with `⟨s, y⟩ = 1`."""
     if model.face.is_guessed:
         return 1.0  # those are changes of the residual, which the prox bends
     roots = torch.where(model.metric > 0, model.metric.rsqrt(), 0)

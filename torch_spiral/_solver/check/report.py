@@ -27,7 +27,7 @@ Verdict = Literal[
 
 @dataclass(frozen=True)
 class Curvature:
-    """Of the loss: a diagonal, and conjugate steps with their gradient changes, stiffest last."""
+    """The loss's curvature: a diagonal, and conjugate curvature pairs, the stiffest last."""
 
     diagonal: Tensor
     pairs: list[tuple[Tensor, Tensor]]
@@ -65,7 +65,7 @@ class Subject:
 
 @dataclass(frozen=True)
 class History:
-    """Of the run that has led to it."""
+    """What a check knows of the run that has led to the point."""
 
     iterations: int
     highest: float  # the greatest size of the objective

@@ -128,7 +128,7 @@ class Search:
         return like(mixes[:, kept].T, steps) @ steps
 
     def gradient(self, point: Iterate) -> Tensor:
-        """That of the objective on the face of `z`."""
+        """The objective's gradient at `point`, on the face of `z`."""
         change = self.model.face.gradient_change(point.z - self.z.z)
         return self.model.face.gradient + (point.gradient - self.z.gradient) + change
 

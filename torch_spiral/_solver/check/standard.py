@@ -63,5 +63,5 @@ class Standard:
         return self.z.optimality <= self.tol * self.subject.scale
 
     def is_short(self, model: Model, gain: float) -> bool:
-        """Whether the Newton step with this `gain` says so, in any units."""
+        """Whether the Newton step with this `gain` is within `tol`: `2 gain ≤ tol² ⟨z, D z⟩`."""
         return 2 * gain <= self.tol**2 * model.size

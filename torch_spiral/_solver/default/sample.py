@@ -21,12 +21,12 @@ SHARE, SMALLEST = 1 / 32, 200
 
 
 def sample_size(oracle: Oracle) -> int:
-    """The blocks in a sample."""
+    """The number of blocks in a sample."""
     return max(round(max(SHARE, SMALLEST / oracle.samples) * len(oracle.counts)), 1)
 
 
 def draw_samples(position: Position) -> Iterator[np.ndarray]:
-    """Each has a block from each of several runs, since the data may be sorted by class or time."""
+    """Draw samples that each span the data, since that may be sorted by class or time."""
     blocks, size = len(position.oracle.counts), sample_size(position.oracle)
     order = visiting_order(position.method, blocks, position.state.iterations)
     runs = (itertools.cycle(order[order * size // blocks == run]) for run in range(size))
@@ -45,7 +45,7 @@ def measure_stiffness(position: Position) -> Task[None]:
 
 
 class Sampled(Evaluation):
-    """Of the loss of a stage."""
+    """An evaluation of a stage's loss, which is on a sample of the blocks."""
 
     sampled = True
 

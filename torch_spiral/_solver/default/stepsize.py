@@ -50,7 +50,7 @@ def release(position: Position, diagonal: Tensor) -> None:
 
 
 def shorten(position: Position, secant: Secant | None) -> None:
-    """By as much as a plain step has exceeded the descent lemma."""
+    """Shorten the stepsize by as much as a plain step has exceeded the descent lemma."""
     z, (least, blind, most) = position.z, SHRINKAGE
     needed = (secant.change - secant.slope) / z.distance if secant and z.distance else blind
     position.rescale(z.stepsizes.inverse_stepsize * min(max(needed, least), most))

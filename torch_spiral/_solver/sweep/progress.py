@@ -52,7 +52,7 @@ class Progress:
         return replace(self, steps=self.steps and self.steps.clone(), losses=[], counts=[])
 
     def mean_loss(self) -> float:
-        """Of the batches so far, or else of the last sweep."""
+        """The mean loss of this sweep's batches so far, or else of the last sweep."""
         products = zip(dots(*self.losses), self.counts, strict=True)
         samples = sum(self.counts)
         return sum(loss * count for loss, count in products) / samples if samples else self.loss
@@ -62,7 +62,7 @@ class Progress:
         self.loss, self.losses, self.counts = self.mean_loss(), [], []
 
     def state_dict(self) -> dict[str, Any]:
-        """For a checkpoint."""
+        """The entries for a checkpoint."""
         return {key: getattr(self, key) for key in PLAIN} | {
             **self.typical._asdict(),
             "schedule": vars(self.schedule),

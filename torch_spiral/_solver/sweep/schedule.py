@@ -35,7 +35,7 @@ GAIN_FADE = 0.7  # of the direction's mean gain, in an iteration
 
 @dataclass(frozen=True)
 class Schedule:
-    """What the choice rests on. It holds numbers alone."""
+    """The numbers on which the choice between sweeps and the direction rests."""
 
     trial: float  # the number of sweeps after which the direction is tried in any case
     sweeping: bool = True
@@ -58,7 +58,7 @@ class Schedule:
 
     @classmethod
     def first(cls, blocks: int, slots: Sequence[Slot]) -> "Schedule | None":
-        """For a run that should begin with sweeps."""
+        """The schedule of a new run, or `None` if that should not begin with sweeps."""
         size, layered = slots[-1].stop, sum(len(slot.shape) > 1 for slot in slots) > 1
         if blocks * size < LEAST_WORK or blocks < (2 if layered else LEAST_CONVEX_BLOCKS):
             return None
@@ -128,7 +128,7 @@ class Schedule:
         )
 
     def handed_over(self, z: Iterate) -> "Schedule":
-        """The direction takes over at `z`."""
+        """The schedule once the direction has taken over at `z`."""
         wait = max(self.wait, self.sweeps / BACKOFF)
         return replace(self, sweeping=False, wait=wait, passes=0.0, residual=z.optimality)
 

@@ -111,7 +111,7 @@ class Steps:
         return replace(self, states=[*map(copied, self.states)])
 
     def state_dict(self) -> dict[str, Any]:
-        """For a checkpoint."""
+        """The entries for a checkpoint."""
         return {key: getattr(self, key) for key in SAVED}
 
     @classmethod
@@ -120,7 +120,7 @@ class Steps:
         return cls(slots, **state)
 
     def _members(self, penalty: Penalty, gradient: Tensor | None = None) -> list[Member]:
-        """Those of weights that may be written to."""
+        """A `Member` for each tensor, on weights that the step may write to."""
         # Always a new object, since the layout takes the one that it wrote last to be unchanged.
         self.weights = self.weights.clone() if self._is_shared else self.weights.detach()
         self._is_shared = False
@@ -135,7 +135,7 @@ def members_under(
     gradients: Sequence[Tensor | None],
     states: Sequence[State],
 ) -> list[Member]:
-    """One for each tensor of the penalty. Its decay is a term of the loss, not decoupled."""
+    """A `Member` for each tensor of the penalty, whose decay is a term of the loss."""
     settings = (Settings(l2=decay, regularizer=rule) for _, rule, decay in penalty.tensors)
     return [Member(*row) for row in zip(weights, gradients, states, settings, strict=True)]
 
