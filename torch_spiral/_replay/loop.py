@@ -107,6 +107,7 @@ class OpenLoop:
         self._visits, self._lent = visits, ExitStack()
         self._request: Request | None = None
         self._answer: Answer | None = None
+        self._is_refused = False  # our own error has ended the loop, and needs no warning beside it
         self.has_stepped = False  # the weights keep some step
         self.was_left = False  # by `break` or an exception, after some batches
 
@@ -141,7 +142,7 @@ class OpenLoop:
                 assert self._answer is not None
                 visits.reply(self._answer)
         except GeneratorExit:
-            self.was_left = answered or self._answer is not None
+            self.was_left = (answered or self._answer is not None) and not self._is_refused
             raise
         finally:
             self._request = None
@@ -151,6 +152,7 @@ class OpenLoop:
     def take(self, loss: object, weight: object) -> None:
         """Record the loss of the current batch. In a live sweep, step at once."""
         if self._request is None or self._answer is not None:
+            self._is_refused = True
             raise RuntimeError(
                 f"step(loss=...) was called with no batch to answer. {LOOP_CONTRACT}"
             )
