@@ -219,3 +219,26 @@ def test_a_classifier_that_separates_its_data_does_not_grow_ever_surer():
 
     rates = (1e-3, 3e-3, 1e-2)
     assert held_out(SPIRALW) < min(held_out(partial(torch.optim.AdamW, lr=r)) for r in rates)
+
+
+def test_a_capped_run_does_not_carry_on_past_its_target():
+    """The cap must hold back the point that leads as well, or the weights would follow it later."""
+    w, highest = torch.zeros(16), 0.0
+    opt = SPIRALW([w], max_lr=1e-3)
+    for _ in range(400):
+        w.grad = w - 0.2
+        opt.step()
+        highest = max(highest, w.max().item())
+    assert 0.2 <= highest < 0.204
+
+
+@pytest.mark.cpu("the start is the CPU's draw")
+def test_two_players_who_circle_each_other_restart_and_settle():
+    a, b = torch.randn(2, 16)
+    first, second = SPIRALW([a]), SPIRALW([b])
+    for _ in range(150):  # min over a, max over b, of ab + a² / 2 − b² / 2
+        a.grad = a + b
+        first.step()
+        b.grad = b - a
+        second.step()
+    assert a.norm() + b.norm() < 0.08
