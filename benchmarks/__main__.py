@@ -11,6 +11,7 @@ from .report import SKIPPED, MissingError, with_tables
 DOCS = Path(__file__).parents[1] / "docs"
 SECTIONS = (
     "validation",
+    "pretrained",
     "step_costs",
     "networks",
     "sparse",
