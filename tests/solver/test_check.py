@@ -227,6 +227,22 @@ def test_a_column_with_an_offset_is_not_pinned_by_the_error_of_the_intercept():
     assert problem.objective(x) == pytest.approx(problem.objective(problem.optimum()), rel=1e-7)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_two_columns_that_differ_in_the_eighth_digit_do_not_hide_the_fall_between_them(seed):
+    rng = np.random.default_rng(seed)
+    X = (Z := rng.standard_normal((200, 6))).copy()
+    X[:, 1], y = Z[:, 0] + 1e-8 * Z[:, 1], Z.sum(1) + rng.standard_normal(200)
+    found, result = regress(X, y, torch.float64, linear=False)
+    best = np.linalg.lstsq(np.c_[Z, np.ones(200)], y, rcond=None)[1][0]  # of the same span
+    assert result.status == "converged"
+    assert np.sum((X @ found[:-1] + found[-1] - y) ** 2) == pytest.approx(best, rel=1e-5)
+
+
+def test_a_thorough_check_leaves_the_saddle_that_a_symmetric_start_leads_to():
+    _, result = minimise(lambda w: 1 + (1e4 * w[0] - 1) ** 2 + ((w[1] - 1) ** 2 - 1) ** 2, [3, 1])
+    assert result.status == "converged" and result.objective == pytest.approx(1)
+
+
 def test_a_rate_that_has_saturated_is_brought_back():
     x = torch.linspace(1, 10, 10, dtype=torch.float64)
     y = 200 * (1 - (-0.5 * x).exp())
