@@ -21,7 +21,9 @@ def interface():
 
 def run(scenarios, world, folder):
     """Call each with its rank and `world`, in `folder`. Return each rank's outcomes, by name."""
-    mp.spawn(_worker, (scenarios, world, folder), world)
+    # Forked from one fresh process, so that the ranks need not import torch each for itself.
+    mp.set_forkserver_preload(["torch._dynamo", "torch.distributed.fsdp", "tests.problems"])
+    mp.start_processes(_worker, (scenarios, world, folder), world, start_method="forkserver")
     return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(world)]
 
 
