@@ -26,6 +26,7 @@ SECTIONS = (
     "linear",
     "overhead",
     "costs",
+    "memory",
     "ranks",
     "sharding",
     "paper",

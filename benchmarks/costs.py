@@ -1,4 +1,4 @@
-"""What a pass, a sweep and a path cost in time, and an iteration in memory."""
+"""What a pass, a sweep and a path cost in time."""
 
 import functools
 import math
@@ -21,8 +21,6 @@ from torch_spiral._solver import paper
 from . import linear, problems
 from .report import Ratio, heading, row, timed, unless_missing
 
-MODELS = (2, 1000, 250), (2, 10**4, 90), (2, 10**5, 25), (20, 10**5, 25), (2, 10**6, 25)
-
 
 def zeros(*shape: int) -> torch.Tensor:
     return torch.zeros(shape, dtype=torch.float64, requires_grad=True)
@@ -44,42 +42,6 @@ def full_passes(folder: Path) -> None:
                 time.sleep(0.3)  # for NumPy's threads to stop spinning
                 ours, read = (timed(run, 15, 1e-3) for run in (full_pass, torch.from_numpy(A).sum))
                 row(name, loss, ours, read, ours.median / read.median)
-
-
-def peak_bytes(function: object) -> int:
-    """The most that torch's allocator holds at once, of what `function` allocates."""
-    with torch.profiler.profile(
-        activities=[torch.profiler.ProfilerActivity.CPU], profile_memory=True
-    ) as profile:
-        function()
-    events = [
-        event for event in profile.profiler.kineto_results.events() if event.name() == "[memory]"
-    ]
-    return int(
-        np.cumsum(
-            [event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]
-        ).max()
-    )
-
-
-def memory() -> None:
-    heading(
-        "Peak memory of the quasi-Newton iteration, in copies of the parameters",
-        ["blocks", "parameters", "iterations", "no penalty", "L1", "groups"],
-    )
-    for blocks, size, count in MODELS:
-        scales, cells = 10 ** (-3 * torch.rand(size // 100, 100)), []
-        for regularizer in (None, prox.L1(1e-8), prox.GroupL1(1e-8)):
-            w = torch.zeros_like(scales, requires_grad=True)
-            opt = SPIRAL([w], list(range(blocks)), regularizer=regularizer)
-
-            def loss(
-                block: int, w: torch.Tensor = w, scales: torch.Tensor = scales
-            ) -> torch.Tensor:
-                return (scales * (w - 1)).cumsum(1).square().sum()
-
-            cells.append(peak_bytes(lambda: [opt.step(loss) for _ in range(count)]) / (4 * size))  # noqa: B023
-        row(blocks, size, count, *cells)
 
 
 def sweeps() -> None:
@@ -167,7 +129,6 @@ def compilation() -> None:
 
 def run(folder: Path) -> list[Ratio]:
     full_passes(folder)
-    memory()
     sweeps()
     paths(folder)
     compilation()

@@ -6,11 +6,8 @@ import statistics
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-import torch
-
 from . import network_tasks
-from .costs import peak_bytes
-from .network_peers import ADAM, BARE, LOOP, OURS, Point, train
+from .network_peers import ADAM, LOOP, OURS, Point, train
 from .network_tasks import Task
 from .report import Cost, Ratio, heading, row, unless_missing
 from .tuning import remembered, search_rate
@@ -117,26 +114,9 @@ def fine_tuning() -> None:
             row(name, middle.objective, middle.test_loss, accuracy)
 
 
-def memory() -> None:
-    heading(
-        "Peak memory while training, in copies of the parameters, the gradient included",
-        ["optimizer", "copies"],
-    )
-    rows = torch.randn(64, 1000), torch.arange(64) % 10
-    task = Task(lambda: model, rows, rows, batch_size=4)
-    for name in (LOOP, BARE, ADAM):
-        model = network_tasks.mlp(1000, 500, 500, 500, 10)
-        size = 4 * sum(p.numel() for p in model.parameters())
-        row(
-            name,
-            peak_bytes(functools.partial(train, task, name, 1e-3, 8, 0, lambda _: False)) / size,
-        )
-
-
 def run(folder: Path | None) -> list[Ratio]:
     tasks = network_tasks.built(folder)
     ratios = [*main_networks({label: tasks[label] for label in MAIN})]
     ratios += against_adam(tasks)
     fine_tuning()
-    memory()
     return ratios

@@ -1,4 +1,4 @@
-"""What a step of SPIRALW costs on a large model: seconds, memory and waits for the device."""
+"""What a step of SPIRALW costs on a large model: seconds, and waits for the device."""
 
 import contextlib
 import statistics
@@ -11,7 +11,6 @@ from torch import Tensor, nn
 
 from torch_spiral import SPIRALW
 
-from .costs import peak_bytes
 from .jobs import LanguageModel, source_code
 from .network_tasks import cross_entropy
 from .report import Cost, Ratio, heading, row, timed
@@ -59,21 +58,6 @@ def step_seconds() -> list[Ratio]:
     return ratios
 
 
-def memory() -> None:
-    heading(
-        "The same: memory in copies of the parameters, without the gradient",
-        ["optimizer", "state", "peak"],
-    )
-    model = transformer()
-    backward(model, 0)
-    size = sum(p.nbytes for p in model.parameters())
-    for name, kind in {"SPIRALW": SPIRALW, "AdamW, foreach": torch.optim.AdamW}.items():
-        opt = kind(model.parameters(), foreach=True)
-        peak = peak_bytes(lambda opt=opt: [opt.step() for _ in range(3)])
-        state = sum(x.nbytes for own in opt.state.values() for x in own.values())
-        row(name, state / size, peak / size)
-
-
 def waits() -> None:
     heading("Steps 101 to 300 of a small transformer", ["steps that read a tensor"])
     model, reading = LanguageModel(48), set()
@@ -111,6 +95,5 @@ def sparse_table() -> Ratio:
 
 def run(folder: Path | None) -> list[Ratio]:
     ratios = step_seconds()
-    memory()
     waits()
     return [*ratios, sparse_table()]
