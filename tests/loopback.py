@@ -4,8 +4,11 @@ import datetime
 import gc
 import os
 import socket
+import subprocess
+import sys
 import traceback
 import warnings
+from pathlib import Path
 
 import pytest
 import torch
@@ -25,6 +28,18 @@ def run(scenarios, world, folder):
     mp.set_forkserver_preload(["torch._dynamo", "torch.distributed.fsdp", "tests.problems"])
     mp.start_processes(_worker, (scenarios, world, folder), world, start_method="forkserver")
     return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(world)]
+
+
+def torchrun(*arguments, cwd):
+    """Start a script on two ranks, as a user would."""
+    launch = (
+        "--nproc-per-node=2 --rdzv-backend=c10d --rdzv-endpoint=127.0.0.1:0 --local-addr=127.0.0.1"
+    )
+    command = [sys.executable, "-m", "torch.distributed.run", *launch.split(), *arguments]
+    own = {"PYTHONPATH": str(Path(__file__).parents[1]), "GLOO_SOCKET_IFNAME": interface()}
+    return subprocess.run(
+        command, cwd=cwd, env=os.environ | own, capture_output=True, text=True, timeout=120
+    )
 
 
 def assert_agreed(outcomes, name):

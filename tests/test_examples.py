@@ -1,9 +1,7 @@
 """Every example, copied out alone, in its quick mode."""
 
-import os
 import runpy
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
@@ -36,26 +34,6 @@ def test_an_example_runs_and_saves_its_plot(name, tmp_path, monkeypatch):
 def test_a_torchrun_example(name, tmp_path):
     if name == "sharded" and fully_shard is None:
         pytest.skip("it needs FSDP2 on a CPU")
-    launch = [
-        "--nproc-per-node=2",
-        "--rdzv-backend=c10d",
-        "--rdzv-endpoint=127.0.0.1:0",
-        "--local-addr=127.0.0.1",
-    ]
-    done = subprocess.run(
-        [
-            sys.executable,
-            "-m",
-            "torch.distributed.run",
-            *launch,
-            ROOT / "examples" / f"{name}.py",
-            "--quick",
-        ],
-        cwd=tmp_path,
-        env={**os.environ, "PYTHONPATH": str(ROOT), "GLOO_SOCKET_IFNAME": loopback.interface()},
-        capture_output=True,
-        text=True,
-        timeout=120,
-    )
+    done = loopback.torchrun(ROOT / "examples" / f"{name}.py", "--quick", cwd=tmp_path)
     assert done.stdout.count(ON_RANKS[name]) == 2, done.stderr
     assert (tmp_path / f"{name}.png").exists()

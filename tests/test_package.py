@@ -16,6 +16,7 @@ from torch_spiral import compat, directions, kernels, lightning, prox
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+FOR_CLIENTS = ("trainer.md", "fsdp2.md")  # their code needs other packages, or `torchrun`
 PUBLIC = torch_spiral, compat, directions, kernels, lightning, prox
 USER_SCRIPT = """
 import sys, torch, torch_spiral as s
@@ -27,6 +28,10 @@ problem = s.LinearModel(torch.eye(2), torch.tensor([3.0, 0.5]), w, loss="squared
 s.SPIRAL([w], problem, regularizer=s.prox.L1(0.5), sweep="cyclic").solve(progress=False)
 print(w.detach().round(decimals=4).tolist())
 """
+
+
+def code_of(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
 def test_the_wheel_runs_outside_the_checkout_and_imports_no_extra(tmp_path):
@@ -55,7 +60,7 @@ def test_the_wheel_runs_outside_the_checkout_and_imports_no_extra(tmp_path):
 def test_the_code_of_a_page_runs_and_its_links_resolve(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text(encoding="utf-8"), {}
-    for block in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+    for block in code_of(page) if page.name not in FOR_CLIENTS else ():
         exec(compile(block, page.name, "exec"), names)
     for link in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
         assert (page.parent / link).exists(), link
