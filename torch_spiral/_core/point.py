@@ -27,12 +27,12 @@ class Point:
     """
 
     def __init__(
-        self, evaluation: Evaluation, stepsizes: Stepsizes, penalty: Penalty, g: float | None = None
+        self, evaluation: Evaluation, steps: Stepsizes, penalty: Penalty, g: float | None = None
     ) -> None:
         self.z, self.loss, self.gradient = evaluation.z, evaluation.loss, evaluation.gradient
-        self.stepsize = 1 / stepsizes.inverse_stepsize
+        self.stepsize = 1 / steps.inverse_stepsize
         kind, self._xp = StepToAFace if penalty.has_faces else PlainStep, penalty.xp
-        self._arrays = kind(*evaluation.arrays(self._xp), stepsizes, penalty)
+        self._arrays = kind(*evaluation.arrays(self._xp), steps, penalty)
 
     @property
     def v(self) -> Tensor:
