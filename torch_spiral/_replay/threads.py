@@ -9,19 +9,18 @@ from typing import Any
 import torch
 
 
-class NumbaThreads:
+class _NumbaThreads:
     """Numba's threads take one loop at a time, and do not survive a fork."""
 
     _lock, _started, are_lost = threading.Lock(), False, False
 
-    @classmethod
     @contextmanager
-    def as_many_as_torchs(cls, numba: Any) -> Iterator[None]:
+    def as_many_as_torchs(self, numba: Any) -> Iterator[None]:
         """Enclose a parallel loop."""
-        with cls._lock:
-            if not cls._started and hasattr(os, "register_at_fork"):
-                os.register_at_fork(after_in_child=cls._after_fork)
-            threads, cls._started = torch.get_num_threads(), True
+        with self._lock:
+            if not self._started and hasattr(os, "register_at_fork"):
+                os.register_at_fork(after_in_child=self._after_fork)
+            threads, self._started = torch.get_num_threads(), True
             before = numba.get_num_threads()
             numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
             try:
@@ -31,7 +30,9 @@ class NumbaThreads:
                 if torch.get_num_threads() != threads:  # numba's start resets the OpenMP they share
                     torch.set_num_threads(threads)
 
-    @classmethod
-    def _after_fork(cls) -> None:
-        cls.are_lost = True
+    def _after_fork(self) -> None:
+        self.are_lost = True
         torch.set_num_threads(1)  # the lost threads may be the ones that torch would wait for
+
+
+numba_threads = _NumbaThreads()

@@ -13,7 +13,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..._basics import polynomial
-from ..._replay.threads import NumbaThreads
+from ..._replay.threads import numba_threads
 from ..._solver import rounding, table
 from .. import losses
 
@@ -51,9 +51,9 @@ def threaded(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if NumbaThreads.are_lost:
+        if numba_threads.are_lost:
             return serial(*arguments)
-        with NumbaThreads.as_many_as_torchs(numba):
+        with numba_threads.as_many_as_torchs(numba):
             return kernel(*arguments)
 
     return call
