@@ -6,6 +6,7 @@ import random
 import subprocess
 import sys
 import threading
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -112,13 +113,23 @@ def test_a_closure_that_draws_is_still_replayed_beside_another_thread(library):
     w, seen = torch.zeros(3, requires_grad=True), []
 
     def loss():
+        wake()
         seen.append(DRAWS[library]())
         return (w - seen[-1]).square().sum()
 
-    with neighbour(int) as (start, _):
-        start()
+    with neighbour(int) as (wake, _):
         LBFGS([w]).step(backward_closure(loss))
     torch.testing.assert_close(w.detach(), torch.full((3,), seen[0]))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere a thread's time is not known")
+def test_a_thread_that_sleeps_costs_no_second_call():
+    w, seen = torch.zeros(3, requires_grad=True), []
+    with neighbour(int) as (wake, _):
+        wake()
+        time.sleep(0.1)  # until it waits again
+        LBFGS([w]).step(backward_closure(lambda: seen.append(random.random()) or (w - 1) @ (w - 1)))
+    assert len(seen) > len(set(seen)) == 1
 
 
 @pytest.mark.parametrize("kind", ["list", "tensors", "samples"])

@@ -1,12 +1,14 @@
 """Makes the random numbers of the user's code repeat, and leaves code that draws none alone.
 
 Code has drawn if a stream moves while it runs. But another thread may have moved the stream. So if
-there is one, the code is run once more on other numbers, to see whether its result depends on them.
+one ran meanwhile, the code is run once more on other numbers, to see if its result depends on them.
 """
 
+import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any, TypeVar
 
 import torch
@@ -31,17 +33,23 @@ class _Randomness:
     def _streams(self) -> list[Stream]:
         return streams_of(self._device, all_libraries=self._all_libraries)
 
-    def _blame(self, result: T, evaluate: Evaluate[T], varies: Varies[T]) -> None:
-        """A stream has moved during the evaluation that gave `result`. Find out if that drew."""
-        if varies is None or not _has_other_threads():
+    def _watch(self, evaluate: Evaluate[T], loan: Loan, varies: Varies[T]) -> T:
+        """Evaluate within `loan`, and find out whether the code has drawn."""
+        if self.drew:
+            return evaluate(loan)
+        before, result = _times_of_other_threads(), evaluate(loan)
+        if not loan.moved:
+            return result
+        if varies is None or _times_of_other_threads() == before:
             self.drew = True
-            return
+            return result
         self._doubts += 1
         if self._doubts <= FIRST_DOUBTS or self._doubts.bit_count() == 1:
-            loan = Loan(self._streams())
-            self.drew = varies(result, lambda: evaluate(loan))
+            second = Loan(self._streams())
+            self.drew = varies(result, lambda: evaluate(second))
             if self.drew:
-                loan.rewind()
+                second.rewind()
+        return result
 
 
 class Seeder(_Randomness):
@@ -58,12 +66,10 @@ class Seeder(_Randomness):
 
     def run(self, seed: int, evaluate: Evaluate[T], varies: Varies[T]) -> T:
         """Evaluate code that we call ourselves."""
-        result = evaluate(loan := self._loan(seed))
-        if loan.moved and not self.drew:
-            self._blame(result, evaluate, varies)
-            if self.drew and loan.seed is None:
-                loan.rewind()
-                return evaluate(self._loan(seed)) if varies else result
+        result = self._watch(evaluate, loan := self._loan(seed), varies)
+        if self.drew and loan.seed is None:
+            loan.rewind()
+            return evaluate(self._loan(seed)) if varies else result
         return result
 
     @contextmanager
@@ -96,13 +102,25 @@ class Replay(_Randomness):
             for stream, state in self._starts:
                 stream.put(state)
             return evaluate(nullcontext())
-        result = evaluate(loan := Loan(self._streams()))
-        if loan.moved and not self.drew:
-            self._blame(result, evaluate, varies)
+        result = self._watch(evaluate, loan := Loan(self._streams()), varies)
         self._starts = loan.moved if self.drew else []
         return result
 
 
-def _has_other_threads() -> bool:
-    """Whether any could have drawn. That of tqdm, which outlives its bars, does not."""
-    return sum(type(thread).__name__ != "TMonitor" for thread in threading.enumerate()) > 1
+def _times_of_other_threads() -> list[object]:
+    """A list that changes if another Python thread runs. That of tqdm draws nothing."""
+    if threading.active_count() == 1:
+        return []
+    own = threading.get_ident()
+    others = (t for t in threading.enumerate() if t.ident != own and type(t).__name__ != "TMonitor")
+    return [*map(_cpu_time, others)]
+
+
+def _cpu_time(thread: threading.Thread) -> object:
+    """The time that it has run for, or else a value that equals no other."""
+    if sys.platform == "linux" and thread.native_id:
+        # The id of its clock, as `pthread_getcpuclockid` forms it. That call may crash on a thread
+        # that has just ended.
+        with suppress(OSError):
+            return time.clock_gettime_ns(~thread.native_id << 3 | 6)
+    return object()
