@@ -215,7 +215,7 @@ class SPIRAL(RunOptimizer):
             max_passes: The most passes to make, at least 1.
             progress: Whether to show a progress bar.
             callback: Called with the `Record` of each iteration. A true result ends the run.
-            constraints: A list of `Constraint`s, which hold for this call only. It starts from the
+            constraints: One `Constraint` or a list, for this call only. The call starts from the
                 multipliers that the last call has found.
         """
         goal = Goal(tol, max_passes, progress, callback)
