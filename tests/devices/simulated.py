@@ -10,7 +10,6 @@ import torch
 from torch.utils import backend_registration
 from torch.utils._mode_utils import no_dispatch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_flatten, tree_map
 
 aten = torch.ops.aten
 NAME = "simulated"
@@ -68,9 +67,23 @@ class Held(torch.Tensor):
         return f"Held({self.inner!r})"
 
 
+def map_tensors(function, x):
+    """As torch's `tree_map`, which would double the tests' time."""
+    if isinstance(x, (list, tuple)):
+        return type(x)([map_tensors(function, y) for y in x])
+    if isinstance(x, dict):
+        return {key: map_tensors(function, y) for key, y in x.items()}
+    return function(x) if isinstance(x, torch.Tensor) else x
+
+
 def dispatch(function, args, kwargs):
-    name = function.overloadpacket.__name__
-    tensors = [x for x in tree_flatten((args, kwargs))[0] if isinstance(x, torch.Tensor)]
+    name, tensors = function.overloadpacket.__name__, []
+
+    def unwrap(x):
+        tensors.append(x)
+        return x.inner if isinstance(x, Held) else x
+
+    inner_args, kwargs = map_tensors(unwrap, args), map_tensors(unwrap, kwargs)
     held = {id(x.inner): x for x in tensors if isinstance(x, Held)}
     target = kwargs.get("device")
     there = torch.device(target).type == NAME if target is not None else bool(held)
@@ -86,21 +99,19 @@ def dispatch(function, args, kwargs):
     Device.waits += name in WAITING or masks or not there
     if target is not None:
         kwargs = {**kwargs, "device": torch.device("cpu")}
-    args, kwargs = tree_map(lambda x: x.inner if isinstance(x, Held) else x, (args, kwargs))
     if not Device.has_float64 and kwargs.get("dtype") == torch.float64 and there:
         raise TypeError("The simulated device has no float64.")
 
     def hold(x):
-        if not there or not isinstance(x, torch.Tensor):
-            return x
         return held[id(x)] if id(x) in held else Held(x)
 
-    result = tree_map(hold, function(*args, **kwargs))
+    result = function(*inner_args, **kwargs)
+    result = map_tensors(hold, result) if there else result
     if torch.Tag.inplace_view in function.tags:  # the wrapper must change its shape too
         with no_dispatch():
             included = torch._C._meta_in_tls_dispatch_include()
             torch._C._set_meta_in_tls_dispatch_include(True)
-            function(result, *args[1:], **kwargs)
+            function(result, *inner_args[1:], **kwargs)
             torch._C._set_meta_in_tls_dispatch_include(included)
     return result
 
