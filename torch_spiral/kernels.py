@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ._basics.checks import number, number_or_tensor, on_host
+from ._basics.checks import detached, number, number_or_tensor, on_host
 from ._basics.polynomial import Polynomial, by_root
 from ._basics.scalars import dot
 
@@ -121,7 +121,7 @@ class Diagonal(_Polynomial):
 
     def __init__(self, weights: Tensor | Sequence[Tensor]) -> None:
         parts = weights if isinstance(weights, list | tuple) else [weights]
-        checked = (number_or_tensor("weights", part) for part in parts)
+        checked = (number_or_tensor("weights", detached(part)) for part in parts)
         flat = torch.cat([on_host(part).flatten() for part in checked])
         if not ((flat > 0) & flat.isfinite()).all():
             raise ValueError(

@@ -12,6 +12,7 @@ def number(
     name: str, value: object, low: float, high: float = math.inf, *, closed: bool = False
 ) -> float:
     """Return `value` as a float in (low, high), or in [low, high) if `closed`."""
+    _refuse_gradient(name, value)
     if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -35,6 +36,7 @@ def number_or_tensor(name: str, value: object) -> float | Tensor:
     """Return a float for a scalar and a detached float64 copy for an array. NaN is refused."""
     if hasattr(value, "device_mesh"):
         raise TypeError(f"{name} is a DTensor, but must be a whole tensor. Pass its full_tensor().")
+    _refuse_gradient(name, value)
     try:
         if isinstance(value, Tensor) and not value.is_cpu:  # the device may lack float64
             tensor = value.detach().to(torch.promote_types(value.dtype, torch.float32), copy=True)
@@ -61,3 +63,16 @@ def nonnegative(name: str, value: object) -> float | Tensor:
     if wrong.numel():
         raise ValueError(f"{name} must be finite and at least 0, got {float(wrong[0])}.")
     return result
+
+
+def detached(value: object) -> object:
+    """For an argument that only guides the steps, and so could have no gradient in any case."""
+    return value.detach() if isinstance(value, Tensor) else value
+
+
+def _refuse_gradient(name: str, value: object) -> None:
+    if isinstance(value, Tensor) and value.requires_grad:
+        raise ValueError(
+            f"{name} requires a gradient, but it is held constant and would get none. Pass "
+            f"{name}.detach(); or to fit it, use it in the loss or in a constraint's function."
+        )

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from .._basics.checks import integer, nonnegative, number
+from .._basics.checks import detached, integer, nonnegative, number
 from .._core.geometry import geometry_of
 from .._data.partition import Partition
 from .._replay.domain import ErrorTypes
@@ -72,9 +72,9 @@ class Options(Settings):
             if self.sweep != "random":
                 raise ValueError(f"sweep_length needs sweep='random', got sweep={self.sweep!r}.")
         if self.lipschitz is not None:
-            self.lipschitz = nonnegative("lipschitz", self.lipschitz)
+            self.lipschitz = nonnegative("lipschitz", detached(self.lipschitz))
         if self.lr is not None:
-            self.lr = number("lr", self.lr, 0)
+            self.lr = number("lr", detached(self.lr), 0)
         self.beta = number("beta", self.beta, 0, 1)
         self.max_backtracks = integer("max_backtracks", self.max_backtracks, 0)
         if self.direction_bound != math.inf:
