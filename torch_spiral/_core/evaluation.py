@@ -58,7 +58,7 @@ class Evaluation:
         count, self._unread = len(mean.values), None
         loss, size, steepness = mean.of(rest[:count]), math.sqrt(size), math.sqrt(steepness)
         finite = math.isfinite(loss + size + steepness)
-        vars(self).update(loss=loss, size=size, gradient_norm=steepness, finite=finite)
+        self.__dict__ |= {"loss": loss, "size": size, "gradient_norm": steepness, "finite": finite}
         return rest[count:]
 
     @lazy

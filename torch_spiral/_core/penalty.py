@@ -68,6 +68,8 @@ class Penalty:
         self, x: Array, *pairs: tuple[Array, Array], feasible: bool = True
     ) -> list[float]:
         """`g(x)`, followed by some inner products that are read in the same transfer."""
+        if not self.pieces:
+            return [0.0, *dots(*pairs)]
         parts: list[Scalar] = [rule.lazy_value(s.view(x), feasible) for s, rule in self.regularized]
         for (start, stop, *_), decay in self.decayed:
             parts.append(decay / 2 * long_sum(x[start:stop] ** 2))

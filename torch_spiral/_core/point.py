@@ -57,7 +57,7 @@ class Iterate(Point):
         if g is not None:
             self.__dict__["g"] = g
         if not penalty.pieces and stepsizes.kernel.is_euclidean:  # then nothing needs `v` as yet
-            vars(own).update(gradient_map=own.gradient, free=None)
+            own.__dict__ |= {"gradient_map": own.gradient, "free": None}
             self.gap = self.stepsize * evaluation.gradient_norm  # ‖z − v‖
             self.g_at_v, self.slope = 0.0, -self.gap * evaluation.gradient_norm  # ⟨∇f, v − z⟩
             self.distance = -self.slope / 2  # the Bregman distance from z to v, over γ̂

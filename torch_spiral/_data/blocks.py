@@ -81,7 +81,10 @@ class Listed(Blocks):
 
     def load(self, block: int) -> Any:
         index = self.order.item(block)
-        if len(self.batches) != len(self) or _size(self.batches[index]) != self.counts[block]:
+        if (
+            len(self.batches) != self.counts.size
+            or _size(self.batches[index]) != self.counts[block]
+        ):
             raise ValueError(RESIZED)
         return self.batches[index]
 

@@ -148,13 +148,11 @@ class BlockOracle(ShardOracle):
         self._watch.begin_pass()
         # Where each batch has weighed as its size, it is enough to make sure of that now and then.
         unsure = self._is_uneven or not (trial and self.mean_density) or self._watch.is_rare
-        self.stage.weighs = (
-            unsure and self.has_batches and (len(self.counts) > 1 or bool(self.ranks))
-        )
-        blocks = range(len(self.blocks))
+        many, count = self.counts.size > 1 or self.ranks is not None, self.blocks.counts.size
+        self.stage.weighs, blocks = unsure and self.has_batches and many, range(count)
         mean = yield from self._mean(x, blocks, self.samples, gradient, full=True, trial=trial)
         self.modules.end_pass()
-        mean.memo, self.drift = self.buffers.after_pass(len(blocks))
+        mean.memo, self.drift = self.buffers.after_pass(count)
         return mean
 
     def _local_part(self, x: Tensor, blocks: list[int], samples: int) -> Task[Evaluation]:
@@ -175,9 +173,9 @@ class BlockOracle(ShardOracle):
         self.blocks.announce(blocks)
         total = torch.zeros_like(x) if gradient else x.new_empty(0)
         views = self.layout.views(total) if gradient else []
-        counts = [self.blocks.counts.item(block) for block in blocks]
+        counts = self.blocks.counts[blocks].tolist()
         answers: list[Answer] = []
-        batch_weights, unit, reached = [], 0.0, False
+        batch_weights, unit, reached, eps = [], 0.0, False, self.layout.eps
         for block, count in zip(blocks, counts, strict=True):
             looks = self._watch.in_pass(block, len(blocks), trial) if full else Looks()
             answer = yield Request(block, x, gradient=gradient, full=full, trial=trial, looks=looks)
@@ -190,15 +188,16 @@ class BlockOracle(ShardOracle):
                     accumulate(views, answer.gradients, weight / unit / samples)
             elif trial and block in self._weighty:  # as when the loop skips a loss of NaN
                 answer, weight, unit = self.stage.rejected(), count * (unit or 1), unit or 1
-            answers.append(answer if weight else self.stage.skipped())
+            answers.append(answer := answer if weight else self.stage.skipped())
+            eps = answer.eps if answer.eps > eps else eps
             batch_weights.append(weight)
         shares, scale = [weight / (unit or 1) for weight in batch_weights], 1.0
         self._is_uneven |= shares != counts
-        if unit and sum(shares) != sum(counts):
+        if unit and shares != counts and sum(shares) != sum(counts):
             total.mul_(scale := sum(counts) / sum(shares))
+            shares = [scale * share for share in shares]
         self.density = unit / scale if any(counts) else None
-        mean = Mean([answer.loss for answer in answers], [scale * s for s in shares], samples)
-        eps = max([self.layout.eps, *(answer.eps for answer in answers)])
+        mean = Mean([answer.loss for answer in answers], shares, samples)
         evaluation = Evaluation(x, mean, total, eps)
         if full:
             self._watch.review(answers, batch_weights, self.blocks.is_sized)

@@ -192,6 +192,8 @@ class RunningState:
 
     def keep(self, values: Values) -> None:
         """Settle on `values`, except where code outside the loss has set a buffer meanwhile."""
+        if not self._start:
+            return
         kept = dict(self._start)
         for part in values.keys() & kept.keys():
             own, origin, new = kept[part], self._origin[part], values[part]

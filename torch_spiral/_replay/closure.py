@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, Generic, TypeVar, cast
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import torch
@@ -105,7 +105,7 @@ def responder(closure: Closure, oracle: BlockOracle, *, calls_backward: bool = F
             if p.grad is not None:
                 raise RuntimeError(f"The closure called backward. {contract}")
         try:
-            gradients, terms = stage.differentiate(request, cast(Tensor, loss))
+            gradients, terms = stage.differentiate(request, loss)  # type: ignore[arg-type]
         except Exception as error:
             return reject(request, error)
         return Answer(*value, gradients, weight, terms)

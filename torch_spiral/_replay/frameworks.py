@@ -57,7 +57,7 @@ def does_nothing(closure: Any) -> bool:
 
 def refuse_accumulation(closure: object) -> None:
     """Raise if Lightning made `closure`, and it covers only the last of several batches."""
-    if getattr(trainer_of(closure), "accumulate_grad_batches", 1) != 1:
+    if (trainer := trainer_of(closure)) and getattr(trainer, "accumulate_grad_batches", 1) != 1:
         raise ValueError(
             "Set accumulate_grad_batches=1: Lightning's closure can evaluate only the last "
             "batch again. To fit all batches at once, add "

@@ -88,16 +88,20 @@ class Loan:
             stream.put(state)
 
 
-_STREAMS: dict[tuple[int, object], Stream] = {}  # by process, since a lock may not survive a fork
-
-
 def streams_of(device: torch.device = CPU, *, all_libraries: bool) -> list[Stream]:
     """Torch's streams for the CPU and `device`, and with `all_libraries` NumPy's and Python's."""
+    return _streams(os.getpid(), device, all_libraries)
+
+
+@functools.cache
+def _streams(process: int, device: torch.device, all_libraries: bool) -> list[Stream]:
     names: list[Any] = [CPU, "numpy", "python"] if all_libraries else [CPU]
     if device != CPU and hasattr(getattr(torch, device.type, None), "get_rng_state"):
         names.append(device)
-    keys = [(os.getpid(), name) for name in names]
-    return [_STREAMS.get(key) or _STREAMS.setdefault(key, _stream(key[1])) for key in keys]
+    return [_STREAMS.setdefault((process, name), _stream(name)) for name in names]
+
+
+_STREAMS: dict[tuple[int, object], Stream] = {}  # by process, since a lock may not survive a fork
 
 
 def _stream(name: Any) -> Stream:

@@ -15,17 +15,14 @@ class Watch:
         self._modules, self._remarks = modules, found
         self._on_host, self._batched = on_host, batched
         self._passes = 0  # begun, with sweeps
+        self.is_rare = True  # this pass is the first, second, fourth, eighth and so on
         self._moves_weights = False  # the loss has been seen to
         self._foreign: dict[int, float] | None = None  # at the start of the sweep
-
-    @property
-    def is_rare(self) -> bool:
-        """Whether this pass is the first, second, fourth, eighth and so on."""
-        return not self._passes & (self._passes - 1)
 
     def begin_pass(self) -> None:
         """Take note that a full pass or a sweep begins."""
         self._passes, self._foreign = self._passes + 1, None
+        self.is_rare = not self._passes & (self._passes - 1)
         self._modules.begin_pass()
 
     def in_pass(self, block: int, blocks: int, trial: bool) -> Looks:
@@ -59,8 +56,9 @@ class Watch:
         self, answers: Sequence[Answer], batch_weights: Sequence[float], is_sized: bool
     ) -> None:
         """Take in the answers of a full pass, and the weights that they were given."""
-        if any(answer.edited for answer in answers):
-            self._remarks.add(remarks.GRADIENT_EDITED)
+        for answer in answers:
+            if answer.edited:
+                self._remarks.add(remarks.GRADIENT_EDITED)
         if self.is_rare and len(answers) > 1:
             pairs = zip(batch_weights, answers, strict=True)
             guessed = [(w, answer.terms) for w, answer in pairs if w and answer.weight is None]

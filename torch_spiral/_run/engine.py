@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar, cast
+from typing import TypeVar
 
 from torch import Tensor
 
@@ -75,9 +75,10 @@ class Engine:
 
     def iterate(self, *, trusted: bool = False, measured: bool = True) -> Task[None]:
         """One iteration. `trusted` says that the loss cannot have changed since the last pass."""
-        known = None if controller.sweeps_next(self.state) else self.state.weights
+        last = self.state.weights
+        known = None if controller.sweeps_next(self.state) else last
         body = partial(controller.step, measured=measured)
-        home = self.state.weights if trusted else self.layout.read(self.state.weights)
+        home = last if trusted else self.layout.read(last)
         same_loss = trusted and not self.oracle.has_running_state
         yield from self._transact(body, same_loss, self._commit_iteration, home)
         self.edits = 0 if known is None or home is known else self.edits + 1
@@ -181,10 +182,12 @@ class Engine:
                     if commit is not None:
                         commit(position, result)
                     self.state, self.last = position.state, record
-                    home = cast(Tensor, self.state.weights)
+                    assert self.state.weights is not None
+                    home = self.state.weights
                     self.layout.write(home)
-        finally:
+        except BaseException:
             self.layout.write(home)
+            raise
         return result
 
     def _read(self) -> Tensor:

@@ -57,8 +57,8 @@ class Notices:
             self.warn(NOT_REPEATABLE, ConvergenceWarning)
         elif state.trouble == "lipschitz" and not solving:
             self.warn(WRONG_LIPSCHITZ, ConvergenceWarning)
-        holds = not (engine.method.redraws or state.is_sweeping)
-        if options.redraw is None and holds and engine.oracle.drew:
+        drew = options.redraw is None and engine.oracle.drew
+        if drew and not (engine.method.redraws or state.is_sweeping):
             self.warn(HELD_FIXED, UserWarning)
 
     def remark(self, engine: Engine, options: Options, *, checks: bool) -> None:
@@ -68,7 +68,7 @@ class Notices:
             oracle.remarks.add(WEIGHTS_EDITED)
         if checks and isinstance(oracle, BlockOracle) and oracle.stage.users.is_masked:
             oracle.remarks.add(GRADIENT_MASKED)
-        if options.measure or not engine.state.is_sweeping:
+        if oracle.remarks and (options.measure or not engine.state.is_sweeping):
             for remark in sorted(oracle.remarks):
                 self.warn(remark, UserWarning)
 

@@ -176,7 +176,7 @@ def rises_in_any_units(secant: Secant, old: Iterate, new: Iterate) -> bool:
     The other bounds here multiply the largest weight by the steepest slope. In raw units those
     belong to different coordinates, and their product can exceed the whole objective.
     """
-    measured, estimated = (loss + new.g - old.g for loss in (new.loss - old.loss, secant.change))
+    measured, estimated = new.loss - old.loss + new.g - old.g, secant.change + new.g - old.g
     if estimated <= 0 and (measured <= 0 or secant.is_in_noise):
         return False
     eps, fine = secant.new.eps, secant.fine_terms(new)

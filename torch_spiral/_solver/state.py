@@ -129,7 +129,7 @@ class State:
 
     def copy(self) -> "State":
         """A shallow copy, for a transaction to work on."""
-        return State(**vars(self))
+        return State(**self.__dict__)
 
     @property
     def measured(self) -> Iterate:
