@@ -18,6 +18,7 @@ MOST_WIDENING = 1e6  # of a coordinate's perturbation from one probe to the next
 QUADRATIC_SHARE = 1e-4  # of the loss; a probe that changes it by more may see no quadratic
 MOST_RAISE = 1e4  # of an entry by stale gradient changes; chance rarely errs by more
 OVERSHOOT = 1e3  # times the share aimed for, beyond which a probe saw no quadratic
+CUT = 0.01  # the share of a probe that a constraint may take off unheeded
 SURPRISE = 100  # the growth of an entry that calls for another probe
 
 
@@ -35,6 +36,15 @@ def perturb(subject: Subject, step: Tensor, *, exact: bool) -> Task[Pair | None]
     if penalty.constrains:
         x = penalty.project(torch.where((x - z).abs() < step.abs() / 2, z - step, z + step))
     return (yield from difference(subject, x, z, exact=exact))
+
+
+def probe_within(subject: Subject, step: Tensor) -> Task[Pair | None]:
+    """The pair for `step`. If that would leave a constraint, it begins further inside."""
+    z, penalty = subject.z.z, subject.penalty
+    x = penalty.project(z + step)
+    is_cut = penalty.constrains and norm(x - (z + step)) > CUT * norm(step)
+    base = penalty.project(x - step) if is_cut else z
+    return (yield from difference(subject, x, base, exact=True))
 
 
 def difference(subject: Subject, x: Tensor, base: Tensor, *, exact: bool) -> Task[Pair | None]:
