@@ -316,7 +316,7 @@ CEILINGS = {
     "more weights than samples": (15, 15),
     "softmax": (22, 26),
     "a solution of zero": (20, 25),
-    "the optimum": (3, 3),
+    "the optimum": (6, 6),  # only its curvature tells a start at rest from a saddle
 }
 
 

@@ -118,7 +118,7 @@ class ConstrainedSolver(Solver):
         is_overdue = monitor.pace.iterations and not monitor.pace.iterations % PATIENCE
         if is_overdue and penalties.follow(problem.here.plain):
             return self._go_on(problem.lagrangian.multipliers)
-        is_slow = monitor.is_exhausted or monitor.is_creeping or has_diverged(state)
+        is_slow = monitor.is_exhausted or monitor.is_creeping or has_diverged(state.here)
         if is_slow or (holds and is_check_due(state, monitor, self.goal.tol)):
             return self._check()
         return None
@@ -139,7 +139,7 @@ class ConstrainedSolver(Solver):
         problem = self._problem
         conclusion = self.run(review(self.engine, self.monitor, self.goal.tol))
         state = self.engine.state
-        if conclusion is None or has_diverged(state) or state.variability.is_noisy:
+        if conclusion is None or has_diverged(state.here) or state.variability.is_noisy:
             return conclusion
         if not self._holds():
             return self._update(is_exact=True)

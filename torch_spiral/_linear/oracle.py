@@ -48,7 +48,7 @@ class LinearOracle(ShardOracle, SweepsAtOnce):
 
     def __init__(self, problem: Problem, partition: Partition, layout: Layout) -> None:
         super().__init__(partition, layout)
-        self.problem, self._edits = problem, problem.edits
+        self.problem, self._edits, self.is_convex = problem, problem.edits, problem.loss.convex
         starts = {
             id(p): slot.start for p, slot in zip(layout.parameters, layout.slots, strict=True)
         }

@@ -71,12 +71,12 @@ def explain_breakdown(state: State, monitor: Monitor) -> str | None:
     """The cause of a stall that needs no check, if the run has come to one."""
     here = state.here
     assert here is not None
-    if not (monitor.is_exhausted or has_diverged(state)):
+    if not (monitor.is_exhausted or has_diverged(state.here)):
         return None
     huge = here.size > here.eps**-0.5 and here.loss < -LINEAR * here.gradient_norm * here.size
-    if has_diverged(state) and here.loss > 0:  # they have grown to cancel each other
+    if has_diverged(state.here) and here.loss > 0:  # they have grown to cancel each other
         return explain_stall("scaling", state)
-    if has_diverged(state) or (huge and relative_residual(state) > STEEP):
+    if has_diverged(state.here) or (huge and relative_residual(state) > STEEP):
         return UNBOUNDED
     if state.variability.is_noisy:
         return NOT_REPEATABLE

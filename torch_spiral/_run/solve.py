@@ -148,7 +148,7 @@ class Solver:
             self.step()
             monitor.note_iteration(engine.state)
             try:
-                if is_check_due(engine.state, monitor, goal.tol) or has_diverged(engine.state):
+                if is_check_due(engine.state, monitor, goal.tol) or has_diverged(engine.state.here):
                     conclusion = self.run(review(engine, monitor, goal.tol))
             finally:
                 self.history.append(self._record())

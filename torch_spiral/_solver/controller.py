@@ -11,13 +11,14 @@
 `is_check_due`, and if so calls `review`.
 """
 
+import math
 from dataclasses import replace
 from functools import partial
 
 from torch import Tensor
 
 from .._core.point import Iterate
-from . import changes, iteration, paper
+from . import changes, iteration, paper, start
 from .check import Curvature, Report, Subject, check, survey
 from .default import quasi_newton, sampling, stepsize
 from .oracle import Task
@@ -66,7 +67,19 @@ def is_check_due(state: State, monitor: Monitor, tol: float | None) -> bool:
         (close and monitor.expects_convergence(state.point))
         or monitor.is_exhausted
         or monitor.is_creeping
+        or (tol is None and _is_level(state, monitor))
     )
+
+
+def _is_level(state: State, monitor: Monitor) -> bool:
+    """Whether a slow run has come as near as the objective's rounding can show.
+
+    The default tolerance of float32 is finer than that, and is met only where the run is quick.
+    """
+    z = state.measured
+    if not (monitor.is_level and relative_residual(state) <= math.sqrt(z.evaluation.eps) / 4):
+        return False
+    return z.arrays.has_exact_zeros(is_prox_output=state.started)
 
 
 def review(position: Position, x: Tensor, monitor: Monitor, tol: float | None) -> Task[Report]:
@@ -80,14 +93,20 @@ def review(position: Position, x: Tensor, monitor: Monitor, tol: float | None) -
         oracle=position.oracle,
         recent_norm=state.recent_norm,
         scale=state.scale,
-        least_scale=scale_at_zero(state),
+        least_scale=scale_at_zero(state, z),
         is_stuck=state.trouble is not None,
         is_prox_output=state.started,
         known_changes=state.direction.gradient_changes(z),
         allows=partial(_allows, position),
     )
-    report = yield from check(subject, monitor.history(), tolerance(state, tol))
-    if (point := report.proposal) is not None:
+    is_level = tol is None and _is_level(state, monitor)
+    history = monitor.history(state.spent / position.oracle.samples, is_level=is_level)
+    report = yield from check(subject, history, tolerance(state, tol))
+    if (point := report.proposal) is not None and report.has_escaped:
+        yield from start.begin(position, point.evaluation)  # a saddle has no scale, nor a stepsize
+        state.scale, _ = yield from survey(Subject(position.z, position.oracle, 0.0), units=False)
+        state.started = True
+    elif point is not None:
         position.arrive(point)
         state.trouble, state.recent_norm = None, max(state.recent_norm, point.evaluation.size)
         if report.curvature is not None:

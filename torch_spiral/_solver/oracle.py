@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, TypeVar
 
@@ -20,6 +20,10 @@ Task = Generator[Any, Any, T]
 
 class BudgetSpentError(Exception):
     """The next evaluation would exceed `max_passes`."""
+
+
+class TimeSpentError(BudgetSpentError):
+    """`max_seconds` are over."""
 
 
 class Comparison(NamedTuple):
@@ -49,6 +53,7 @@ class Oracle(ABC):
     samples_pay = True
     can_sweep = False  # it has `sweeping` and `visit`, and these `slots` of the parameters
     slots: Sequence[Slot]
+    is_convex = False  # the loss is known to be
     draw = 0  # which random numbers the loss gets
 
     def __init__(self, counts: np.ndarray) -> None:
@@ -57,6 +62,7 @@ class Oracle(ABC):
         self.shares = counts / self.samples  # of each block in the mean
         self.spent = 0  # per-sample evaluations so far
         self.limit = math.inf
+        self._watch_passes: Callable[[], None] | None = None
 
     @abstractmethod
     def evaluate(self, x: Tensor, *, gradient: bool = True, trial: bool = True) -> Task[Evaluation]:
@@ -125,7 +131,9 @@ class Oracle(ABC):
         return self.spent + passes * self.samples <= self.limit
 
     def charge(self, samples: int) -> None:
-        """Count evaluations that are about to be made."""
+        """Count evaluations that are about to be made. Long work that makes none charges zero."""
         if self.spent + samples > self.limit:
             raise BudgetSpentError
+        if self._watch_passes is not None and samples in (0, self.samples):
+            self._watch_passes()
         self.spent += samples

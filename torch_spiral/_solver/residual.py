@@ -8,6 +8,7 @@ would fail a run that began at the solution.
 
 import math
 
+from .._core.point import Iterate
 from .state import State
 
 
@@ -23,14 +24,15 @@ def tolerance(state: State, given: float | None) -> float:
 
 def relative_residual(state: State) -> float:
     """The figure that `tol` bounds."""
-    value, scale = state.measured.optimality, max(state.scale, scale_at_zero(state))
+    z = state.measured
+    value, scale = z.optimality, max(state.scale, scale_at_zero(state, z))
     return value / scale if scale else math.inf if value else 0.0
 
 
-def scale_at_zero(state: State) -> float:
+def scale_at_zero(state: State, z: Iterate) -> float:
     """Where the start and the solution are both zero, only the loss offers a scale."""
-    here, curvature = state.measured.evaluation, state.max_curvature
-    if state.measured.optimality > 8 * here.eps * abs(here.loss):  # a kink suggests any curvature
+    here, curvature = z.evaluation, state.max_curvature
+    if z.optimality > 8 * here.eps * abs(here.loss):  # a kink suggests any curvature
         return 0.0
     spread = math.sqrt(curvature * abs(here.loss))
     return spread if curvature * max(here.size, state.recent_norm) <= 8 * here.eps * spread else 0.0

@@ -5,13 +5,16 @@ from typing import Any, NamedTuple
 
 import torch
 
+from .._core.evaluation import Evaluation
 from .._core.point import Iterate
-from .check import History, Report
+from .check import SHARE, History, Report
 from .state import State
 from .trends import Best, Drift, Pace
 
 STALL = 40  # iterations without a record
 FIRST_WAIT = 100  # iterations without a tenfold fall of the residual, before a run counts as slow
+LEAST_SPELL = 15  # iterations without a lower objective, before it counts as level
+GAIN = 1e-4  # of the objective: a slow run that has gained more still makes progress
 KINK = 1e4  # the shrinkage of the stepsize, at a steady residual, that suggests one
 
 
@@ -25,17 +28,24 @@ class Findings(NamedTuple):
     pause: float = 0  # the iterations before it may
     wait: float = FIRST_WAIT  # the `slow` iterations that call for one
     rest: float = math.inf  # the `level` iterations that do
+    cost: float = 0.0  # of all checks, in passes
+    mark: float = math.inf  # the objective at the last one that looked for a way down
 
-    def after(self, report: Report) -> "Findings":
+    def after(self, report: Report, objective: float) -> "Findings":
         """The findings after one more check."""
+        cost = self.cost + report.cost
         distrusts, goal = self.distrusts or report.distrusts, min(self.goal, report.goal)
         badly_scaled = self.badly_scaled if report.badly_scaled is None else report.badly_scaled
         if report.progress is None:
-            return self._replace(distrusts=distrusts, badly_scaled=badly_scaled, goal=goal)
+            return self._replace(
+                distrusts=distrusts, badly_scaled=badly_scaled, goal=goal, cost=cost
+            )
         wait = max(2 * report.passes, FIRST_WAIT / 4) if report.progress else 2 * self.wait
         rest = 3 if report.progress else 2 * min(self.rest, STALL)
         decrement = min(self.decrement, report.decrement)
-        return Findings(distrusts, badly_scaled, decrement, goal, report.passes, wait, rest)
+        return Findings(
+            distrusts, badly_scaled, decrement, goal, report.passes, wait, rest, cost, objective
+        )
 
 
 class Monitor:
@@ -61,8 +71,9 @@ class Monitor:
         own = {key: value for record in records for key, value in record._asdict().items()}
         return self._unused | own | {"highest": self.highest}
 
-    def history(self) -> History:
-        """What a check may know of the run."""
+    def history(self, passes: float, *, is_level: bool) -> History:
+        """What a check may know of a run of so many `passes`."""
+        own = max(passes - self.findings.cost, 0.0)
         exhausted, creeping, findings = self.is_exhausted, self.is_creeping, self.findings
         return History(
             iterations=self.pace.iterations,
@@ -74,6 +85,10 @@ class Monitor:
             is_at_rest=exhausted or (creeping and self.best.level > 0),
             is_halted=exhausted or self.suspects_a_kink,
             is_exhausted=exhausted,
+            is_level=is_level,
+            is_gaining=self.is_gaining,
+            passes=own,
+            allowance=SHARE / (1 - SHARE) * own - self.findings.cost,
         )
 
     def expects_convergence(self, z: Iterate) -> bool:
@@ -90,6 +105,21 @@ class Monitor:
         """Whether progress is so slow that a check may be the faster way."""
         wait = self.findings.wait / (4 if self.suspects_a_kink else 1)
         return self.pace.slow >= wait or self.best.level >= self.findings.rest
+
+    @property
+    def is_gaining(self) -> bool:
+        """Whether the objective has fallen well since the last check or milestone."""
+        earlier = min(self.findings.mark, self.pace.milestone[1])
+        return earlier - self.best.objective > GAIN * abs(self.best.objective)
+
+    @property
+    def is_level(self) -> bool:
+        """Whether a good part of the run has brought neither a record nor a milestone."""
+        spell = max(LEAST_SPELL, self.pace.iterations / 4)
+        is_affordable = (
+            self.findings.pause <= 0 and self.findings.cost < SHARE * self.pace.iterations / 2
+        )
+        return min(self.best.standing, self.pace.slow) >= spell and is_affordable
 
     @property
     def suspects_a_kink(self) -> bool:
@@ -117,16 +147,19 @@ class Monitor:
 
     def note_check(self, report: Report) -> None:
         """Take note of what a check has found. If it has looked for a way down, count anew."""
-        self.findings = self.findings.after(report)
+        self.findings = self.findings.after(report, self.best.objective)
+        if report.has_escaped:
+            self.best, self.pace, self.drift = Best(), Pace(), Drift()
+            self.findings = Findings(cost=self.findings.cost)
         if report.progress is not None:
             self.best, self.pace = self.best._replace(level=0), self.pace._replace(slow=0)
         if report.progress:
             self.best = self.best._replace(idle=0, stuck=0)
 
 
-def has_diverged(state: State) -> bool:
+def has_diverged(here: Evaluation | None) -> bool:
     """Whether the iterates have run off to where their squares are about to overflow."""
-    if (here := state.here) is None:
+    if here is None:
         return False
     limit = 1e15 if here.z.dtype == torch.float32 else 1e50
     return here.size > limit or here.loss < -limit * limit

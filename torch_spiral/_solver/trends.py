@@ -21,6 +21,7 @@ class Best(NamedTuple):
     idle: int = 0  # iterations in which neither of the two set a record
     stuck: int = 0  # iterations in a row that did not move
     level: int = 0  # iterations in a row that left the objective as it was
+    standing: int = 0  # iterations since the objective last set a record
 
     def after(self, z: Iterate, *, moved: bool) -> "Best":
         """An iteration that has ended at `z`."""
@@ -32,6 +33,7 @@ class Best(NamedTuple):
             idle=0 if lower or closer else self.idle + 1,
             stuck=0 if moved else self.stuck + 1,
             level=self.level + 1 if objective >= self.objective - LEVEL * rounding else 0,
+            standing=0 if lower else self.standing + 1,
         )
 
 

@@ -3,7 +3,8 @@
 A small residual only nominates a point, since one stiff direction can hide all others in a norm.
 `quick.py` passes a point that shows no sign of that, and `thorough.py` decides all other cases.
 They share `standard.py` (what counts as a gain), `face.py` (where the point may move), `probes.py`
-and `model.py` (the curvature there) and `search.py` (trials of the model's step).
+and `model.py` (the curvature there) and `search.py` (trials of the model's step). A point that has
+passed must also be a minimum, which `saddle.py` sees to, by `lanczos.py`.
 """
 
 import math
@@ -14,16 +15,30 @@ import torch
 from ..oracle import Task
 from .probes import Diagonal, Pair, first_probe, is_uneven, sensitivity
 from .quick import check_quickly
-from .report import Curvature, History, Report, Subject, Verdict
+from .report import SHARE, Curvature, History, Report, Subject, Verdict
+from .saddle import Saddle
 from .standard import Standard
 from .symptoms import is_noisy
 from .thorough import check_thoroughly
 
-__all__ = ["Curvature", "History", "Report", "Subject", "Verdict", "check", "survey"]
+__all__ = ["SHARE", "Curvature", "History", "Report", "Subject", "Verdict", "check", "survey"]
 
 
 def check(subject: Subject, history: History, tol: float) -> Task[Report]:
     """Judge a point. It costs passes, and changes nothing."""
+    oracle, before = subject.oracle, subject.oracle.spent
+    report = yield from _check_the_slope(subject, history, tol)
+    is_convex = oracle.is_convex and subject.penalty.convex
+    if report.verdict in ("converged", "precision") and not is_convex:
+        last = replace(subject, z=report.proposal or subject.z)
+        saddle = Saddle(Standard(last, history, tol), subject.z.evaluation.probe)
+        left = history.allowance - (oracle.spent - before) / oracle.samples
+        if point := (yield from saddle.leave(history.passes, left)):
+            report = Report("unfinished", point, has_escaped=True)
+    return replace(report, cost=(oracle.spent - before) / oracle.samples)
+
+
+def _check_the_slope(subject: Subject, history: History, tol: float) -> Task[Report]:
     z, standard, doubted = subject.z, Standard(subject, history, tol), history.is_doubted
     if not (doubted or subject.has_exact_zeros):
         return Report("unfinished")
@@ -36,7 +51,11 @@ def check(subject: Subject, history: History, tol: float) -> Task[Report]:
     local = sensitivity(z, probe) if probe else math.inf
     scale = max(min(subject.scale, local), subject.least_scale)
     # A gradient that has all but vanished, yet is large for where it is: a cliff or a tail.
-    doubted |= history.is_drifting or z.optimality > math.sqrt(max(tol, standard.eps)) * scale
+    doubted |= (
+        history.is_drifting
+        or history.is_level
+        or z.optimality > math.sqrt(max(tol, standard.eps)) * scale
+    )
     if not doubted and z.optimality > tol * scale:
         return Report("unfinished", goal=tol * scale)
     standard = Standard(replace(subject, scale=scale), history, tol)

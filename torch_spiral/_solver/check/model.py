@@ -36,10 +36,12 @@ SOFTEST_STEP = 1e9  # over the diagonal's step: that along nearly dependent coor
 class Model:
     """Conjugate steps `s` with their gradient changes `y`, scaled so that `⟨s, y⟩ = 1`."""
 
-    def __init__(self, subject: Subject, diagonal: Tensor, *, thorough: bool) -> None:
+    def __init__(
+        self, subject: Subject, diagonal: Tensor, *, thorough: bool, face: Face | None = None
+    ) -> None:
         self.subject, self.thorough, z = subject, thorough, subject.z
         self.eps, self.loss_diagonal = z.evaluation.eps, diagonal
-        self.face = face = _face(subject, diagonal, thorough)
+        self.face = face = face or face_of(subject, diagonal, thorough=thorough)
         squares = (z.z * diagonal.sqrt()).square_()
         self.size = squares.sum().item()  # of `z`, squared
         if len(squares) > 1:
@@ -245,7 +247,8 @@ def _appended(rows: Tensor, row: Tensor) -> Tensor:
     return torch.cat([rows[-kept:], row[None]])
 
 
-def _face(subject: Subject, diagonal: Tensor, thorough: bool) -> Face:
+def face_of(subject: Subject, diagonal: Tensor, *, thorough: bool) -> Face:
+    """The face of the point, as its regularizers describe or imply it."""
     if subject.penalty.has_faces:
         return DescribedFace(subject.z)
     softest = torch.where(diagonal > 0, diagonal, math.inf).min().item()

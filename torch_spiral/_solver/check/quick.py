@@ -46,7 +46,7 @@ def check_quickly(standard: Standard, diagonal: Diagonal) -> Task[Report | None]
     along_steps = between_rows = 1.0  # the least `κ` on a past step, and between two weights
     if known is not None:
         along_steps = _least_curvature(model, known)
-        between_rows = _closest_rows(model, known, worth_finding)
+        between_rows = closest_rows(model, known, worth_finding)
     elif standard.history.iterations and model.gain > standard.negligible:
         return None  # there is nothing to go by
     # If the objective could fall to zero, the way there would be as flat as this.
@@ -95,7 +95,7 @@ def _least_curvature(model: Model, known: Tensor) -> float:
     return torch.cat([(part * roots).norm(dim=1) for part in parts]).min().item() ** 2
 
 
-def _closest_rows(model: Model, known: Tensor, material: float) -> float:
+def closest_rows(model: Model, known: Tensor, material: float) -> float:
     """The curvature between two rows of the Hessian so alike that they may hide a `material` fall.
 
     So it is for an intercept and a year. The `known` gradient changes sample the rows for no pass.

@@ -12,6 +12,8 @@ from ..._core.penalty import Penalty
 from ..._core.point import Iterate
 from ..oracle import Oracle
 
+SHARE = 0.2  # of the passes of a run, which its checks may take
+
 Verdict = Literal[
     "converged",
     "unfinished",  # the run should go on; all that follow are stalls
@@ -76,6 +78,10 @@ class History:
     is_at_rest: bool  # the objective has ceased to fall
     is_halted: bool  # it is exhausted, or the stepsize has collapsed
     is_exhausted: bool  # the iteration has come to a standstill
+    is_level: bool  # the dtype has long shown no fall of the objective, and the residual is small
+    is_gaining: bool  # the objective still falls by a good share of itself
+    passes: float  # of the run, less those of checks
+    allowance: float  # the passes that this check may take, for all of them to keep to their share
 
 
 @dataclass(frozen=True)
@@ -91,3 +97,5 @@ class Report:
     progress: bool | None = None  # if it has looked for a way down: whether that has got anywhere
     decrement: float = math.inf  # the fall that it predicts
     passes: float = 0.0  # that the next check should be made to wait for
+    cost: float = 0.0  # in passes
+    has_escaped: bool = False  # the proposal lies beyond a saddle, so the run begins anew there

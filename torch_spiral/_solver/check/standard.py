@@ -59,8 +59,8 @@ class Standard:
         return is_open or (model.softest < SOFT**2 and model.gain > CLEAR**2 * noise)
 
     def is_close(self) -> bool:
-        """Whether the residual is within the tolerance."""
-        return self.z.optimality <= self.tol * self.subject.scale
+        """Whether the residual is within the tolerance, or as small as the objective can show."""
+        return self.history.is_level or self.z.optimality <= self.tol * self.subject.scale
 
     def is_short(self, model: Model, gain: float) -> bool:
         """Whether the Newton step with this `gain` is within `tol`: `2 gain ≤ tol² ⟨z, D z⟩`."""

@@ -6,8 +6,9 @@ from ..._core.point import Iterate
 from ..oracle import Task
 from ..rounding import has_collapsed
 from . import symptoms
-from .model import SMALL, SOFT, Model
+from .model import MOST_PAIRS, SMALL, SOFT, Model
 from .probes import Diagonal, is_uneven, probe_sizes
+from .quick import closest_rows
 from .report import Curvature, Report, Verdict
 from .search import Search
 from .standard import Standard
@@ -17,6 +18,7 @@ FURTHER = 3.0  # the factor by which the residual of a point that failed must fa
 POLISHED = 100  # times `tol` times a material fall: a gain too small to spend a pass on
 RAW_SHARE = 1e-16  # of the decrement to leave unexplained, where a soft direction may follow
 EVEN_SHARE = 1e-4  # and where none is expected
+LEAST_PASSES, LAST_PASSES = 16, 10  # that any check may take; of those, what follows the probes
 NOISY = 1e3  # times the rounding: a gain that a search may well miss
 
 
@@ -35,9 +37,12 @@ def check_thoroughly(standard: Standard, diagonal: Diagonal) -> Task[Report]:
     uneven = is_uneven(model.metric * model.face.free)  # then a mere bend looks like a kink
     if history.is_halted and not uneven and (yield from symptoms.is_at_a_kink(model)):
         return Report("kink")
+    is_raw = _looks_raw(standard, model, uneven)
     while not model.is_complete and not _suffices(standard, model, uneven):
+        if _must_yield(standard, model, is_raw, (oracle.spent - spent) / oracle.samples):
+            break
         yield from model.extend()
-    badly_scaled, search = uneven or model.softest < SOFT, Search(model)
+    badly_scaled, search = is_raw or model.softest < SOFT, Search(model)
     verdict, best = yield from _judge(standard, search, badly_scaled)
     return Report(
         verdict,
@@ -76,7 +81,7 @@ def _judge(
     if best := best if best and subject.allows(subject.z, best) else None:
         close = close or standard.is_short(model, search.remaining(best))
         final = final and search.fall(best) <= max(standard.material, 2 * model.gain)
-        final = final and not search.unpins(best)
+        final = final and not ((badly_scaled or model.dimension <= SMALL) and search.unpins(best))
     if close and final:
         return "converged", best
     within_rounding = immaterial and model.gain <= model.eps**2 * (model.size + model.terms)
@@ -112,16 +117,15 @@ def _is_progress(standard: Standard, search: Search, best: Iterate | None) -> bo
 
 
 def _is_merely_slow(standard: Standard, diagonal: Diagonal) -> bool:
-    """Whether this is a large problem in even units, such as a network, that needs its passes."""
+    """Whether this is a large problem that needs its passes: it still gains, or has even units."""
     subject = standard.subject
-    if not standard.history.is_slow:
+    if not standard.history.is_slow or len(diagonal.values) <= SMALL:
         return False
     diagonal.steady(subject.known_changes)
     # A probe hardly moves a weight that its decay has taken to zero, so it misses that curvature.
     values, known = diagonal.values, subject.z.arrays.joint_curvature()
-    return len(values) > SMALL and not is_uneven(
-        values if known is None else values.maximum(subject.z.xp.tensor(known))
-    )
+    values = values if known is None else values.maximum(subject.z.xp.tensor(known))
+    return not is_uneven(values.sqrt() if standard.history.is_gaining else values)
 
 
 def _suffices(standard: Standard, model: Model, uneven: bool) -> bool:
@@ -132,6 +136,33 @@ def _suffices(standard: Standard, model: Model, uneven: bool) -> bool:
         share = RAW_SHARE if uneven or model.softest < SOFT else EVEN_SHARE
         return model.unexplained <= share * model.decrement + model.rounding
     return model.unexplained <= max(standard.negligible, model.rounding)
+
+
+def _looks_raw(standard: Standard, model: Model, uneven: bool) -> bool:
+    """Whether a soft direction is likely. Among many weights, a few rare ones are no sign."""
+    if (
+        not uneven
+        or model.dimension <= MOST_PAIRS
+        or is_uneven((model.metric * model.face.free).sqrt())
+    ):
+        return uneven
+    known = standard.subject.known_changes
+    return known is None or closest_rows(model, known, standard.material) < 1
+
+
+def _must_yield(standard: Standard, model: Model, looks_raw: bool, passes: float) -> bool:
+    """Whether the check has had its share of the run, and may stop there.
+
+    It may not on a small problem, nor in raw units where only its Newton step can solve the problem
+    or show that the point is no solution.
+    """
+    history = standard.history
+    if model.dimension <= SMALL or passes < max(history.allowance, LEAST_PASSES) - LAST_PASSES:
+        return False
+    is_needed = (
+        model.dimension <= MOST_PAIRS or history.is_exhausted or model.gain <= standard.material
+    )
+    return not (is_needed and (looks_raw or model.softest < SOFT))
 
 
 def _measured(model: Model) -> Curvature:
