@@ -1,5 +1,6 @@
 import gc
 import importlib.util
+import types
 
 import pytest
 import torch
@@ -64,6 +65,16 @@ def pytest_runtest_call(item):
 def seeded():
     torch.manual_seed(0)
     torch.set_num_threads(1)  # the problems are tiny
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """A clock for `max_seconds` that moves only by `advance`."""
+    own = types.SimpleNamespace(now=0.0)
+    own.monotonic, own.advance = lambda: own.now, lambda by: setattr(own, "now", own.now + by)
+    for module in ("_run.solve", "_replay.shard"):
+        monkeypatch.setattr(f"torch_spiral.{module}.time", own)
+    return own
 
 
 @pytest.fixture

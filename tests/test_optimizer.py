@@ -116,7 +116,7 @@ def test_max_passes_is_never_exceeded(options, budget):
 
 def test_the_callback_can_stop_the_run_and_the_bar_shows(capsys):
     fit = Fit()
-    result = fit.optimizer().solve(fit.loss, callback=lambda record: record.iteration == 3)
+    result = fit.optimizer().solve(fit.loss, progress=True, callback=lambda r: r.iteration == 3)
     assert (result.status, result.iterations) == ("budget", 3)
     assert "residual=" in capsys.readouterr().err
 

@@ -138,7 +138,7 @@ class SPIRAL(RunOptimizer):
 
     def _is_held_back(self) -> bool:
         """Whether that wrapper would skip a call, under an accumulation that was set later."""
-        unwrapped = vars(self).get("_is_accelerate_prepared", False)
+        unwrapped = "_is_accelerate_prepared" in self.__dict__ and self._is_accelerate_prepared
         return unwrapped and not self._run.partition.has_batches and accelerate_holds_back()
 
     def zero_grad(self, set_to_none: bool = True) -> None:
@@ -202,7 +202,8 @@ class SPIRAL(RunOptimizer):
         *,
         tol: float | None = None,
         max_passes: float = 1000,
-        progress: bool = True,
+        max_seconds: float | None = None,
+        progress: bool | None = None,
         callback: Callback | None = None,
         constraints: Constraint | Iterable[Constraint] | None = None,
     ) -> Result:
@@ -213,12 +214,14 @@ class SPIRAL(RunOptimizer):
             tol: Bounds the relative residual, and the share of the objective that a Newton step
                 could still gain. By default 1e-8 in float64 and 3e-6 in float32.
             max_passes: The most passes to make, at least 1.
-            progress: Whether to show a progress bar.
+            max_seconds: The run ends as `"budget"` at the first pass after this time. All ranks
+                end together, as soon as one of them is late.
+            progress: Whether to show a progress bar. By default, in a terminal or a notebook.
             callback: Called with the `Record` of each iteration. A true result ends the run.
             constraints: One `Constraint` or a list, for this call only. The call starts from the
                 multipliers that the last call has found.
         """
-        goal = Goal(tol, max_passes, progress, callback)
+        goal = Goal(tol, max_passes, progress, callback, max_seconds)
         if given := listed(constraints):
             return ConstrainedSolver(self._run, closure, goal, given).solve()
         return self._solve(closure, goal)

@@ -190,7 +190,7 @@ class ConstrainedSolver(Solver):
         self._tries += 1
         if self._tries <= MOST_TRIES:
             return None
-        return "stalled", explain_stall("precision", self.engine.state)
+        return "stalled", explain_stall("precision", self.engine.state.here.eps)
 
     def _start_again(self) -> Conclusion | None:
         """The run may have begun on a saddle, or have strayed while the penalties were weak."""

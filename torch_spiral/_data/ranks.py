@@ -7,6 +7,7 @@ or stops say so in place of whatever the others are waiting for.
 import enum
 import math
 import pickle
+import time
 from collections.abc import Sequence
 from typing import Any, Optional
 
@@ -42,7 +43,9 @@ def is_distributed() -> bool:
 class Ranks:
     """The ranks that share one problem."""
 
-    _SCALARS = 5
+    _SCALARS = 6
+    deadline = math.inf  # of this rank, on its monotonic clock
+    is_late = False  # some rank had passed its own at the last exchange
 
     def __init__(self, group: ProcessGroup, place: tuple[int, int] | None = None) -> None:
         if place is not None:  # the rank and the size, from a pickle
@@ -77,16 +80,16 @@ class Ranks:
 
         `tag` names the request, and must be the same on all ranks.
         """
-        total, rows = self._reduce(
-            vector, [Signal.WORKING, tag if math.isfinite(tag) else 0, *scalars]
-        )
+        own = Signal.WORKING, tag if math.isfinite(tag) else 0, time.monotonic() >= self.deadline
+        total, rows = self._reduce(vector, [*own, *scalars])
+        self.is_late = bool(rows[:, 2].any())
         self._raise_signals(rows[:, 0], Signal.STOPPING)
         if (rows[:, 1] != rows[0, 1]).any():
             raise PeerError(
                 "The ranks are evaluating different weights. Change the weights, the regularizer "
                 "and the options on all ranks alike, and load a checkpoint on all of them."
             )
-        return total, rows[:, 2 : 2 + len(scalars)]
+        return total, rows[:, 3 : 3 + len(scalars)]
 
     def first(self, x: Tensor) -> Tensor:
         """The vector of the first rank."""

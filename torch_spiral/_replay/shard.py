@@ -1,7 +1,9 @@
 """An oracle that evaluates this rank's samples, and adds up the ranks."""
 
+import time
 from abc import abstractmethod
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import numpy as np
 import torch
@@ -50,7 +52,8 @@ class ShardOracle(Oracle):
     def evaluate(self, x: Tensor, *, gradient: bool = True, trial: bool = True) -> Task[Evaluation]:
         self.charge(self.samples)
         local = yield from self._local_pass(x, gradient, trial)
-        mean, density = self._summed(local, x, float(self.blocks.counts.sum()) / self.samples)
+        share = 1.0 if self.ranks is None else float(self.blocks.counts.sum()) / self.samples
+        mean, density = self._summed(local, x, share)
         if not density:
             raise RuntimeError(ALL_SKIPPED)
         if density != self.mean_density and (not self.mean_density or mean.finite):
@@ -109,6 +112,21 @@ class ShardOracle(Oracle):
     def solving(self, solves: int, *, warm: bool) -> AbstractContextManager[None]:
         """Enclose the first of so many solves. If `warm`, the data is that of the last."""
         return nullcontext()
+
+    @contextmanager
+    def watched(self, watch: Callable[[], None] | None, deadline: float) -> Iterator[None]:
+        """Within, call `watch` before each full pass, and keep the time of `is_late`."""
+        self._watch_passes, self._deadline = watch, deadline
+        if self.ranks is not None:
+            self.ranks.deadline, self.ranks.is_late = deadline, False
+        try:
+            yield
+        finally:
+            self._watch_passes = None
+
+    def is_late(self) -> bool:
+        """Whether the deadline has passed. Ranks learn that together, from their last exchange."""
+        return time.monotonic() >= self._deadline if self.ranks is None else self.ranks.is_late
 
     def agree_on(self, x: Tensor) -> Tensor:
         """The weights of the first rank."""

@@ -34,8 +34,8 @@ NO_MINIMISER = (
     "wholly or in part. Add weight_decay or a constraint; for a curve fit, try another start."
 )
 RESIDUAL_AT_ROUNDING = (
-    "The residual is above tol, as rounding keeps it when the parameters have very different "
-    "units. A Newton step, which does not depend on those, is within tol."
+    "The residual is above tol, but rounding hides what is left to gain. A Newton step, which does "
+    "not depend on the parameters' units, is within tol."
 )
 NONSMOOTH = (
     "The loss may be nonsmooth here (ReLU, hinge, abs): use a smooth version, and move penalties "
@@ -46,24 +46,22 @@ LINEAR = 0.1  # of `‖∇f‖ ‖z‖`: a loss this far below zero falls in pro
 STEEP = 0.01  # the residual above which such a fall has no end in sight
 
 
-def explain_budget(max_passes: float, monitor: Monitor, eps: float) -> str:
-    """The remedy for a run that was still making progress."""
-    remedy = f"max_passes={max_passes:g} ran out: raise it or tol, or call solve again to go on."
+def explain_slowness(monitor: Monitor, eps: float) -> str:
+    """What has slowed a run that was still making progress, if anything is known to have."""
     if monitor.suspects_a_kink:  # which a check cannot always tell from a narrow valley
-        other = (
-            f" Or else the problem is badly scaled. {_rescale(eps)}" * monitor.findings.badly_scaled
-        )
-        return f"{remedy} {NONSMOOTH}{other}"
+        other = f" Or else the problem is badly scaled. {_rescale(eps)}"
+        return NONSMOOTH + other * monitor.findings.badly_scaled
     if monitor.findings.badly_scaled:
-        return f"{remedy} The problem is badly scaled, which slows the run. {_rescale(eps)}"
-    return remedy
+        return f"The problem is badly scaled, which slows the run. {_rescale(eps)}"
+    return ""
 
 
 def _rescale(eps: float) -> str:
-    return f"Centre and scale the features and the targets{_or_double(eps)}."
+    return f"Centre and scale the features and the targets{or_double(eps)}."
 
 
-def _or_double(eps: float) -> str:
+def or_double(eps: float) -> str:
+    """The advice to take float64, unless the run has it."""
     return ", or use float64 (model.double())" if eps > 1e-10 else ""
 
 
@@ -71,26 +69,25 @@ def explain_breakdown(state: State, monitor: Monitor) -> str | None:
     """The cause of a stall that needs no check, if the run has come to one."""
     here = state.here
     assert here is not None
-    if not (monitor.is_exhausted or has_diverged(state.here)):
+    if not (monitor.is_exhausted or has_diverged(here)):
         return None
     huge = here.size > here.eps**-0.5 and here.loss < -LINEAR * here.gradient_norm * here.size
-    if has_diverged(state.here) and here.loss > 0:  # they have grown to cancel each other
-        return explain_stall("scaling", state)
-    if has_diverged(state.here) or (huge and relative_residual(state) > STEEP):
+    if has_diverged(here) and here.loss > 0:  # they have grown to cancel each other
+        return explain_stall("scaling", here.eps)
+    if has_diverged(here) or (huge and relative_residual(state) > STEEP):
         return UNBOUNDED
     if state.variability.is_noisy:
         return NOT_REPEATABLE
     return WRONG_LIPSCHITZ if state.trouble == "lipschitz" else None
 
 
-def explain_stall(verdict: Verdict, state: State) -> str:
+def explain_stall(verdict: Verdict, eps: float) -> str:
     """The cause that a check has found, and the remedy."""
-    assert state.here is not None
-    double = _or_double(state.here.eps)
+    double = or_double(eps)
     return {
         "precision": f"That is the limit of the floating-point precision. Raise tol{double}.",
         "scaling": "The problem is too badly scaled for the precision, and the objective may be "
-        f"above its minimum. {_rescale(state.here.eps)}",
+        f"above its minimum. {_rescale(eps)}",
         "endless": NO_MINIMISER,
         "kink": NONSMOOTH,
         "inexact prox": "The regularizer's accuracy is coarser than tol, so the weights may be no "

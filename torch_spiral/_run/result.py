@@ -61,7 +61,7 @@ class Result:
             where raw units put that beyond the dtype, that step is within `tol` of the weights.
             `"stalled"` if no more progress is possible or no minimiser exists.
             `"infeasible"` if the constraints cannot hold anywhere near.
-            `"budget"` if `max_passes` or the callback ended the run.
+            `"budget"` if `max_passes`, `max_seconds` or the callback ended the run.
         objective: The mean loss plus the regularizers, at the weights that the model holds.
         residual: As in `Record`.
         passes: All that were made, including those of an iteration cut short.
