@@ -35,6 +35,7 @@ class Adapter:
         self.face_gradient, self.face_hessian, self.clip_to_face, self.retract_to_face = map(
             self._method, ("face_gradient", "face_hessian", "clip_to_face", "retract_to_face")
         )
+        self.takes_any_dtype = not self._redefined  # a user's code may hold tensors of one dtype
         self.has_faces = getattr(self.face_gradient, "__func__", 0) is not Regularizer.face_gradient
         if self._redefined:  # it may be a constraint, and its curvature may be negative
             self.prox = self._checked_prox
