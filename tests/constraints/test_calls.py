@@ -13,19 +13,30 @@ from ..step.models import stored
 from .test_solve import Projection, unknown
 
 
+class Curved(Projection):
+    """The same rows under a loss that takes a dozen iterations."""
+
+    def __init__(self):
+        super().__init__()
+        self.loss = lambda: (self.w - self.y).cumsum(0).div(4).cosh().sum()
+
+
 @pytest.mark.parametrize("form", ["again", "state_dict", "pickle"])
 def test_a_later_call_starts_from_the_multipliers(form):
-    problem, cold = Projection(), Projection()
-    first = problem.solve(opt := SPIRAL([problem.w]))
+    """Two copies of a row may share a multiplier in any way, so only a kept one stays as it was."""
+    w = unknown([3.0, 0.0])
+    closure, rows = backward_closure(lambda: w @ w), lambda: w.sum().repeat(2)
+    first = (opt := SPIRAL([w])).solve(closure, constraints=Constraint(rows, low=[2, 0]))
     assert (opt.last.iteration, opt.last.objective) == (first.iterations, first.objective)
     if form == "state_dict":
-        saved, opt = stored(opt.state_dict()), SPIRAL([problem.w])
+        saved, opt = stored(opt.state_dict()), SPIRAL([w])
         opt.load_state_dict(saved)
     elif form == "pickle":
-        opt = copy.deepcopy(opt, {id(problem.w): problem.w})
-    cold.w.detach().copy_(problem.w.detach())
-    again = problem.solve(opt)
-    assert again.status == "converged" and again.iterations <= 1 < cold.solve().iterations
+        opt = copy.deepcopy(opt, {id(w): w})
+    for own, expected in ((opt, [-2, 0]), (SPIRAL([w]), [-1, -1])):
+        again = own.solve(closure, constraints=Constraint(rows, low=2))
+        assert again.status == "converged" and again.iterations == 0
+        assert again.multipliers[0].tolist() == pytest.approx(expected, abs=1e-6)
 
 
 def test_the_multipliers_of_other_constraints_do_no_harm():
@@ -41,7 +52,7 @@ def test_the_multipliers_of_other_constraints_do_no_harm():
 
 @pytest.mark.parametrize("budget", [1, 2, 7])
 def test_the_budget_holds_and_the_run_goes_on_from_there(budget):
-    problem = Projection()
+    problem = Curved()
     with pytest.warns(ConvergenceWarning, match="max_passes"):
         result = problem.solve(opt := SPIRAL([problem.w]), max_passes=budget)
     assert result.status == "budget" and result.passes <= budget
@@ -50,13 +61,57 @@ def test_the_budget_holds_and_the_run_goes_on_from_there(budget):
 
 def test_the_bar_and_the_callback_show_the_violation(capsys):
     records = []
-    result = Projection().solve(progress=True, callback=records.append)
+    w = unknown([3.0, 1.0])
+    result = SPIRAL([w], [None]).solve(
+        lambda _: w.sum(),
+        constraints=Constraint(lambda: w @ w, high=1),
+        progress=True,
+        callback=records.append,
+    )
     assert "violation=" in capsys.readouterr().err
     assert records[0].violation > 0.1 and records[-1].violation < 1e-6 > result.violation
 
 
+def test_the_result_counts_the_evaluations_of_the_rows():
+    problem, calls = Curved(), []
+    function = problem.constraint.function
+    problem.constraint.function = lambda: calls.append(0) or function()
+    result = problem.solve()
+    assert result.row_evaluations == len(calls) <= result.passes + 3
+    assert [record.iteration for record in result.history] == [*range(1, result.iterations + 1)]
+
+
+@pytest.mark.parametrize("kind", ["feasible", "infeasible"])
+def test_the_time_limit_also_ends_work_that_makes_no_pass(kind, clock):
+    w = unknown([3.0, 1.0])
+
+    def row():
+        clock.advance(1)
+        return w @ w
+
+    with pytest.warns(ConvergenceWarning, match="max_seconds=5 ran out"):
+        result = SPIRAL([w], [None]).solve(
+            lambda _: w.sum(),
+            constraints=Constraint(row, high=1 if kind == "feasible" else -1),
+            max_seconds=5,
+        )
+    assert result.status == "budget" and result.row_evaluations == 5
+    assert result.objective == w.sum().item()
+
+
+def test_buffers_are_left_as_at_the_last_point():
+    X = 3 + torch.randn(64, 3, dtype=torch.float64)
+    model = torch.nn.Sequential(torch.nn.BatchNorm1d(3, affine=False), torch.nn.Linear(3, 1))
+    result = SPIRAL(model.double().parameters(), [X]).solve(
+        lambda x: (model(x)[:, 0] - x[:, 0]).square(),
+        constraints=Constraint(model[1].weight.norm, high=0.5),
+    )
+    assert result.status == "converged"
+    torch.testing.assert_close(model[0].running_mean, X.mean(0))
+
+
 def test_an_interruption_leaves_the_last_iteration():
-    problem, seen = Projection(), []
+    problem, seen = Curved(), []
     function = problem.constraint.function
 
     def interrupted():

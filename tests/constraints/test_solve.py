@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
-from sklearn.isotonic import IsotonicRegression
 from torch.testing import assert_close
 
 from torch_spiral import SPIRAL, Constraint, ConvergenceWarning, LinearModel, prox
@@ -52,7 +51,7 @@ class Projection:
 @scales
 def test_linear_equalities_and_their_multipliers(dtype, outer, inner):
     result = (problem := Projection(dtype, outer=outer, inner=inner)).solve()
-    assert result.status == "converged" and result.passes <= 40
+    assert result.status == "converged" and result.passes <= 8
     assert_close(problem.w.detach(), problem.expected, **ACCURACY[dtype])
     assert_close(result.multipliers[0] * inner / outer, problem.multipliers, **ACCURACY[dtype])
     assert result.objective == pytest.approx(problem.loss().item())
@@ -92,23 +91,8 @@ def test_hock_and_schittkowskis_problem_71(outer, inner):
     rows = Constraint(lambda: inner * w.prod(), low=25 * inner), Constraint(lambda: w @ w, 40, 40)
     box = prox.Box(1, 5)
     result = solve(w, lambda: outer * (w[0] * w[3] * w[:3].sum() + w[2]), *rows, regularizer=box)
-    assert result.status == "converged" and result.passes <= 60 and w[0] == 1
+    assert result.status == "converged" and result.passes <= 15 and w[0] == 1
     assert w.tolist() == pytest.approx([1, 4.7429996, 3.8211500, 1.3794083], abs=1e-6)
-
-
-@dtypes
-def test_a_monotone_fit_takes_one_product_with_the_jacobian_a_pass(dtype):
-    y = (torch.linspace(0, 3, 100) + draw(0, 100) / 2).to(dtype)
-    w, products = unknown(torch.zeros(100), dtype), []
-
-    def rises():
-        (values := w.diff()).register_hook(products.append)
-        return values
-
-    result = solve(w, lambda: (w - y).square().mean(), Constraint(rises, low=0))
-    expected = IsotonicRegression().fit_transform(np.arange(100), y.numpy(force=True))
-    assert result.status == "converged" and len(products) < 1.3 * result.passes
-    np.testing.assert_allclose(w.detach(), expected, **ACCURACY[dtype])
 
 
 @dtypes
@@ -217,15 +201,14 @@ def test_no_minimum_or_no_precision_is_not_converged():
     assert result.status == "stalled" and "float64" in result.message
 
 
-def test_a_step_that_trades_one_rows_error_for_others_is_not_astray():
-    """Taken for weak penalties, it would come again under ever larger ones, until they overflow."""
+def test_solutions_that_form_a_continuum():
     torch.manual_seed(2)
     X, W = torch.randn(200, 50).double(), torch.randn(50, 5).double().requires_grad_()
     C, eye = X.T @ X / 200, torch.eye(5).double()
     result = SPIRAL([W], [None]).solve(
         lambda _: -(W * (C @ W)).sum(),
         constraints=[Constraint(lambda: W.T @ W, eye, eye)],
-        max_passes=3000,
+        max_passes=200,
         progress=False,
     )
     assert -result.objective == pytest.approx(torch.linalg.eigvalsh(C)[-5:].sum().item(), rel=1e-6)

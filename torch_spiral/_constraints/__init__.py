@@ -1,14 +1,12 @@
-"""General constraints `low ≤ c(z) ≤ high`, by an augmented Lagrangian around the solver.
+"""General constraints `low ≤ c(z) ≤ high`, by sequential quadratic programming.
 
-For multipliers `λ` and penalties `ρ`, one of each for each row of `c`, the solver minimises
+Each step minimises a quasi-Newton model of the plain Lagrangian plus `g`, subject to the linearised
+rows, and takes that subproblem's multipliers. `docs/algorithm.md` describes the method.
 
-    f(z) + g(z) + Σ λ e + ρ e² / 2        e = c(z) − clamp(c(z) + λ / ρ, low, high)
-
-as it would any other loss. The *error* `e` is zero just where a row holds and its multiplier fits.
-Between its iterations `λ` moves to `λ + ρ e`, and `ρ` rises for rows whose errors fall too slowly.
-
-    constraint.py   the public class              subproblem.py      the solver on that loss
-    rows.py         `c`, and products with `c'`   solver.py          the updates, and the end
-    lagrangian.py   that loss, as an oracle       infeasibility.py   the proof of "infeasible"
-    penalties.py    `ρ`
+    the problem      constraint.py, rows.py, points.py
+    the Jacobian     jacobian.py, with blocks.py and sparsity.py
+    the model        hessian.py, with units.py
+    the subproblem   subproblem.py, with augmented.py, envelopes.py, newton.py and band.py
+    the steps        sqp.py chooses among linesearch.py, restoration.py and check.py
+    the end          standard.py, progress.py, messages.py; solver.py joins it all to `solve`
 """

@@ -1,7 +1,8 @@
-"""All rows of all constraints, as one function of the flat weights. No Jacobian is ever stored."""
+"""All rows of all constraints, as one function of the flat weights, and its derivatives."""
 
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -12,12 +13,16 @@ from .._replay.domain import ErrorTypes, rejects_trial
 from .._replay.layout import Layout
 from .constraint import Constraint, bounds_of
 
-FEW_ROWS = 64  # up to so many in a constraint, each row's gradient is measured by itself
-PROBES = 8  # or else all are estimated from so many random steps
+BATCH_ENTRIES = 1 << 23  # the most that a batch of backward passes may hold
+
+
+def widened(x: Tensor) -> Tensor:
+    """`x` in float64. A float32 vector goes to the host, since its device may lack that dtype."""
+    return x if x.dtype == torch.float64 else x.cpu().double()
 
 
 class Rows:
-    """All constraints as one vector. It keeps its last graph, for products with the Jacobian."""
+    """All constraints as one vector `c`. Points `z` are as the model's; all else is `widened`."""
 
     low: Tensor
     high: Tensor
@@ -26,14 +31,18 @@ class Rows:
         self, constraints: Sequence[Constraint], layout: Layout, errors: ErrorTypes
     ) -> None:
         self._constraints, self._layout, self._errors = constraints, layout, errors
-        self._outputs: list[Tensor] = []
+        self._device = widened(layout.zeros()[:0]).device
+        self._outputs: list[Tensor] = []  # with their graphs
         self._point: tuple[Tensor, list[int]] | None = None  # with the parameters' versions
+        self._reversed: dict[int, tuple[Tensor, Sequence[Tensor | None]]] = {}
+        self._batch_sizes: dict[tuple[int, torch.Size], int] = {}
         self.shapes: list[torch.Size] = []
         self.eps = layout.eps  # of the coarsest dtype
+        self.evaluations = 0
 
-    def begin(self, x: Tensor) -> None:
+    def begin(self, z: Tensor) -> None:
         """Evaluate the start, and raise if a constraint cannot be used."""
-        self.values(x)
+        self._evaluate(z)
         self.shapes, lows, highs = [output.shape for output in self._outputs], [], []
         for index, output in enumerate(self._outputs):
             low, high = bounds_of(self._constraints[index])
@@ -48,40 +57,55 @@ class Rows:
                 ) from None
             self._check_start(index, output)
             self.eps = max(self.eps, epsilon(output))
-        self.low, self.high = like(torch.cat(lows), x), like(torch.cat(highs), x)
+        self.low, self.high = self._wide(torch.cat(lows)), self._wide(torch.cat(highs))
 
-    def values(self, x: Tensor, *, trial: bool = False) -> Tensor:
-        """`c(x)`. It is NaN where a function rejects a `trial`."""
-        self._layout.write(x)
-        versions = [p._version for p in self._layout.parameters]
-        if self._point is None or self._point[0] is not x or self._point[1] != versions:
-            try:
-                self._point = None
-                self._outputs = [*map(self._call, range(len(self._constraints)))]
-            except Exception as error:
-                if not (trial and rejects_trial(error, self._errors)):
-                    raise
-                return torch.full_like(self.low, math.nan)
-            self._point = x, versions
-        return torch.cat([like(output.detach(), x).flatten() for output in self._outputs])
+    def values(self, z: Tensor, *, trial: bool = False) -> Tensor:
+        """`c(z)`. It is NaN where a function rejects a `trial`."""
+        try:
+            self._evaluate(z)
+        except Exception as error:
+            if not (trial and rejects_trial(error, self._errors)):
+                raise
+            return torch.full_like(self.low, math.nan)
+        return torch.cat([self._wide(output.detach()).flatten() for output in self._outputs])
 
-    def transposed(self, weights: Tensor) -> Tensor:
-        """`Σ weights ∇c`, at the point of the last `values`."""
-        return self._layout.flatten(self._gradients(self._outputs, self.split(weights)))
+    def excess(self, values: Tensor) -> Tensor:
+        """How far each value lies above its upper bound, or with a minus below its lower."""
+        return values - values.clamp(self.low, self.high)
 
-    def slopes(self, x: Tensor, units: Tensor) -> Tensor:
-        """`‖units ⊙ ∇c‖` of each row at `x`. For a constraint of many rows it is an estimate."""
-        start, estimates = self.values(x), torch.zeros_like(self.low)
-        parts = self.split(estimates)
-        for output, part in zip(self._outputs, parts, strict=True):
-            for row in range(output.numel() * (output.numel() <= FEW_ROWS)):
-                (weights := torch.zeros_like(part)).view(-1)[row] = 1
-                gradient = self._layout.flatten(self._gradients([output], [weights]))
-                part.view(-1)[row] = gradient.mul_(units).norm()
-        if any(part.numel() > FEW_ROWS for part in parts):
-            for part, probed in zip(parts, self.split(self._probed(x, units, start)), strict=True):
-                part.copy_(probed if part.numel() > FEW_ROWS else part)
-        return estimates.nan_to_num_(0, 0, 0)
+    def pull(self, z: Tensor, multipliers: Tensor) -> Tensor:
+        """`Σ multipliers ∇c(z)`, over all constraints."""
+        parts = [part.view(1, -1) for part in self.split(multipliers)]
+        return torch.cat([self.backward(z, *item) for item in enumerate(parts)]).sum(0)
+
+    def backward(self, z: Tensor, index: int, weights: Tensor) -> Tensor:
+        """`weights @ J`, for a matrix of weights and the Jacobian of one constraint."""
+        self._evaluate(z)
+        output, parameters = self._outputs[index], self._layout.parameters
+        if not output.requires_grad:
+            return weights.new_zeros(len(weights), len(z))
+        seeds = like(weights, output).view(len(weights), *output.shape)
+        return self._products(index, [output], parameters, [seeds])
+
+    def forward(self, z: Tensor, index: int, steps: Tensor) -> Tensor:
+        """`steps @ Jᵀ`, by differentiating a backward pass. Code in NumPy does not allow that."""
+        self._evaluate(z)
+        if index not in self._reversed:
+            seed = torch.zeros_like(output := self._outputs[index], requires_grad=True)
+            self._reversed[index] = (
+                seed,
+                torch.autograd.grad(
+                    output, self._layout.parameters, seed, create_graph=True, allow_unused=True
+                ),
+            )
+        seed, gradients = self._reversed[index]
+        ends, seeds = [], []
+        for slot, gradient in zip(self._layout.slots, gradients, strict=True):
+            if gradient is not None and gradient.requires_grad:
+                ends.append(torch.view_as_real(gradient) if slot.is_complex else gradient)
+                part = like(steps[:, slot.start : slot.stop], gradient)
+                seeds.append(part.reshape(len(steps), *ends[-1].shape))
+        return self._products(index, ends, [seed], seeds)
 
     def split(self, flat: Tensor) -> list[Tensor]:
         """A vector with an entry for each row, in the shapes of the constraints."""
@@ -97,25 +121,41 @@ class Rows:
             row -= shape.numel()
         raise IndexError(row)
 
-    def _probed(self, x: Tensor, units: Tensor, start: Tensor) -> Tensor:
-        """A step of normal random entries changes a row by its slope, as a root mean square."""
-        generator = torch.Generator("cpu").manual_seed(0)
-        length, changes = math.sqrt(self.eps), []
-        for _ in range(PROBES):
-            step = like(torch.randn(len(x), generator=generator, device="cpu"), x)
-            changes.append((self.values(x + length * step * units, trial=True) - start) / length)
-        self.values(x)
-        return torch.stack(changes).square().nanmean(0).sqrt()
+    def _evaluate(self, z: Tensor) -> None:
+        self._layout.write(z)
+        versions = [p._version for p in self._layout.parameters]
+        if self._point is None or self._point[0] is not z or self._point[1] != versions:
+            self._point, self._reversed, self.evaluations = None, {}, self.evaluations + 1
+            self._outputs = [*map(self._call, range(len(self._constraints)))]
+            self._point = z, versions
 
-    def _gradients(
-        self, outputs: Sequence[Tensor], weights: Sequence[Tensor]
-    ) -> list[Tensor | None]:
-        pairs = [(y, like(w, y)) for y, w in zip(outputs, weights, strict=True) if y.requires_grad]
-        ys, ws = [y for y, _ in pairs], [w for _, w in pairs]
-        if not pairs:
-            return [None] * len(self._layout.parameters)
-        parameters = self._layout.parameters
-        return [*torch.autograd.grad(ys, parameters, ws, retain_graph=True, allow_unused=True)]
+    def _products(
+        self, index: int, ends: list[Tensor], inputs: list[Tensor], seeds: list[Tensor]
+    ) -> Tensor:
+        """One backward pass for each slice of the `seeds`, in batches where the graph allows."""
+
+        def product(*own: Tensor) -> Tensor:
+            found = torch.autograd.grad(ends, inputs, own, True, materialize_grads=True)
+            return torch.cat([*map(_flat, found)])
+
+        if len(seeds[0]) > 2 and (size := self._batch_size(index, product, seeds)) > 1:
+            return self._wide(torch.vmap(product, chunk_size=size)(*seeds).detach())
+        return self._wide(torch.stack([*map(product, *seeds)]).detach())
+
+    def _batch_size(self, index: int, product: Callable[..., Tensor], seeds: list[Tensor]) -> int:
+        """The backward passes to make at once. A custom one may take plain tensors only."""
+        if (key := (index, seeds[0].shape[1:])) not in self._batch_sizes:
+            self._batch_sizes[key] = BATCH_ENTRIES // _entries(self._outputs[index])
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("error")  # torch warns of an operation that it loops over
+                    torch.vmap(product)(*(seed[:1] for seed in seeds))
+            except Exception:
+                self._batch_sizes[key] = 1
+        return self._batch_sizes[key]
+
+    def _wide(self, x: Tensor) -> Tensor:
+        return x.to(self._device).double()
 
     def _call(self, index: int) -> Tensor:
         with torch.enable_grad():
@@ -140,14 +180,36 @@ class Rows:
         return output
 
     def _check_start(self, index: int, output: Tensor) -> None:
-        gradients = self._gradients([output], [torch.ones_like(output)])
+        gradients: Sequence[Tensor | None] = [None] * len(parameters := self._layout.parameters)
+        if output.requires_grad:
+            seed = torch.ones_like(output)
+            gradients = torch.autograd.grad(output, parameters, seed, True, allow_unused=True)
         if output.numel() and all(gradient is None for gradient in gradients):
             raise ValueError(
                 f"The function of constraints[{index}] does not depend on the optimizer's "
                 "parameters. Compute it from them, without detach, item, NumPy or no_grad."
             )
-        if not (output.isfinite().all() and self._layout.flatten(gradients).isfinite().all()):
+        if not (output.isfinite().all() and self._layout.flatten([*gradients]).isfinite().all()):
             raise ValueError(
                 f"constraints[{index}] or its gradient holds NaN or inf at the starting point. "
                 "Start from weights at which both are finite."
             )
+
+
+def _flat(gradient: Tensor) -> Tensor:
+    gradient = gradient.to_dense() if gradient.is_sparse else gradient
+    return (
+        torch.stack([gradient.real, gradient.imag], -1) if gradient.is_complex() else gradient
+    ).flatten()
+
+
+def _entries(output: Tensor) -> int:
+    """The entries of all gradients that a backward pass from `output` computes."""
+    waiting = [output.grad_fn] if output.grad_fn else []
+    seen, total = set(waiting), output.numel() + 1
+    while waiting:
+        node = waiting.pop()
+        total += sum(math.prod(given.shape) for given in node._input_metadata)
+        waiting += (new := {after for after, _ in node.next_functions if after} - seen)
+        seen |= new
+    return total

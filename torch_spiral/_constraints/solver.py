@@ -1,247 +1,211 @@
-"""One call of `solve` with constraints: when to update the multipliers, and when to stop."""
+"""One call of `solve` with constraints: its transactions, its records and its result."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._basics.scalars import like, norm
+from .._basics.scalars import norm
 from .._replay.closure import Closure
-from .._run.diagnosis import explain_stall
+from .._replay.interrupts import Uninterrupted
+from .._run import diagnosis
+from .._run.engine import AT_REST
 from .._run.result import Record, Result
 from .._run.run import Run
-from .._run.solve import STOPPED, Conclusion, Goal, Solver, review
-from .._solver.controller import is_check_due
-from .._solver.residual import relative_residual, tolerance
-from .._solver.stopping import Monitor, has_diverged
+from .._run.solve import STOPPED, Conclusion, Goal, Solver, told
+from .._solver import start
+from .._solver.oracle import BudgetSpentError, Task, TimeSpentError
+from .._solver.position import Position
 from .constraint import Constraint
-from .infeasibility import is_infeasible
-from .subproblem import Subproblem
+from .envelopes import Regularization
+from .points import Point, Problem
+from .rows import Rows, widened
+from .sqp import SQP
 
-# A subproblem counts as solved once its residual is this share of what the update of the
-# multipliers will add to it.
-FIRST_ACCURACY = 0.1
-TIGHTER = 10  # divides that share after an update that has not helped; its root, after a weak one
-FALL = 0.1  # of the greatest error, from one update to the next, if all goes well
-WEAK = 0.25  # of it; a row that keeps more gets a boost
-STUCK = 0.5  # an update that leaves more of the error has not helped
-ASTRAY = 0.15  # units of every weight; a larger error that has also doubled shows weak penalties
-PATIENCE = 25  # iterations of one subproblem, after which its penalties are measured again
-RAW = 100  # times `tol`: the violation to aim for in the rows' own units, if rounding allows
-BLUR = 16  # times `eps √n`: an error in spans that rounding may cause, and so earns no boost
-COARSE = 30  # times `tol`: the most error, and the most residual, that rounding may excuse
-MOST_TRIES = 20  # of new subproblems at the limit of the precision
-NUDGE = 1e-3  # units, for a second start
-FORGOTTEN = 1e3  # multipliers that pull by so many times the force belong to another problem
-INFEASIBLE = (
-    "The constraints cannot all hold near these weights: the worst is {}. Relax or correct it, or "
-    "those that oppose it. If they are nonconvex, another start may find a point where they hold."
-)
-DEGENERATE = (
-    "The constraints hold no better however they are weighted: the worst is {}. They may be "
-    "infeasible by a little, or have no multipliers, as at a cusp."
-)
+MOST_PAIRS, LEAST_PAIRS, PAIR_ENTRIES = 50, 10, 500_000
+
+
+class Committed(NamedTuple):
+    """The point that the model holds between iterations."""
+
+    point: Point
+    multipliers: Tensor
+    record: Record
 
 
 class ConstrainedSolver(Solver):
-    """Solves a series of subproblems, each only as far as pays."""
+    """Runs `SQP`. An iteration takes effect whole or not at all, and leaves the run's own state."""
+
+    _committed: Committed | None = None
+    _sqp: SQP | None = None
+    _is_stochastic = False
 
     def __init__(
         self, run: Run, closure: Closure | None, goal: Goal, constraints: Sequence[Constraint]
     ) -> None:
-        if (method := run.prepare_to_solve(closure, goal).method).is_papers or not method.adaptive:
+        engine = run.prepare_to_solve(closure, goal)
+        if engine.method.is_papers or not engine.method.adaptive:
             raise ValueError(
                 "Constraints add terms to the loss that belong to no sample, so they cannot go "
                 "with sweep= or lipschitz=. Leave those out."
             )
-        self._run, self._problem = run, (problem := Subproblem(run, closure, constraints))
-        super().__init__(problem.engine, goal, problem.complete, problem.iterate)
-        self._accuracy, self._tries, self._has_restarted = FIRST_ACCURACY, 0, False
-        self._last_error, self._last_move = math.inf, 0.0  # at the last update, and up to it
-        self._allowed = ASTRAY * math.sqrt(problem.engine.layout.size)  # the error, in spans
+        super().__init__(engine, goal, partial(run.complete, closure=closure))
+        self._run, self._rows = run, Rows(constraints, engine.layout, run.options.domain_errors)
 
     def solve(self) -> Result:
         """Run and report. The run keeps the multipliers, also if this is interrupted."""
-        problem = self._problem
+        first = self.engine.layout.read()
         try:
-            result = super().solve()
+            result = self._result()
         except BaseException:
-            if self.history and problem.engine.state.here is not None:
-                self._hand_back(problem.here.multipliers)
+            if self.history:
+                self._hand_back(keep=True)
+            self.engine.layout.write(self._point.rows.z if self.history else first)
             raise
-        multipliers = problem.here.multipliers
-        self._hand_back(multipliers * (result.status != "infeasible"))
-        parts = tuple(problem.rows.split(multipliers))
-        return replace(result, violation=_most(problem.excess), multipliers=parts)
+        multipliers = self._hand_back(keep=result.status != "infeasible")
+        own = {"violation": self._record().violation, "row_evaluations": self._rows.evaluations}
+        return told(replace(result, multipliers=tuple(multipliers), **own))  # type: ignore[arg-type]
+
+    @property
+    def _point(self) -> Point:
+        assert self._committed is not None
+        return self._committed.point
 
     def _iterate(self) -> Conclusion:
-        problem = self._problem
-        self._start = problem.begin()
-        problem.restart(self._start, self._known_multipliers())
-        self._watch_anew()
-        while (conclusion := self._judge()) is None:
-            self.step()
-            self.monitor.note_iteration(self.engine.state)
-            self.history.append(self._record())
+        sqp = self._sqp = self.run(self._begin())
+        while True:
+            before, conclusion = self._point, self.run(self._transaction(sqp))
+            if conclusion is None or self._point.rows is not before.rows:
+                self.history.append(self._record(1))
+            if conclusion is not None:
+                self.history[-1:] = [self._record()] * bool(self.history)
+                is_above = conclusion[0] == "converged" and sqp.standard.residual > sqp.standard.tol
+                return (conclusion[0], diagnosis.RESIDUAL_AT_ROUNDING) if is_above else conclusion
             self._show(self.history[-1])
             if self._is_asked_to_stop():
                 return "budget", STOPPED
-        self.history[-1:] = [self._record()] * bool(self.history)
-        return conclusion
+
+    def _begin(self) -> Task[SQP]:
+        engine, oracle, rows = self.engine, self.engine.oracle, self._rows
+        position = Position(engine.method, oracle, engine.penalty, engine.state, trusted=False)
+        try:
+            with oracle:
+                z = start.feasible(position, oracle.agree_on(engine.layout.read()), own=False)
+                rows.begin(z)
+                evaluation = start.require_finite((yield from oracle.evaluate(z, trial=False)))
+                problem = Problem(oracle, rows, Regularization(engine.penalty, z, widened(z)))
+                here, known = problem.begin(evaluation), self._known_multipliers()
+                self._committed = Committed(here, known, _record_of(here))
+                sqp = SQP(problem, here, known, self.goal.tol, self._memory())
+                self._problem = problem
+                self._commit(sqp)
+                return sqp
+        finally:
+            if self._committed is not None:
+                engine.layout.write(self._point.rows.z)
+
+    def _transaction(self, sqp: SQP) -> Task[Conclusion | None]:
+        try:
+            with self.engine.oracle:
+                yield from self._follow_the_loss(sqp)
+                conclusion = yield from sqp.iterate(may_end=not self._is_stochastic)
+                if conclusion and conclusion[0] == "stalled" and (yield from self._differs(sqp)):
+                    conclusion = "stalled", diagnosis.NOT_REPEATABLE
+                self._commit(sqp)
+                return conclusion
+        finally:
+            self.engine.layout.write(self._point.rows.z)
+
+    def _follow_the_loss(self, sqp: SQP) -> Task[None]:
+        """Evaluate the point again if the loss has new random numbers, or buffers that move."""
+        oracle, drift = self.engine.oracle, math.inf
+        if self.engine.method.redraws and oracle.drew:
+            oracle.use_draw(oracle.draw + 1)
+            self._is_stochastic = yield from self._differs(sqp)
+        while oracle.has_running_state and AT_REST < oracle.drift < drift:
+            drift = oracle.drift
+            yield from self._differs(sqp)
+            oracle.accept(sqp.here.evaluation)
+            if not sqp.standard.is_met():  # only the last point needs them at rest
+                break
+
+    def _differs(self, sqp: SQP) -> Task[bool]:
+        """Take up a new pass at the same weights, and return whether it disagrees with the last."""
+        old = sqp.here
+        again = yield from self.engine.oracle.evaluate(old.rows.z, trial=False)
+        sqp.take_up(self._problem.point(old.rows, start.require_finite(again)))
+        slack = again.eps ** (2 / 3) * (abs(again.loss) + old.slope_terms)
+        return abs(again.loss - old.evaluation.loss) > slack
+
+    def _commit(self, sqp: SQP) -> None:
+        record = replace(
+            _record_of(sqp.here),
+            residual=sqp.standard.residual,
+            stepsize=1 / sqp.subproblem.hessian.diagonal.mean().item(),
+            lyapunov=sqp.merit.of(sqp.here),
+            gap=norm(sqp.solution.step),
+            backtracks=sqp.backtracks,
+        )
+        with Uninterrupted():
+            self.engine.oracle.accept(sqp.here.evaluation)
+            self._committed = Committed(sqp.here, sqp.multipliers.rows, record)
 
     def _known_multipliers(self) -> Tensor:
-        """The multipliers of the last solve, if they suit these constraints."""
-        rows, penalties, known = self._problem.rows, self._problem.penalties, self._run.multipliers
+        """The multipliers of the last solve, if they have the shapes of these constraints."""
+        rows, known = self._rows, self._run.multipliers
         if [own.shape for own in known] != rows.shapes:
             return torch.zeros_like(rows.low)
-        multipliers = torch.cat([like(own, rows.low).flatten() for own in known])
-        pull = rows.transposed(multipliers) * penalties.units
-        return multipliers * (norm(pull) <= FORGOTTEN * penalties.force * math.sqrt(len(pull)))
+        return torch.cat([own.flatten().to(rows.low.device).double() for own in known])
 
-    def _judge(self) -> Conclusion | None:
-        """Change the subproblem or check for convergence, if either is due."""
-        problem, state, monitor = self._problem, self.engine.state, self.monitor
-        penalties, z, holds = problem.penalties, state.measured, self._holds()
-        problem.set_scale(self.goal.tol)
-        if _most(problem.errors) > self._allowed and problem.cost > self._first_cost:
-            penalties.boost()
-            problem.restart(problem.anchor, problem.lagrangian.multipliers)
-            return self._watch_anew()
-        pending = norm(problem.here.errors * penalties.values * penalties.spans)
-        is_exact = state.trouble is not None or z.optimality <= problem.rounding
-        residual = norm(z.gradient_map * penalties.units)
-        is_solved = is_exact or residual <= self._accuracy * pending
-        if is_solved and not holds:
-            return self._update(is_exact)
-        is_overdue = monitor.pace.iterations and not monitor.pace.iterations % PATIENCE
-        if is_overdue and penalties.follow(problem.here.plain):
-            return self._go_on(problem.lagrangian.multipliers)
-        is_slow = monitor.is_exhausted or monitor.is_creeping or has_diverged(state.here)
-        if is_slow or (holds and is_check_due(state, monitor, self.goal.tol)):
-            return self._check()
-        return None
+    def _memory(self) -> int:
+        """The pairs to keep: as many as the user's direction would, or as are cheap."""
+        own = min(max(PAIR_ENTRIES // self.engine.layout.size, LEAST_PAIRS), MOST_PAIRS)
+        return getattr(self._run.options.direction, "memory", None) or own
 
-    def _holds(self) -> bool:
-        """Whether the errors are within `tol`. While they fall, the user's units count too."""
-        problem, tol = self._problem, tolerance(self.engine.state, self.goal.tol)
-        if (error := _most(problem.errors)) >= STUCK * self._last_error:
-            return error <= max(tol, min(self._blur(), COARSE * tol))
-        is_final = error <= 10 * problem.here.eps or _most(problem.excess) <= RAW * tol
-        return error <= tol and is_final
+    def _explain_budget(self, spent: BudgetSpentError) -> str:
+        if self._is_stochastic:
+            return diagnosis.STOCHASTIC
+        may_look = self._sqp is not None and not isinstance(spent, TimeSpentError)
+        try:
+            kink = self._sqp.explain_kink() if self._sqp and may_look else None
+        finally:
+            self.engine.layout.write(self._point.rows.z)
+        return f"{self.goal.explain(spent)} {kink or ''}".strip()
 
-    def _blur(self) -> float:
-        return BLUR * self._problem.here.eps * math.sqrt(self.engine.layout.size)
+    def _has_begun(self) -> bool:
+        return self._committed is not None
 
-    def _check(self) -> Conclusion | None:
-        """Let the solver judge the subproblem. It is the answer if the constraints hold there."""
-        problem = self._problem
-        conclusion = self.run(review(self.engine, self.monitor, self.goal.tol))
-        state = self.engine.state
-        if conclusion is None or has_diverged(state.here) or state.variability.is_noisy:
-            return conclusion
-        if not self._holds():
-            return self._update(is_exact=True)
-        # Stiff penalties blur the gradient, and hide the way along the constraints from the check.
-        tol = max(tolerance(state, self.goal.tol), problem.here.eps)
-        if (
-            conclusion[0] == "converged"
-            and state.measured.optimality <= COARSE * tol * problem.forces
-        ):
-            return conclusion
-        problem.penalties.follow(problem.here.plain)
-        if not problem.penalties.soften():
-            return conclusion
-        state.max_curvature = 0.0
-        return self._try_again() or self._go_on(problem.here.multipliers)
+    def _finish(self) -> None:
+        """Every committed point has been measured."""
 
-    def _update(self, is_exact: bool) -> Conclusion | None:
-        """Update the multipliers, unless the constraints cannot hold."""
-        problem, penalties = self._problem, self._problem.penalties
-        here, error = problem.here, _most(problem.errors)
-        move = norm(here.z - problem.anchor.z)
-        if error <= FALL * self._last_error:
-            self._accuracy = min(TIGHTER * self._accuracy, FIRST_ACCURACY) or FIRST_ACCURACY
-        elif error <= STUCK * self._last_error:
-            self._accuracy /= math.sqrt(TIGHTER)
-        else:
-            if error <= self._blur():
-                if conclusion := self._try_again():
-                    return conclusion
-            elif _most(penalties.boosts) * here.eps > 1:
-                return "stalled", DEGENERATE.format(self._worst())
-            # Weights that have yet to travel far do so ever faster, as the penalties grow.
-            elif move <= self._last_move:
-                self._accuracy /= TIGHTER
-                if is_infeasible(problem.rows, here, penalties, self.engine.penalty):
-                    if not self._has_restarted:
-                        return self._start_again()
-                    if is_exact:
-                        return "infeasible", INFEASIBLE.format(self._worst())
-                    self._accuracy = 0.0
-        penalties.boost(problem.errors > max(WEAK * self._last_error, self._blur()))
-        penalties.follow(here.plain)
-        self._last_error, self._last_move = _most(problem.errors), move
-        return self._go_on(here.multipliers)
-
-    def _try_again(self) -> Conclusion | None:
-        """Count one more subproblem at the limit of the precision, and give up after many."""
-        self._tries += 1
-        if self._tries <= MOST_TRIES:
-            return None
-        return "stalled", explain_stall("precision", self.engine.state.here.eps)
-
-    def _start_again(self) -> Conclusion | None:
-        """The run may have begun on a saddle, or have strayed while the penalties were weak."""
-        problem, x, generator = self._problem, self._start.z, torch.Generator("cpu").manual_seed(0)
-        nudge = like(torch.randn(len(x), generator=generator, device="cpu"), x)
-        x = self.engine.penalty.nearest(x + NUDGE * problem.penalties.units * nudge)
-        self._has_restarted, self._last_error = True, math.inf
-        nudged = self.run(problem.evaluate(x))
-        problem.restart(nudged or self._start, torch.zeros_like(problem.rows.low))
-        return self._watch_anew()
-
-    def _go_on(self, multipliers: Tensor) -> Conclusion | None:
-        self._problem.go_on(multipliers)
-        return self._watch_anew()
-
-    def _watch_anew(self) -> Conclusion | None:
-        """Reset the monitor for a new subproblem. The result `None` lets the run go on."""
-        self.monitor, self._first_cost = Monitor(), self._problem.cost
-        self._allowed = max(self._allowed, 2 * _most(self._problem.errors))
-        return None
-
-    def _worst(self) -> str:
-        """The row that misses its bounds by the most spans, in words."""
-        problem, rows = self._problem, self._problem.rows
-        row = int((problem.excess / problem.penalties.spans).argmax())
-        value, low, high = (x[row].item() for x in (problem.here.values, rows.low, rows.high))
-        return f"{rows.name(row)}, which is {value:.6g} and should lie in [{low:.6g}, {high:.6g}]"
-
-    def _record(self) -> Record:
-        problem, state = self._problem, self.engine.state
-        problem.set_scale(self.goal.tol)
-        return replace(
-            super()._record(),
-            loss=problem.here.plain.loss,
-            objective=problem.here.plain.loss + state.measured.g,
-            residual=relative_residual(state),
-            violation=_most(problem.excess),
-        )
+    def _record(self, ahead: int = 0) -> Record:
+        assert self._committed is not None
+        counts = {"iteration": len(self.history) + ahead, "passes": self._passes()}
+        return replace(self._committed.record, **counts)  # type: ignore[arg-type]
 
     def _figures(self, record: Record) -> str:
         return f"violation={record.violation:.1e}, {super()._figures(record)}"
 
-    def _hand_back(self, multipliers: Tensor) -> None:
-        """Leave the multipliers and the counts with the run."""
-        run, record, state = self._run, self._record(), self._run.engine.state
-        run.multipliers = self._problem.rows.split(multipliers.clone())
-        state.iterations += record.iteration
-        state.spent += run.engine.oracle.spent - self.first_spent
-        passes = state.spent / run.engine.oracle.samples
-        run.engine.last = replace(record, iteration=state.iterations, passes=passes)
+    def _hand_back(self, *, keep: bool) -> list[Tensor]:
+        """Leave the counts with the run, and the multipliers if it is to `keep` them."""
+        assert self._committed is not None
+        run, record, engine = self._run, self._record(), self.engine
+        z, wide = self._point.rows.z, self._committed.multipliers
+        multipliers = wide.to(z.dtype).to(z.device)
+        run.multipliers = self._rows.split(multipliers.nan_to_num(0, 0, 0) * keep)
+        engine.state.iterations += record.iteration
+        engine.state.spent += engine.oracle.spent - self.first_spent
+        passes = engine.state.spent / engine.oracle.samples
+        engine.last = replace(record, iteration=engine.state.iterations, passes=passes)
+        return self._rows.split(multipliers.clone())
 
 
-def _most(x: Tensor) -> float:
-    return x.max().item() if len(x) else 0.0
+def _record_of(point: Point) -> Record:
+    """What is known of a point before its subproblem is solved."""
+    excess, loss, inf = point.rows.excess, point.evaluation.loss, math.inf
+    violation = excess.abs().max().item() if len(excess) else 0.0
+    return Record(0, 0.0, loss, point.objective, inf, inf, inf, inf, 0, violation=violation)

@@ -72,6 +72,7 @@ class Result:
         multipliers: A tensor for each `Constraint`, in the shape of its function `c`. At a solution
             `∇f + Σ multiplier ∇c` is balanced by the regularizers. So a multiplier is positive
             where `high` binds, negative where `low` does, and zero where neither does.
+        row_evaluations: How often each constraint's function was called.
     """
 
     status: Status
@@ -83,3 +84,4 @@ class Result:
     history: list[Record] = field(repr=False)
     violation: float = 0.0
     multipliers: tuple[Tensor, ...] = field(default=(), repr=False, compare=False)
+    row_evaluations: int = 0
