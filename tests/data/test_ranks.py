@@ -15,7 +15,14 @@ from torch.utils.data import (
     WeightedRandomSampler,
 )
 
-from torch_spiral import SPIRAL, BlockSampler, Constraint, LinearModel, directions
+from torch_spiral import (
+    SPIRAL,
+    BlockSampler,
+    Constraint,
+    ConvergenceWarning,
+    LinearModel,
+    directions,
+)
 
 from .. import loopback
 from ..problems import PAPER, WAYS, Fit, assert_identical, assert_same_solution, reference
@@ -69,6 +76,23 @@ def a_constraint_counts_once(rank, world):
         found.append([fit.weights(), *result.multipliers])
     torch.testing.assert_close(*found, rtol=0, atol=1e-6)
     return found[1]
+
+
+@scenario
+def all_ranks_stop_when_one_is_out_of_time(rank, world):
+    found = []
+    for has_row in (False, True):
+        fit = shard(Fit("logistic"), rank, world)
+        rows, opt = (
+            Constraint(fit.model.weight.sum, 1, 1),
+            fit.optimizer(process_group=dist.group.WORLD),
+        )
+        with pytest.warns(ConvergenceWarning, match="max_seconds"):
+            result = opt.solve(fit.loss, constraints=[rows] * has_row, max_seconds=1e6 * rank)
+        assert result.status == "budget" and result.iterations <= 1
+        found += [fit.weights(), torch.tensor(result.passes)]
+        assert opt.solve(fit.loss, constraints=[rows] * has_row).status == "converged"
+    return found
 
 
 @scenario
