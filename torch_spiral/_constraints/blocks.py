@@ -118,6 +118,9 @@ class Products(Block):
 
 def _norms(matrix: Tensor) -> Tensor:
     """The norm of each row, also where its square would leave the range of float64."""
+    norms = matrix.norm(dim=1)
+    if ((norms > 1e-140) & (norms < 1e140)).all():
+        return norms
     most = matrix.abs().amax(1).clamp_(min=torch.finfo(matrix.dtype).tiny)
     return (matrix / most[:, None]).norm(dim=1) * most
 

@@ -76,7 +76,7 @@ class Check:
         solve, fall = partial(tangent.solve, accuracy=LEAK), fall + self._merit.noise(here)
         starts = [scatter(here.rows.x, 0)]
         if len(here.rows.x) > SMALL and hessian.pairs:  # a few probes would miss a few weights
-            changes = self._problem.narrowed(hessian.low_rank()[0])
+            changes = self._problem.narrowed(hessian.low_rank[0])
             starts.append(widened(symmetry_breaker(here.rows.z, here.evaluation.gradient, changes)))
         for start in starts:
             first = solve(hessian.root_transposed(start))

@@ -27,7 +27,9 @@ class Hessian:
             image /= image.norm()
             self._t[index] = change - self.root_transposed(image)
             self._w[index] = image
-        added, removed = (rows.square().sum(0) for rows in self.low_rank())
+        changes = torch.stack([change for _, change in pairs]) if pairs else self._t
+        self.low_rank = changes, changes - self._t  # `B = diag(base) + Σ a aᵀ − Σ b bᵀ`
+        added, removed = (rows.square().sum(0) for rows in self.low_rank)
         self.diagonal = (base + added - removed).maximum(1e-12 * (base + added))
 
     def root(self) -> Tensor:
@@ -49,11 +51,6 @@ class Hessian:
     def curvature(self, x: Tensor) -> float:
         """`⟨x, B x⟩`."""
         return dot(image := self.root_times(x), image)
-
-    def low_rank(self) -> tuple[Tensor, Tensor]:
-        """Rows `a` and `b` with `B = diag(base) + Σ a aᵀ − Σ b bᵀ`."""
-        changes = torch.stack([change for _, change in self.pairs]) if self.pairs else self._t
-        return changes, changes - self._t
 
     def after(self, step: Tensor, change: Tensor, memory: int) -> "Hessian":
         """The model that has also learnt this pair, and keeps `memory` of them."""

@@ -70,6 +70,7 @@ class Jacobians:
         self._colours = [[p for p in COLOURS if p * size <= MOST_ENTRIES or p < 4] for _ in counts]
         self._is_forward: dict[int, bool] = {}  # whether autograd gives `J s`
         self._known: dict[int, tuple[Tensor, Tensor, list[Part]]] = {}  # weights, product, parts
+        self._curved: set[int] = set()  # the constraints whose Jacobian has changed
         self._ordering: Ordering | None = None
 
     def at(self, z: Tensor) -> Jacobian | None:
@@ -90,7 +91,11 @@ class Jacobians:
         if index not in self._known:
             return None
         weights, product, parts = self._known[index]
-        return parts if torch.equal(self._rows.backward(z, index, weights), product) else None
+        if torch.equal(self._rows.backward(z, index, weights), product):
+            return parts
+        self._curved.add(index)
+        del self._known[index]
+        return None
 
     def _form(self, z: Tensor, index: int, room: int) -> list[Part] | None:
         numbers, seed, size = self._numbers[index], self._seeds[index], self._size
@@ -106,7 +111,7 @@ class Jacobians:
             parts = [Part(numbers, Dense(matrix))] if is_small else [*_parted(numbers, matrix)]
         else:
             return [Part(numbers, self._products(z, index, sample))]
-        if max(count, size) > FEW:
+        if max(count, size) > FEW and index not in self._curved:
             weights = _evened(Jacobian(parts, None).norms(torch.ones_like(sample)), seed)
             self._known[index] = weights, self._rows.backward(z, index, weights), parts
         return parts

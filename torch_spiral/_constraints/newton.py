@@ -27,11 +27,12 @@ class Newton:
     ) -> None:
         self._hessian, self._jacobian, self._roots = hessian, jacobian, roots
         self._diagonal, self._whole = regularizer
-        dense, sparse = [roots.new_zeros(0, len(self._diagonal))], []
+        dense, sparse = [], []
         for rows, block in jacobian.parts:
             own = roots[rows]
             if isinstance(block, Dense):
-                dense.append(block.matrix[active := own.nonzero()[:, 0]].mul_(own[active, None]))
+                active = own.nonzero()[:, 0]
+                dense.append(block.matrix.index_select(0, active).mul_(own[active, None]))
             elif isinstance(block, Sparse):
                 sparse.append(block.with_entries(block.entries * own[:, None]))
         self._is_exact = jacobian.is_factored and not self._whole
@@ -41,7 +42,7 @@ class Newton:
             )
         else:
             band = Band(hessian.base + self._diagonal, sparse, jacobian.ordering)
-            self._precondition = _by_woodbury(band, torch.cat(dense), *hessian.low_rank())
+            self._precondition = _by_woodbury(band, dense, *hessian.low_rank)
 
     def times(self, step: Tensor) -> Tensor:
         """The product with the system's matrix."""
@@ -75,11 +76,11 @@ def _by_triangle(rows: list[Tensor]) -> Linear:
     return lambda right: torch.cholesky_solve(right[:, None], triangle, upper=True)[:, 0]
 
 
-def _by_woodbury(band: Band, dense: Tensor, added: Tensor, removed: Tensor) -> Linear:
+def _by_woodbury(band: Band, dense: list[Tensor], added: Tensor, removed: Tensor) -> Linear:
     """The inverse of the band plus `aᵀ a` for the `dense` and `added` rows, less that of others."""
-    if len(dense) > dense.shape[1]:
-        dense = torch.linalg.qr(dense, mode="r").R
-    if not len(rows := torch.cat([dense, added, removed])):
+    if sum(map(len, dense)) > added.shape[1]:
+        dense = [torch.linalg.qr(torch.cat(dense), mode="r").R]
+    if not len(rows := torch.cat([*dense, added, removed])):
         return lambda right: band.solve(right[:, None])[:, 0]
     images, signs = band.solve(rows.T), torch.ones_like(rows[:, 0])
     signs[len(rows) - len(removed) :] = -1
