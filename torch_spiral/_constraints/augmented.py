@@ -14,6 +14,8 @@ from .jacobian import Jacobian
 from .newton import Newton
 
 MOST_STEPS, MOST_TRIALS = 20, 30  # of Newton's method, and of one linesearch
+# Among many weights a linesearch stops at each bound, while a whole step changes many at once.
+WHOLE_STEPS = 6  # that begin a bold round
 FLAT = 0.01  # of the first slope: a linesearch ends where no more is left
 # Where the Newton steps are not exact, a round ends once its gradient is the lesser of these shares
 # of the multipliers' change and of the step, or is that last share of the step.
@@ -78,7 +80,7 @@ class Augmented:
         self.rounding += max(eps, LONG_SUM * min(model.jacobian.precision, 1e-7)) * pull
         self.steps = 0
 
-    def minimise(self) -> bool:
+    def minimise(self, *, is_bold: bool) -> bool:
         """Take Newton steps, and return whether they have reached the minimum."""
         model = self._model
         is_exact = not (model.is_iterative or self.forces.g.pieces)
@@ -92,7 +94,8 @@ class Augmented:
             direction = -system.solve(gradient, ROUGH if model.is_iterative else FINE)
             if not (slope := dot(gradient, direction)) < 0:
                 return True
-            length, left = self._search(direction, slope)
+            is_whole = is_bold and is_exact and self.steps < WHOLE_STEPS
+            length, left = self._search(direction, slope, 1 if is_whole else MOST_TRIALS)
             self.steps, new = self.steps + 1, self.forces
             is_same = torch.equal(new.active, old.active) and torch.equal(new.g.held, old.g.held)
             if is_exact and is_same and length > 0.5 and abs(left) < FLAT:
@@ -113,17 +116,17 @@ class Augmented:
         rows, active = self._rows.at(distances)
         return Forces(rows * (self._weights / self._stiffness), active, self._g.at(move))
 
-    def _search(self, direction: Tensor, first: float) -> tuple[float, float]:
+    def _search(self, direction: Tensor, first: float, trials: int) -> tuple[float, float]:
         """Go to where the slope vanishes. Return the length, and the share of the `first` left."""
         old, along = self.forces, self._model.distances(direction)
         curvature = self._model.hessian.curvature(direction)
         low, high, length = 0.0, 1.0, 1.0
-        for _ in range(MOST_TRIALS):
+        for _ in range(trials):
             move, distances = self.move + length * direction, self.distances + length * along
             new, reached = self._forces(move, distances), length
             added = dots((new.rows - old.rows, along), (new.g.gradient - old.g.gradient, direction))
             slope = first + length * curvature + sum(added)
-            if abs(slope) <= -FLAT * first or (slope < 0 and length == 1):
+            if abs(slope) <= -FLAT * first or (slope < 0 and length == 1) or trials == 1:
                 break
             low, high = (length, high) if slope < 0 else (low, length)
             diagonal, whole = new.g.hessian()

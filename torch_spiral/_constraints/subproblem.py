@@ -19,6 +19,7 @@ from .._basics.scalars import norm
 from .augmented import Augmented, Quadratic
 from .envelopes import Envelope, Intervals, Linear, Response
 from .hessian import Hessian
+from .jacobian import FEW
 from .newton import Newton
 from .points import Linearisation, Problem
 
@@ -90,12 +91,16 @@ class Subproblem:
         stiffness = min(stiffness or first, self._stiffest)
         step, last, error = torch.zeros_like(at.x), math.inf, math.inf
         missed, rounding = _most(low.maximum(-high)), at.rounding * model.inverse / 4
+        is_bold = len(step) > FEW
         for turn in range(MOST_ROUNDS):
             self._problem.heed_the_clock()
             # Each round counts from the last, or the stiffness would magnify the step's rounding.
             envelope = Envelope(self._g, at.x, subgradient, self.hessian.diagonal, stiffness, step)
             own = Augmented(model, step, Intervals(low, high, rows, stiffness), envelope, stiffness)
-            is_done = own.minimise()
+            is_done = own.minimise(is_bold=is_bold)
+            if is_bold and not is_done:  # whole steps may have gone astray, as in a linear program
+                is_bold = False
+                continue
             step, low, high = step + own.move, low - own.distances, high - own.distances
             forces, length = own.forces, model.length(step)
             if not (is_done or turn + 1 == MOST_ROUNDS):  # then the forces are no multipliers
