@@ -188,6 +188,28 @@ def test_separable_classes_still_have_no_minimiser(dtype, bound):
         assert solve(w, loss, Constraint(lambda: w[1], high=bound)).status == "stalled"
 
 
+@dtypes
+@pytest.mark.parametrize("kind", ["linear", "curved", "offset"])
+@pytest.mark.parametrize("seed", range(6))
+def test_an_objective_that_falls_without_limit_along_the_rows_never_converges(dtype, kind, seed):
+    start, slope, *A = draw(seed, 3 + seed % 2, 4 + seed).to(dtype)
+    w = unknown(start + 1e4 * (kind == "offset"), dtype)
+    rows = {"curved": Constraint(lambda: w[1:].square().sum(), high=1)}.get(
+        kind, Constraint(lambda: torch.stack(A) @ w, 1, 1)
+    )
+    with pytest.warns(ConvergenceWarning, match="unbounded"):
+        assert SPIRAL([w], [None]).solve(lambda _: slope @ w, constraints=rows).status == "stalled"
+
+
+@dtypes
+@pytest.mark.parametrize("limit", [1e3, 1e6, 1e10, 1e13])
+def test_a_far_bound_ends_such_a_fall(dtype, limit):
+    w = unknown([1.0, 1.0, 1.0], dtype)
+    rows = [Constraint(lambda: w[1:].sum(), 1, 1), Constraint(lambda: w[0], low=-limit)]
+    assert SPIRAL([w], [None]).solve(lambda _: w[0], constraints=rows).status == "converged"
+    assert w[0].item() == pytest.approx(-limit)
+
+
 def test_a_kink_of_the_loss_is_no_convergence():
     X, y, w = draw(0, 30, 4).double(), draw(1, 30).double(), unknown(torch.zeros(4))
     with pytest.warns(ConvergenceWarning, match="loss may be nonsmooth"):

@@ -40,6 +40,7 @@ class Check:
     """The check of one point, after a run of so many `passes`. It changes nothing."""
 
     _model: Model
+    is_straight: Tensor  # the weights in which `measure` has seen no curvature at all
 
     def __init__(
         self,
@@ -96,6 +97,7 @@ class Check:
             if not (yield from diagonal.refine()):
                 break
         seen = widened(diagonal.values) + problem.g.decay
+        self.is_straight = ~(seen > 0)
         # A weight with no curvature of its own keeps its proportion to the others, or softens.
         factor = torch.where(seen > 0, seen / learnt, math.nan).nanmedian().nan_to_num_(1)
         base = torch.where(seen > 0, seen, learnt * factor.clamp_(max=1))

@@ -27,7 +27,8 @@ class Progress:
         self.reach = self.extent  # the same, since it was last tried at zero
         self.highest = self.previous = abs(start.objective)
         self.steepest, self.slopes = norm(start.gradient), start.gradient.abs()  # in all, and each
-        self.iterations = 0
+        self.iterations, self.first_objective = 0, start.objective
+        self.first_size = start.evaluation.size
         self._drift = 0 * self.extent  # up by one if a weight grows for next to no gain, else down
         self._last, self._patience = start, DRIFTED
         self._grows = self.extent < 0  # the weights that the last step took further than ever

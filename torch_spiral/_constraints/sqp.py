@@ -28,6 +28,7 @@ STRAYS = 2  # steps in a row that may stray from the rows, since the merit may b
 LEAPS = (0.5, 2.0)  # the first stiffnesses at which a nonconvex `g` may choose another face
 # Times the slope of the loss: the pull of a row that may be no multiplier, and one that is none.
 SUSPECT, UNBOUNDED = 1e3, 1e10
+RUNAWAY = 1e15  # the growth of the weights, beyond which the subproblem resolves nothing
 CONVERGED: Conclusion = "converged", ""
 
 
@@ -41,7 +42,7 @@ class SQP:
         self.merit, self._progress = Merit(torch.zeros_like(multipliers)), Progress(start)
         self.multipliers = Multipliers(multipliers, torch.zeros_like(start.gradient))
         self.backtracks, self._length = 0, 1.0  # of the last search
-        self._first_spent, self._first_objective = problem.oracle.spent, start.objective
+        self._first_spent = problem.oracle.spent
         self._restored: Tensor | None = None  # the excess after the last restoration
         self._measured: Point | None = None  # where the last thorough check was
         self._next_measurement = 0  # the iteration before which slowness calls for none
@@ -56,7 +57,8 @@ class SQP:
                 self._progress.start_afresh()
                 return None
             if conclusion := (yield from self._turn()):
-                return conclusion
+                runs_off = self.standard.runs_off(self.standard.eps**-0.5)
+                return ("stalled", diagnosis.UNBOUNDED) if runs_off else conclusion
         return None
 
     def take_up(self, point: Point) -> None:
@@ -72,8 +74,8 @@ class SQP:
 
     def _turn(self) -> Task[Conclusion | None]:
         here, progress = self.here, self._progress
-        if has_diverged(here.evaluation):
-            if here.rows.holds or here.objective <= self._first_objective:
+        if has_diverged(here.evaluation) or self.standard.runs_off(RUNAWAY):
+            if here.rows.holds or here.objective <= progress.first_objective:
                 return "stalled", diagnosis.UNBOUNDED
             worst = int((here.rows.excess.abs() / here.rows.rounding).nan_to_num_().argmax())
             end = Restored(here.rows, "slow", worst)
@@ -254,7 +256,8 @@ class SQP:
         is_faulty = is_doubted and not standard.is_met()
         if verdict := (yield from check.diagnose(standard.tol, drifts or is_final, is_faulty)):
             return "stalled", diagnosis.explain_stall(verdict, eps)
-        if is_sound:
+        is_sloping = standard.leaves_a_slope(check.is_straight)  # however short the step is
+        if is_sound and not is_sloping:
             if standard.gain > POLISHED * standard.tol * standard.material:
                 point = yield from self._search().whole()
                 if point and point.rows.holds and point.rows.binds(self.multipliers.rows):
@@ -266,9 +269,10 @@ class SQP:
         if (blurred := here.rows.is_blurred).any():
             end = Restored(here.rows, "precision", int(blurred.nonzero()[0]))
             return "stalled", messages.explain_rows(self._problem, end)
-        if standard.is_tolerable() and standard.is_short() and standard.is_on_its_bounds():
+        is_near = standard.is_tolerable() and not is_sloping
+        if is_near and standard.is_short() and standard.is_on_its_bounds():
             return CONVERGED
         if is_degenerate:
             return "stalled", messages.DEGENERATE
-        verdict = "precision" if standard.is_tolerable() else check.suspicion()
+        verdict = "precision" if is_near else check.suspicion()
         return "stalled", diagnosis.explain_stall(verdict, eps)

@@ -2,6 +2,8 @@
 
 import math
 
+from torch import Tensor
+
 from .._basics.scalars import dot, norm
 from .._solver.check.standard import ROUNDING
 from .._solver.residual import default_tolerance
@@ -12,6 +14,7 @@ from .units import column_squares
 
 FLAT_FALL = 0.01  # an objective that keeps more in an iteration approaches zero only linearly
 LINEAR = 20  # iterations, after which that is put down to a minimum with no curvature
+LINEAR_FALL = 0.1  # of the objective: what doubling the weights gains, if the fall has no end
 UNBALANCED = 1e-3  # of the steepest gradient: a Lagrangian with more slope is at no smooth minimum
 
 
@@ -79,13 +82,22 @@ class Standard:
         slope = norm(self._subproblem.hessian.times(self._solution.step))
         return self._past.iterations > 2 and slope > max(UNBALANCED, self.tol) * self._past.steepest
 
-    def leaves_a_slope(self) -> bool:
+    def leaves_a_slope(self, among: Tensor | bool = True) -> bool:
         """Whether the Lagrangian still pulls at some weight, which a stiff `B` may be hiding."""
-        here, (rows, subgradient) = self._here, self._solution.multipliers
-        left = here.gradient + here.rows.jacobian.transposed(rows) + subgradient
-        terms = self._past.slopes + column_squares(here.rows.jacobian, rows).sqrt_()
-        is_pulled = left.abs() > max(UNBALANCED, self.tol**0.25) * (terms + subgradient.abs())
-        return self._past.iterations > 2 and bool((is_pulled & (terms > 0)).any())
+        jacobian, (rows, subgradient) = self._here.rows.jacobian, self._solution.multipliers
+        terms = self._past.slopes + column_squares(jacobian, rows).sqrt_() + subgradient.abs()
+        left = self._slopes_left()
+        is_pulled = left > max(UNBALANCED, self.tol**0.25) * terms
+        is_pulled &= (left * self._past.extent > self.material) & among
+        return self._past.iterations > 2 and bool(is_pulled.any())
+
+    def runs_off(self, growth: float) -> bool:
+        """Whether the objective still falls, though the weights have grown by this factor."""
+        here, past = self._here, self._past
+        is_huge = here.evaluation.size > growth * max(past.first_size, 1)
+        if not (is_huge and here.objective < min(past.first_objective, 0)):
+            return False
+        return dot(self._slopes_left(), here.rows.x.abs()) > LINEAR_FALL * self._objective
 
     def pulls_harder(self, factor: float) -> bool:
         """Whether a row pulls so many times harder than the loss ever has, as it does in a cusp."""
@@ -96,6 +108,11 @@ class Standard:
         return steepest > 0 and bool(
             (self._solution.multipliers.rows.abs() * norms > factor * steepest).any()
         )
+
+    def _slopes_left(self) -> Tensor:
+        """The size of each entry of the Lagrangian's gradient."""
+        here, (rows, subgradient) = self._here, self._solution.multipliers
+        return (here.gradient + here.rows.jacobian.transposed(rows) + subgradient).abs_()
 
     def _relative(self, scale: float) -> float:
         return math.sqrt(2 * self.gain / scale) if scale else math.inf if self.gain else 0.0
