@@ -29,6 +29,7 @@ class Outcome(NamedTuple):
     trace: list[tuple[float, float]]  # the objective and the violation at each point evaluated
     seconds: float
     status: str = ""
+    counts: tuple[float, ...] = ()  # our passes, and our calls of the rows' function
 
 
 def home() -> Path:
@@ -89,10 +90,10 @@ class Problem:
     def run(self, solver) -> Outcome:
         self.trace, self._known, start = [], {}, time.process_time()
         try:
-            x, claimed, status = solver(self)
+            x, claimed, *said = solver(self)
         except (ValueError, ArithmeticError, RuntimeError) as error:
-            x, claimed, status = self.start, False, repr(error)
-        return Outcome(x, bool(claimed), [*self.trace], time.process_time() - start, status)
+            x, claimed, *said = self.start, False, repr(error)
+        return Outcome(x, bool(claimed), [*self.trace], time.process_time() - start, *said)
 
 
 class Rows(torch.autograd.Function):
@@ -119,7 +120,8 @@ def spiral(p: Problem):
     opt = SPIRAL([w], regularizer=prox.Box(p.lower, p.upper) if bounded else None)
     rows = Constraint(lambda: Rows.apply(w, p), p.low, p.high)
     result = opt.solve(closure, constraints=[rows], max_passes=EVALUATIONS, progress=False)
-    return w.detach().numpy(), result.status == "converged", result.message
+    counts = result.passes, result.row_evaluations
+    return w.detach().numpy(), result.status == "converged", result.message, counts
 
 
 def _scipy(p: Problem, method: str, **options):

@@ -6,9 +6,11 @@ and split variables for an L1 term.
 """
 
 import contextlib
+import cProfile
 import functools
 import itertools
 import math
+import pstats
 import time
 import warnings
 from collections import defaultdict
@@ -197,6 +199,15 @@ def best_lbfgsb(p: Problem) -> tuple[Cost, Cost]:
     return Cost([min(counts.values())], failed), milliseconds(fastest, stopped=failed)
 
 
+def calls(p: Problem, regularizer: prox.Regularizer | None) -> int:
+    """The calls that Python's profiler counts in an iteration of `solve`, with its check."""
+    w = torch.zeros(p.shape, dtype=torch.float64, requires_grad=True)
+    opt = SPIRAL([w], [(p.X, p.y)], regularizer=regularizer)
+    with cProfile.Profile() as profile:
+        result = opt.solve(lambda batch: p.batch_loss(w, *batch), progress=False)
+    return round(pstats.Stats(profile).total_calls / result.iterations)
+
+
 def run(folder: Path) -> list[Ratio]:
     heading(
         "Closures: passes and milliseconds to 1e-8",
@@ -231,4 +242,8 @@ def run(folder: Path) -> list[Ratio]:
             row(label, penalty, *ours, *peers.get("L-BFGS-B", ["", ""]), *peers["FISTA"], last)
     means = (Ratio.mean("", ratios[key]) for key in itertools.product(PEERS, ("passes", "seconds")))
     row("geometric mean of our ratio", "", "", "", *means, "")
+    heading("Closures: Python calls in an iteration", ["problem", "no regularizer", "L1"])
+    with unless_missing(label := "lasso, triazines"):
+        p = Problem(*data(folder, "triazines"), "lasso", 1e-3)
+        row(label, calls(p, None), calls(p, prox.L1(p.l1)))
     return [ratio for peer in PEERS for ratio in ratios[peer, "seconds"]]

@@ -26,7 +26,7 @@ ROWS = (
     ("Closures with L1 or bounds, to 1e-8", "SciPy's L-BFGS-B", "passes", "L-BFGS-B"),
     ("The same, and with groups", "FISTA", "passes", "FISTA"),
     ("CUTEst, as one geometric mean", "SciPy's L-BFGS-B", "cutest", "L-BFGS-B"),
-    ("2000 unknowns under 100 constraints", "SLSQP, or trust-constr", "constraints", "SciPy"),
+    ("Large constrained problems", "SLSQP, or trust-constr", "large_constraints", "SciPy"),
     ("Regularizers without a face", "FISTA", "faceless", "FISTA"),
     ("`LinearModel`, fits and paths to 1e-4", "The fastest dedicated solver", "linear", "1e-4"),
     ("The same, to 1e-8", "The fastest dedicated solver", "linear", "1e-8"),
