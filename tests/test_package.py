@@ -15,7 +15,7 @@ import torch_spiral
 from torch_spiral import compat, directions, kernels, lightning, prox
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 FOR_CLIENTS = ("trainer.md", "fsdp2.md")  # their code needs other packages, or `torchrun`
 PUBLIC = torch_spiral, compat, directions, kernels, lightning, prox
 USER_SCRIPT = """

@@ -9,7 +9,7 @@ from ._replay.loaders.sampler import BlockSampler
 from ._run.result import ConvergenceWarning, Record, Result
 from ._spiralw import SPIRALW
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "SPIRAL",
