@@ -7,6 +7,7 @@ import pytest
 import scipy.optimize
 import torch
 import torch.nn.functional as F
+from sklearn.datasets import load_digits
 
 from torch_spiral import SPIRAL, ConvergenceWarning, prox
 
@@ -48,22 +49,22 @@ def test_independent_fits_in_one_tensor_end_no_higher_than_a_loop_of_steps():
     assert result.objective <= np.mean([*map(least, y.numpy(force=True))]) * (1 + 1e-4)
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_a_large_multinomial_fit_in_float32_converges_soon_after_it_is_level(seed):
-    """Like pixels, the columns are positive and correlated, and some are rarely lit."""
-    hidden, rarity = draw(seed, 3000, 12), torch.linspace(-3, 1, 300)
-    X = (hidden @ draw(2, 12, 300) / 4 + draw(3, 3000, 300) / 2 + rarity).clamp(0, 1)
-    y = (hidden[:, :10] + draw(4, 3000, 10) / 2).argmax(1)
+def test_a_large_multinomial_fit_in_float32_converges_soon_after_it_is_level():
+    digits = load_digits()
+    images, y = torch.tensor(digits.images / 16).float(), torch.tensor(digits.target)
+    X = F.interpolate(images[:, None], 28, mode="bilinear").flatten(1)
+    X = X * (1 + 0.05 * draw(0, *X.shape))
 
     def problem(dtype):
-        W = torch.zeros(10, 300, dtype=dtype, requires_grad=True)
+        W, bias = (torch.zeros(10, *n, dtype=dtype, requires_grad=True) for n in ([784], []))
+        rule = prox.SparseGroupL1(2e-4, 1e-3, dim=0)
         batches = list(zip(X.to(dtype).split(1000), y.split(1000), strict=True))
-        opt = SPIRAL([W], batches, regularizer=prox.SparseGroupL1(2e-4, 1e-3, dim=0))
-        return opt, lambda batch: F.cross_entropy(batch[0] @ W.T, batch[1])
+        opt = SPIRAL([{"params": [W], "regularizer": rule}, {"params": [bias]}], batches)
+        return opt, lambda batch: F.cross_entropy(batch[0] @ W.T + bias, batch[1])
 
-    least = looped(*problem(torch.float64), 200)[-1].objective
+    least = looped(*problem(torch.float64), 400)[-1].objective
     opt, loss = problem(torch.float32)
     result = opt.solve(loss)
     assert result.status == "converged" and result.objective == pytest.approx(least, rel=1e-6)
     near = next(own.passes for own in result.history if own.objective < least * (1 + 1e-6))
-    assert result.passes <= 2.5 * near
+    assert result.passes <= 2 * near
