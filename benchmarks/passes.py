@@ -199,13 +199,22 @@ def best_lbfgsb(p: Problem) -> tuple[Cost, Cost]:
     return Cost([min(counts.values())], failed), milliseconds(fastest, stopped=failed)
 
 
-def calls(p: Problem, regularizer: prox.Regularizer | None) -> int:
-    """The calls that Python's profiler counts in an iteration of `solve`, with its check."""
+def calls(p: Problem, regularizer: prox.Regularizer | None, *, solves: bool) -> int:
+    """Python's calls for each iteration: of a whole `solve`, or of the steps from 6 to 25."""
     w = torch.zeros(p.shape, dtype=torch.float64, requires_grad=True)
-    opt = SPIRAL([w], [(p.X, p.y)], regularizer=regularizer)
-    with cProfile.Profile() as profile:
-        result = opt.solve(lambda batch: p.batch_loss(w, *batch), progress=False)
-    return round(pstats.Stats(profile).total_calls / result.iterations)
+    opt, profile = SPIRAL([w], [(p.X, p.y)], regularizer=regularizer), cProfile.Profile()
+
+    def loss(batch):
+        return p.batch_loss(w, *batch)
+
+    if solves:
+        iterations = profile.runcall(opt.solve, loss, progress=False).iterations
+    else:
+        for _ in range(5):
+            opt.step(loss)
+        for _ in range(iterations := 20):
+            profile.runcall(opt.step, loss)
+    return round(pstats.Stats(profile).total_calls / iterations)
 
 
 def run(folder: Path) -> list[Ratio]:
@@ -245,5 +254,6 @@ def run(folder: Path) -> list[Ratio]:
     heading("Closures: Python calls in an iteration", ["problem", "no regularizer", "L1"])
     with unless_missing(label := "lasso, triazines"):
         p = Problem(*data(folder, "triazines"), "lasso", 1e-3)
-        row(label, calls(p, None), calls(p, prox.L1(p.l1)))
+        for way, solves in (("`step`", False), ("`solve`", True)):
+            row(f"{label}, by {way}", *(calls(p, g, solves=solves) for g in (None, prox.L1(p.l1))))
     return [ratio for peer in PEERS for ratio in ratios[peer, "seconds"]]
