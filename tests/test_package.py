@@ -147,7 +147,6 @@ def test_objects_keep_out_of_each_others_private_names():
         "_local_tensor",
         "_spec",
         "_is_view",
-        "_input_metadata",
         "_opt_called",
         "_make",
         "_replace",

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 
 import numpy as np
 import torch
@@ -138,14 +139,17 @@ class Rows:
             found = torch.autograd.grad(ends, inputs, own, True, materialize_grads=True)
             return torch.cat([*map(_flat, found)])
 
-        if len(seeds[0]) > 2 and (size := self._batch_size(index, product, seeds)) > 1:
+        if len(seeds[0]) > 2 and (size := self._batch_size(index, ends, product, seeds)) > 1:
             return self._wide(torch.vmap(product, chunk_size=size)(*seeds).detach())
         return self._wide(torch.stack([*map(product, *seeds)]).detach())
 
-    def _batch_size(self, index: int, product: Callable[..., Tensor], seeds: list[Tensor]) -> int:
+    def _batch_size(
+        self, index: int, ends: list[Tensor], product: Callable[..., Tensor], seeds: list[Tensor]
+    ) -> int:
         """The backward passes to make at once. A custom one may take plain tensors only."""
         if (key := (index, seeds[0].shape[1:])) not in self._batch_sizes:
-            self._batch_sizes[key] = BATCH_ENTRIES // _entries(self._outputs[index])
+            entries = _entries(ends, lambda: product(*(seed[0] for seed in seeds)))
+            self._batch_sizes[key] = BATCH_ENTRIES // entries
             try:
                 with warnings.catch_warnings():
                     warnings.simplefilter("error")  # torch warns of an operation that it loops over
@@ -203,13 +207,18 @@ def _flat(gradient: Tensor) -> Tensor:
     ).flatten()
 
 
-def _entries(output: Tensor) -> int:
-    """The entries of all gradients that a backward pass from `output` computes."""
-    waiting = [output.grad_fn] if output.grad_fn else []
-    seen, total = set(waiting), output.numel() + 1
+def _entries(ends: list[Tensor], backward: Callable[[], Tensor]) -> int:
+    """The entries of all gradients that a `backward` pass from these `ends` computes."""
+    waiting = [*{end.grad_fn for end in ends if end.grad_fn}]
+    seen, sizes = set(waiting), [1]
     while waiting:
-        node = waiting.pop()
-        total += sum(math.prod(given.shape) for given in node._input_metadata)
-        waiting += (new := {after for after, _ in node.next_functions if after} - seen)
+        waiting += (new := {after for after, _ in waiting.pop().next_functions if after} - seen)
         seen |= new
-    return total
+
+    def count(gradients: Sequence[Tensor | None]) -> None:
+        sizes.extend(own.numel() for own in gradients if own is not None)
+
+    with ExitStack() as hooks:
+        for node in seen:
+            hooks.callback(node.register_prehook(count).remove)
+        return backward().numel() + sum(sizes)
