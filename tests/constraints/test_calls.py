@@ -21,7 +21,12 @@ class Curved(Projection):
         self.loss = lambda: (self.w - self.y).cumsum(0).div(4).cosh().sum()
 
 
-@pytest.mark.parametrize("form", ["again", "state_dict", "pickle"])
+COPIED = pytest.param(
+    "pickle", marks=pytest.mark.cpu("the simulated device has no storage to copy")
+)
+
+
+@pytest.mark.parametrize("form", ["again", "state_dict", COPIED])
 def test_a_later_call_starts_from_the_multipliers(form):
     """Two copies of a row may share a multiplier in any way, so only a kept one stays as it was."""
     w = unknown([3.0, 0.0])
