@@ -128,3 +128,9 @@ def test_no_status_is_false_and_nearly_all_converge(dtype):
 def test_rows_that_conflict_never_converge_and_nearly_all_are_told(dtype):
     statuses = [Drawn(seed, dtype, feasible=False).solve()[0].status for seed in range(DRAWS // 4)]
     assert "converged" not in statuses and statuses.count("infeasible") >= 0.9 * len(statuses)
+
+
+def test_the_curvature_of_a_steep_start_does_not_hide_what_is_left():
+    """An exponential row begins at 1e20, and leaves a model that is far too stiff."""
+    result, x = (problem := Drawn(64, torch.float64)).solve()
+    assert result.status == "converged" and problem.is_solution(x)
