@@ -154,7 +154,7 @@ class _Tangent(Face):
         self._bend, self._metric = flat.bend(strong), flat.hessian.base
         self.free = torch.ones_like(here.rows.z)
         self.coupled = self.free == 0
-        gradient = here.gradient + here.rows.jacobian.transposed(own.rows) + own.subgradient
+        gradient = here.lagrangian_gradient(own.rows) + own.subgradient
         self.gradient = self.precondition(problem.narrowed(gradient), self.free)[0]
 
     def gradient_change(self, step: Tensor) -> Tensor:

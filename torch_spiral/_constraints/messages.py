@@ -55,8 +55,7 @@ def explain_kink(
     span, changes = (step / sizes).nan_to_num_(0, 0, 0).abs().max().item(), at.jacobian.norms(step)
 
     def slopes(share: float) -> Tensor:
-        values = problem.values(z := problem.nearest(at.x + share * step))
-        there = None if values is None else problem.linearise(z, values)
+        there = problem.linearise_near(at.x + share * step)
         return math.nan * at.values if there is None else there.jacobian.times(step)
 
     ends = [(share, slopes(share)) for share in (-1.0, 1.0)]

@@ -74,6 +74,10 @@ class Point:
         """`f + g`."""
         return self.evaluation.loss + self.g
 
+    def lagrangian_gradient(self, multipliers: Tensor) -> Tensor:
+        """`gradient + Jᵀ multipliers`."""
+        return self.gradient + self.rows.jacobian.transposed(multipliers)
+
     @cached_property
     def slope_terms(self) -> float:
         """`⟨|gradient|, |x|⟩`. The weights' rounding moves the loss by `eps` times this."""
@@ -122,6 +126,11 @@ class Problem:
         """The rows with their Jacobian, if that is finite."""
         jacobian = self._jacobians.at(z)
         return None if jacobian is None else Linearisation(z, self.rows, values, jacobian, before)
+
+    def linearise_near(self, x: Tensor) -> Linearisation | None:
+        """The same at the nearest point that `g` allows, if the rows are finite there."""
+        values = self.values(z := self.nearest(x))
+        return None if values is None else self.linearise(z, values)
 
     def point(self, rows: Linearisation, evaluation: Evaluation) -> Point:
         """Join the two."""

@@ -131,8 +131,7 @@ class SQP:
         step, metric, x = point.rows.x - old.rows.x, hessian.diagonal, old.rows.x
         rounding = (16 * old.rows.eps) ** 2 * dot(x, metric * x * (step != 0))
         if learn and dot(step, metric * step) > rounding:
-            change = point.gradient + point.rows.jacobian.transposed(rows)
-            change -= old.gradient + old.rows.jacobian.transposed(rows)
+            change = point.lagrangian_gradient(rows) - old.lagrangian_gradient(rows)
             # After a step that was far too long, no curvature on a short one is news.
             if self._length > 0.1 or dot(step, change) > self._length * hessian.curvature(step):
                 hessian = hessian.after(step, change, self._memory)
@@ -190,8 +189,7 @@ class SQP:
         if self.subproblem.hessian.curvature(vanishing) > 100 * (standard.material + standard.gain):
             return None
         self._progress.reach = torch.where(tiny, rows.x.abs(), self._progress.reach)
-        values = problem.values(z := problem.nearest(rows.x - vanishing))
-        new = None if values is None else problem.linearise(z, values)
+        new = problem.linearise_near(rows.x - vanishing)
         point = (yield from problem.evaluate(new)) if new and new.holds else None
         return (
             point if point and point.objective <= self.merit.of(here) + standard.material else None

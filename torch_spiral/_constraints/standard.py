@@ -111,8 +111,8 @@ class Standard:
 
     def _slopes_left(self) -> Tensor:
         """The size of each entry of the Lagrangian's gradient."""
-        here, (rows, subgradient) = self._here, self._solution.multipliers
-        return (here.gradient + here.rows.jacobian.transposed(rows) + subgradient).abs_()
+        rows, subgradient = self._solution.multipliers
+        return (self._here.lagrangian_gradient(rows) + subgradient).abs_()
 
     def _relative(self, scale: float) -> float:
         return math.sqrt(2 * self.gain / scale) if scale else math.inf if self.gain else 0.0
