@@ -53,6 +53,10 @@ class Adapter:
             return self.structure.lazy_value(x, feasible)
         return float(self.value(x))
 
+    def ties(self, x: Tensor) -> tuple[int, ...] | None:
+        """The dimensions along which `prox` needs one stepsize; `None` if it needs a number."""
+        return () if self.separable else self.structure.ties(x)
+
     def stacking(self, shape: torch.Size) -> "tuple[Adapter, tuple[int, ...]] | None":
         """A regularizer that can act on this tensor and others at once, and the shape of a row."""
         if self.identity is None or (found := self.structure.stacking(shape)) is None:

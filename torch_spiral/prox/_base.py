@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ Deferred = Callable[[], Tensor]
 Prox = Callable[[Tensor, Coefficient], Tensor]
 # That of a wider constraint: at a `slack` of 1 it holds everywhere, and at 0 it is the true one.
 EasedProx = Callable[[Tensor, Coefficient, float], Tensor]
+Kind = Literal["variation", "spectral", "entries", "even", "threshold", "radial"]
 Dims = int | Sequence[int] | None
 
 
@@ -73,6 +74,22 @@ class Iterative(NamedTuple):
     accuracy: float  # relative, if the user has allowed more than rounding
 
 
+class Part(NamedTuple):
+    """One term of a regularizer, as far as that decides which sums have an exact prox.
+
+    The kinds stand in the order in which their proxes apply:
+
+    - "variation" is total variation without its bounds, and "spectral" acts on singular values;
+    - "entries" acts on each entry alone, and is given by its `terms`;
+    - "even" depends on the sizes of the entries alone, grows with them, and is not convex;
+    - "threshold" shrinks all entries of a slice by one amount, and "radial" by one factor.
+    """
+
+    kind: Kind
+    rule: Any = None
+    terms: Terms = Terms()
+
+
 class Structure(NamedTuple):
     """What the package knows of a regularizer beyond its public methods. See `Regularizer`."""
 
@@ -88,6 +105,9 @@ class Structure(NamedTuple):
     iterative: Iterative | None = None
     eased: EasedProx | None = None
     takes_arrays: bool = False
+    ties: Callable[[Tensor], tuple[int, ...] | None] = lambda x: None
+    on_pairs: Callable[[Tensor], "Regularizer | None"] = lambda x: None
+    parts: Callable[[], list[Part]] = list
 
 
 class Regularizer(ABC):
@@ -154,11 +174,24 @@ class Regularizer(ABC):
     def _structure(self) -> Structure:
         methods = self._project, self._check, self._terms, self._price, self._value, self._stacking
         forms = self._affordable, self._iterative(), self._easing(), self._takes_arrays
-        return Structure(self._joins_loss, lambda: self._confines, *methods, *forms)
+        views = self._ties, self._on_pairs, self._parts
+        return Structure(self._joins_loss, lambda: self._confines, *methods, *forms, *views)
 
     def _iterative(self) -> Iterative | None:
         """Return the cheaper forms of a prox that iterates."""
         return None
+
+    def _ties(self, x: Tensor) -> tuple[int, ...] | None:
+        """Return the dimensions of a slice, if `prox` takes a stepsize for each slice."""
+        return None
+
+    def _on_pairs(self, x: Tensor) -> "Regularizer | None":
+        """Return the regularizer of `view_as_real(x)` that equals this one, if that has faces."""
+        return None
+
+    def _parts(self) -> list[Part]:
+        """Return the terms that it adds to a sum, or none if it can be in no sum."""
+        return []
 
     def _easing(self) -> EasedProx | None:
         """Return the wider forms of a limit on size, which a sweep tightens step by step."""
@@ -239,6 +272,11 @@ def keep_signs(y: Array, x: Array, kinked: bool | Array) -> None:
             signs *= kinked
         along = signs * y
         xp.addcmul(y, xp.clamp(along, max=0, out=along), signs, value=-1, out=y)
+
+
+def for_pairs(coefficient: Coefficient) -> Coefficient:
+    """A coefficient of a complex tensor, in a shape for its view as pairs of reals."""
+    return coefficient[..., None] if isinstance(coefficient, Tensor) else coefficient
 
 
 def spanned(dim: Dims, x: Tensor, owner: Regularizer) -> tuple[int, ...]:

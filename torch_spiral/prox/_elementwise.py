@@ -14,13 +14,16 @@ from ._base import (
     Coefficient,
     Deferred,
     FaceHessian,
+    Part,
     Regularizer,
     Stacking,
     Terms,
+    for_pairs,
     keep_signs,
     long_sum,
     shrink,
 )
+from ._groups import GroupL1
 
 _NEUTRAL = Terms()[:4]
 
@@ -88,6 +91,15 @@ class _Elementwise(Regularizer):
 
     def _project(self, x: Tensor) -> Tensor:
         return _clamp(x, *self._cast(x)[2:])
+
+    def _on_pairs(self, x: Tensor) -> Regularizer | None:
+        l1, l2, *_ = self._cast(x)
+        if l1 is None:
+            return SquaredL2(for_pairs(self._terms().l2))
+        return GroupL1(for_pairs(self._terms().l1)) if l2 is None else None
+
+    def _parts(self) -> list[Part]:
+        return [Part("entries", terms=self._terms())]
 
     def _cast(self, x: Array) -> list[Any]:
         """The four terms for `x`, with `None` for one that is known to have no effect."""
@@ -169,6 +181,16 @@ class NonNegative(_Elementwise):
 
     def _terms(self) -> Terms:
         return Terms(low=0.0)
+
+
+class Entrywise(_Elementwise):
+    """Any `terms`, as a sum of regularizers has them."""
+
+    def __init__(self, terms: Terms) -> None:
+        self.l1, self.l2, self.low, self.high = terms[:4]
+
+    def _terms(self) -> Terms:
+        return Terms(self.l1, self.l2, self.low, self.high)
 
 
 _weights = nonnegative  # L1 has an argument of that name

@@ -13,8 +13,11 @@ from ._base import (
     Deferred,
     Dims,
     FaceHessian,
+    Part,
     Regularizer,
     Stacking,
+    Terms,
+    for_pairs,
     keep_signs,
     long_sum,
     shrink,
@@ -73,6 +76,16 @@ class SparseGroupL1(Regularizer):
         keep_signs(y, x, self.l1 > 0)
         turned = (y * x).sum(spanned(self.dim, x, self), keepdim=True) < 0
         y.addcmul_(y, (turned & (like(self.strength, x) > 0)).to(y.dtype), value=-1)
+
+    def _ties(self, x: Tensor) -> tuple[int, ...]:
+        return spanned(self.dim, x, self)
+
+    def _on_pairs(self, x: Tensor) -> Regularizer | None:
+        return None if self.l1 else GroupL1(for_pairs(self.strength), (*self._ties(x), -1))
+
+    def _parts(self) -> list[Part]:
+        groups = Part("radial", GroupL1(self.strength, self.dim) if self.l1 else self)
+        return [Part("entries", terms=Terms(self.l1)), groups] if self.l1 else [groups]
 
     def _norms(self, x: Tensor) -> Tensor:
         # Several times faster than `vector_norm` along any but the last dimension.

@@ -15,6 +15,7 @@ from ._base import (
     Dims,
     EasedProx,
     FaceHessian,
+    Part,
     Regularizer,
     Stacking,
     accurate_sum,
@@ -32,6 +33,9 @@ class _Support(Regularizer):
 
     def face_gradient(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
         return x.bool(), torch.zeros_like(x)
+
+    def _parts(self) -> list[Part]:
+        return [Part("even", self)]
 
 
 class L0(_Support):
@@ -174,6 +178,9 @@ class _Concave(Regularizer):
 
     def clip_to_face(self, y: Tensor, x: Tensor) -> None:
         keep_signs(y, x, self.strength > 0)
+
+    def _parts(self) -> list[Part]:
+        return [Part("even", self)]
 
 
 class Lp(_Concave):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._basics.checks import integer, number
 from .._basics.scalars import epsilon
-from ._base import Coefficient, EasedProx, Iterative, Regularizer, WarmStart, accurate_sum
+from ._base import Coefficient, EasedProx, Iterative, Part, Regularizer, WarmStart, accurate_sum
 
 SPARE_VECTORS = 4  # beyond the rank, which let it grow and hasten the subspace iteration
 LOW_RANK = 0.3  # the share of the full rank up to which that pays
@@ -61,6 +61,9 @@ class _Spectral(Regularizer):
 
     def _iterative(self) -> Iterative:
         return Iterative(self._warm_prox, lambda v: self.prox, 0.0)
+
+    def _parts(self) -> list[Part]:
+        return [Part("spectral", self)]
 
     def _check(self, x: Tensor) -> None:
         if x.ndim < 2:
