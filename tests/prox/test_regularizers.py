@@ -59,6 +59,12 @@ CASES = [
         lambda x: within((norms(x, (-2, -1)) <= 1 + TINY) & (total(x < 0) == 0)),
     ),
     (prox.L1Ball(1.5), lambda x: within(total(abs(x)) <= 1.5 + TINY)),
+    (prox.L2Ball(1.2, dim=0), lambda x: within(norms(x, -2).max(-1) <= 1.2 + TINY)),
+    (
+        prox.NonNegativeBall(dim=1),
+        lambda x: within((norms(x, -1).max(-1) <= 1 + TINY) & (total(x < 0) == 0)),
+    ),
+    (prox.L1Ball(0.5, dim=0), lambda x: within(abs(x).sum(-2).max(-1) <= 0.5 + TINY)),
     (prox.Simplex(2.0), lambda x: within((abs(total(x) - 2) <= TINY) & (total(x < 0) == 0))),
     (
         prox.Simplex(dim=1),

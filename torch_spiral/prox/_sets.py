@@ -1,7 +1,7 @@
 """Convex constraints that couple the coordinates of a tensor."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from numpy.typing import ArrayLike
@@ -12,7 +12,9 @@ from .._basics.scalars import epsilon, like, seen_to_be_zero, widest
 from ._base import (
     Coefficient,
     Deferred,
+    Dims,
     FaceHessian,
+    Part,
     Regularizer,
     Terms,
     keep_signs,
@@ -32,38 +34,62 @@ class _Set(Regularizer):
 class _Ball(_Set):
     """A ball of some norm. A point within rounding of its surface counts as on it."""
 
-    def __init__(self, radius: float = 1.0) -> None:
+    dim: Dims = None  # for pickles from before it had one
+
+    def __init__(self, radius: float = 1.0, dim: Dims = None) -> None:
         self.radius = number("radius", radius, 0)
+        if dim is not None:
+            self.dim = tuple(dim) if isinstance(dim, Sequence) else dim
 
     def value(self, x: Tensor) -> float:
-        return 0.0 if self._norm(x) <= self.radius * (1 + _slack(x)) else math.inf
+        return 0.0 if (self._norm(x) <= self.radius * (1 + _slack(x))).all() else math.inf
+
+    def _sum(self, x: Tensor) -> Tensor:
+        """The sum over each ball, in the widest dtype."""
+        if self.dim is None:
+            return long_sum(x)
+        return x.sum(spanned(self.dim, x, self), keepdim=True, dtype=widest(x))
 
     def _norm(self, x: Tensor) -> Tensor:
-        squared = long_sum(x.detach().abs().to(widest(x.real)).square_())
-        # Torch's root is not correctly rounded, and the paper's iterates are kept bit for bit.
-        return squared.fill_(math.sqrt(squared)) if squared.is_cpu else squared.sqrt_()
+        squared = self._sum(x.detach().abs().to(widest(x.real)).square_())
+        if squared.is_cpu and self.dim is None:
+            # Torch's root is not correctly rounded, and the paper's iterates are kept bit for bit.
+            return squared.fill_(math.sqrt(squared))
+        return squared.sqrt_()
+
+    def _ties(self, x: Tensor) -> tuple[int, ...]:
+        return spanned(self.dim, x, self)
+
+    def _check(self, x: Tensor) -> None:
+        spanned(self.dim, x, self)
+        super()._check(x)
 
     def _binds(self, x: Tensor) -> Tensor:
         return self._norm(x) >= self.radius * (1 - _slack(x))
 
     def _pressure(self, x: Tensor, subgradient: Deferred) -> Tensor:
         """`⟨subgradient, x⟩ / radius`: the multiplier of the constraint, zero unless it binds."""
-        return (long_sum(subgradient() * x) / self.radius).clamp_(min=0).mul_(self._binds(x))
+        pressure = (self._sum(subgradient() * x) / self.radius).clamp_(min=0).mul_(self._binds(x))
+        return pressure if self.dim is None else pressure.to(x.dtype)
 
     def _surface(self, pressure: Tensor, curvature: Coefficient, normal: Tensor) -> FaceHessian:
-        if seen_to_be_zero(pressure):
+        if seen_to_be_zero(pressure.any()):
             return FaceHessian()
-        return FaceHessian(curvature, normal.mul_(pressure > 0), spanned(None, normal, self), True)
+        return FaceHessian(curvature, normal.mul_(pressure > 0), self._ties(normal), True)
 
     def retract_to_face(self, y: Tensor) -> Tensor:
         size = self._norm(y)
-        if seen_to_be_zero(outside := size > self.radius):
+        if seen_to_be_zero((outside := size > self.radius).any()):
             return y
-        return y * torch.where(outside, torch.full_like(size, self.radius) / size, 1)
+        factor = torch.where(outside, torch.full_like(size, self.radius) / size, 1)
+        return y * (factor if self.dim is None else factor.to(y.dtype.to_real()))
 
 
 class L2Ball(_Ball):
-    """The constraint `‖x‖₂ ≤ radius`, over the whole tensor."""
+    """The constraint `‖x‖₂ ≤ radius`, over the whole tensor or on each slice along `dim`.
+
+    As in `GroupL1`, `dim=1` bounds each row of a matrix, and `dim` may be a tuple.
+    """
 
     _joins_loss = _takes_complex = True
 
@@ -78,12 +104,18 @@ class L2Ball(_Ball):
         pressure = self._pressure(x, subgradient)
         return self._surface(pressure, pressure / self.radius, x / self.radius)
 
-    def _terms(self) -> Terms:
-        return Terms(radius=self.radius)
+    def _terms(self) -> Terms | None:
+        return Terms(radius=self.radius) if self.dim is None else None
+
+    def _on_pairs(self, x: Tensor) -> Regularizer:
+        return L2Ball(self.radius, None if self.dim is None else (*self._ties(x), -1))
+
+    def _parts(self) -> list[Part]:
+        return [Part("radial", self)]
 
 
 class NonNegativeBall(L2Ball):
-    """The constraints `x ≥ 0` and `‖x‖₂ ≤ radius`, over the whole tensor."""
+    """The constraints `x ≥ 0` and `‖x‖₂ ≤ radius`, with `dim` as in `L2Ball`."""
 
     _takes_complex = False
 
@@ -99,21 +131,33 @@ class NonNegativeBall(L2Ball):
     def clip_to_face(self, y: Tensor, x: Tensor) -> None:
         y.clamp_(min=0)
 
-    def _terms(self) -> Terms:
-        return Terms(low=0.0, radius=self.radius)
+    def _terms(self) -> Terms | None:
+        return Terms(low=0.0, radius=self.radius) if self.dim is None else None
+
+    def _parts(self) -> list[Part]:
+        return [
+            Part("entries", terms=Terms(low=0.0)),
+            Part("radial", L2Ball(self.radius, self.dim)),
+        ]
 
 
 class L1Ball(_Ball):
-    """The constraint `‖x‖₁ ≤ radius`, over the whole tensor."""
+    """The constraint `‖x‖₁ ≤ radius`, with `dim` as in `L2Ball`."""
 
     def prox(self, x: Tensor, step: Coefficient) -> Tensor:
-        if seen_to_be_zero(outside := self._norm(x) > self.radius):
+        if seen_to_be_zero((outside := self._norm(x) > self.radius).any()):
             return x
-        onto = x.sign() * _onto_simplex(x.abs().reshape(-1), self.radius).view(x.shape)
+        dims = self._ties(x)
+        sizes = x.abs().movedim(dims, last := tuple(range(x.ndim - len(dims), x.ndim)))
+        rows = sizes.reshape(*sizes.shape[: x.ndim - len(dims)], -1)
+        onto = x.sign() * _onto_simplex(rows, self.radius).view(sizes.shape).movedim(last, dims)
         return torch.where(outside, onto, x)
 
     def _norm(self, x: Tensor) -> Tensor:
-        return long_sum(x.abs())
+        return self._sum(x.abs())
+
+    def _parts(self) -> list[Part]:
+        return [Part("threshold", self)]
 
     def face_gradient(self, x: Tensor, subgradient: Deferred) -> tuple[Tensor, Tensor]:
         pressure = self._pressure(x, subgradient)
@@ -181,6 +225,9 @@ class Simplex(_Set):
         slack = self.total * _slack(y) / 2
         suffices = (self._sum(low) <= self.total + slack) & (self._sum(high) >= self.total - slack)
         return self._along(_onto_sum_in_box, y, low * suffices, high.where(suffices, caps))
+
+    def _ties(self, x: Tensor) -> tuple[int, ...]:
+        return spanned(self.dim, x, self)
 
     def _caps(self, x: Tensor) -> Tensor:
         assert self.high is not None
