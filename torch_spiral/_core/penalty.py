@@ -31,8 +31,9 @@ class Penalty:
 
     xp: Backend = Torch  # for the iterates under it; it may be `NumPy` if it `takes_arrays`
 
-    def __init__(self, pieces: Sequence[Piece]) -> None:
-        self.tensors, pieces = pieces, _stacked(pieces)
+    def __init__(self, pieces: Sequence[Piece], *, on_pairs: bool = False) -> None:
+        """With `on_pairs`, complex entries count as pairs of reals where that gives `g` faces."""
+        self.tensors, pieces = pieces, _stacked([*map(_as_pairs, pieces)] if on_pairs else pieces)
         self.pieces = [piece for piece in pieces if piece.regularizer is not None or piece.decay]
         self.regularized = [(slot, rule) for slot, rule, _ in pieces if rule is not None]
         self.decayed = [(slot, decay) for slot, _, decay in pieces if decay]
@@ -45,7 +46,9 @@ class Penalty:
             any(rule.structure.joins_loss for rule in rules) if rules else bool(self.decayed)
         )
         self.limits_a_size = any(rule.structure.eased for rule in rules)
-        self.edits_show = all(rule.identity for rule in rules)  # in the regularizers' settings
+        self.edits_show = all(
+            rule.identity for _, rule, _ in self.tensors if rule
+        )  # in the regularizers' settings
         self.affordable_proxes = min(
             (rule.structure.affordable for rule in rules), default=sys.maxsize
         )
@@ -57,7 +60,7 @@ class Penalty:
         )
 
     def __str__(self) -> str:
-        names = [repr(rule) for _, rule in self.regularized]
+        names = [repr(rule) for _, rule, _ in self.tensors if rule is not None]
         return " and ".join(dict.fromkeys(names + ["weight_decay"] * bool(self.decayed)))
 
     def value(self, x: Array, *, feasible: bool = False) -> float:
@@ -151,6 +154,14 @@ class Penalty:
         for slot, rule in self.regularized:
             if (price := rule.structure.price()) is not None:
                 yield slot, price
+
+
+def _as_pairs(piece: Piece) -> Piece:
+    slot, rule, decay = piece
+    if not slot.is_complex or rule is None:
+        return piece
+    real = rule.structure.on_pairs(torch.empty(slot.shape, device="meta"))
+    return Piece(Slot.at(slot.start, (*slot.shape, 2)), Adapter(real), decay) if real else piece
 
 
 def _stacked(pieces: Sequence[Piece]) -> list[Piece]:

@@ -118,7 +118,7 @@ class Layout:
             x[slot.start : slot.stop] = x[slot.start : slot.stop].float()
         return x
 
-    def penalty(self, groups: Groups) -> Penalty:
+    def penalty(self, groups: Groups, *, on_pairs: bool = False) -> Penalty:
         """The groups' regularizers, each checked against its tensors."""
         given = [group["regularizer"] for group in groups]
         rules = [None if regularizer is None else Adapter(regularizer) for regularizer in given]
@@ -128,4 +128,4 @@ class Layout:
             if (rule := rules[index] if index >= 0 else None) is not None:
                 rule.structure.check(p)
             pieces.append(Piece(slot, rule, decays[index]))
-        return Penalty(pieces)
+        return Penalty(pieces, on_pairs=on_pairs)

@@ -55,7 +55,7 @@ class Engine:
     def read_groups(self, groups: Groups) -> None:
         """Take up any regularizer that the user has replaced or edited."""
         if (rules := rules_of(groups)) != self._rules:
-            penalty = self.layout.penalty(groups)
+            penalty = self.layout.penalty(groups, on_pairs=not self.method.is_papers)
             kernel = Stepsizes.of(1.0, self.oracle.shares, self.method.kernels).kernel
             kernel.check(penalty, self.layout.zeros())
             # NumPy rounds its sums otherwise, and the paper's iterates are kept bit for bit.
