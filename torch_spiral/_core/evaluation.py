@@ -9,6 +9,7 @@ from torch import Tensor
 from .._basics.arrays import Array, Backend
 from .._basics.lazy import lazy
 from .._basics.scalars import Scalar, dots
+from ..prox._base import WarmStart
 
 
 class Mean(NamedTuple):
@@ -32,6 +33,9 @@ class Evaluation:
 
     sampled = False  # it stands for the whole sum, but is that of a few blocks
     probe: tuple[Tensor, Tensor] | None = None  # a cache: a small step and its gradient change
+    table: list[Tensor] | None = None  # the gradient of each block, if it was asked for
+    # Where the proxes that iterate begin, for the plain step from here, if that may be inexact.
+    starts: list[WarmStart] | None = None
 
     def __init__(
         self, z: Tensor, loss: float | Mean, gradient: Tensor, eps: float, memo: Any = None

@@ -4,7 +4,7 @@ import math
 import sys
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +15,11 @@ from .._basics.slots import Slot
 from ..prox._adapter import Adapter
 from ..prox._base import Coefficient, Prox, Terms, WarmStart, long_sum
 
+Steps = dict[Slot, Coefficient]  # the stepsizes of each piece
 StandIns = dict[Slot, Prox]  # for the prox of some tensors
+
+# The error that an inexact prox may leave in an entry of `v`, over a typical entry of `z − v`.
+INEXACT = 2.0
 
 
 class Piece(NamedTuple):
@@ -53,6 +57,7 @@ class Penalty:
             (rule.structure.affordable for rule in rules), default=sys.maxsize
         )
         self._iterative = [(s, own) for s, r in self.regularized if (own := r.structure.iterative)]
+        self.iterates = len(self._iterative)  # the number of proxes that do
         self.accuracy = max((own.accuracy for _, own in self._iterative), default=0.0)  # of `prox`
         self.has_faces = all(r.has_faces and not slot.is_complex for slot, r in self.regularized)
         self.takes_arrays = all(rule.structure.takes_arrays for rule in rules) and not any(
@@ -81,10 +86,12 @@ class Penalty:
             g += 0.0 if feasible and value == math.inf else value
         return [g, *values[count:]]
 
-    def prox(self, x: Array, step: Coefficient, stand_ins: StandIns | None = None) -> Array:
+    def prox(self, x: Array, step: Coefficient | Steps, stand_ins: StandIns | None = None) -> Array:
         """The Euclidean prox, written over `x`. `step` may be a flat tensor if `separable`."""
         for slot, rule, decay in self.pieces:
-            part, own = slot.view(x), slot.view(step).real if isinstance(step, Tensor) else step
+            part: Array = slot.view(x)
+            own: Any = step[slot] if type(step) is dict else step
+            own = slot.view(own).real if own is step and isinstance(own, Tensor) else own
             if decay:
                 part /= 1 + own * decay
                 own = own / (1 + own * decay)
@@ -97,11 +104,53 @@ class Penalty:
         """The nearest point at which `g` is finite, as a new tensor."""
         return self.prox(x.clone(), torch.finfo(x.dtype).tiny, stand_ins)
 
-    def warm_starts(self, slack: float) -> tuple[list[WarmStart], StandIns]:
-        """For a run of rough calls to `prox`: a start for each that is dear, and that prox."""
-        starts = [WarmStart(rough=True, slack=slack) for _ in self._iterative]
+    def tie(self, metric: Tensor) -> None:
+        """Average a flat `metric`, in place, over the entries that must share a stepsize."""
+        for slot, rule, _ in self.tensors:
+            if slot.is_complex:
+                pairs = metric[slot.start : slot.stop].view(-1, 2)
+                pairs.copy_(pairs.mean(1, keepdim=True))
+            part = slot.view(metric)
+            if rule and (dims := rule.ties(part)) != ():
+                part.copy_(part.mean(dims, keepdim=True))
+
+    def steps_of(self, flat: Tensor) -> Steps:
+        """Stepsizes that `tie` has seen to, in the form that the prox of each piece takes."""
+        steps: Steps = {}
+        for slot, rule, _ in self.pieces:
+            part = slot.view(flat).real
+            if (dims := rule.ties(part) if rule else ()) is None:
+                steps[slot] = flat[slot.start].item()
+            else:
+                steps[slot] = part.amax(dims, keepdim=True) if dims else part
+        return steps
+
+    def warm_starts(self, known: list[WarmStart] | None) -> tuple[list[WarmStart], StandIns]:
+        """For a run of calls to `prox`: a start for each that iterates, and that prox.
+
+        The starts have the duals of those `known`, if there are any, and each call updates them.
+        """
+        duals = [start.dual for start in known] if known else [None] * len(self._iterative)
+        starts = [WarmStart(dual) for dual in duals]
         pairs = zip(self._iterative, starts, strict=True)
         return starts, {slot: partial(own.warm_prox, start=start) for (slot, own), start in pairs}
+
+    def inexact_prox(
+        self, x: Tensor, step: float, known: list[WarmStart], origin: Tensor
+    ) -> list[WarmStart]:
+        """The prox, written over `x`, from the `known` starts; it returns those of the next call.
+
+        The `slack` of each is the error that it allows, over the result's distance from `origin`.
+        """
+        starts, warm = self.warm_starts(known)
+        for start, given, (slot, _) in zip(starts, known, self._iterative, strict=True):
+            start.origin, start.slack = slot.view(origin), given.slack
+        self.prox(x, step, warm)
+        return self.inexact_starts(starts)
+
+    def inexact_starts(self, known: list[WarmStart] | None = None) -> list[WarmStart]:
+        """Starts for `inexact_prox`, as exact as an iteration needs."""
+        return [WarmStart(start.dual, slack=INEXACT) for start in self.warm_starts(known)[0]]
 
     def exceeds_a_size(self, x: Tensor) -> bool:
         """Whether `x` breaks a constraint that can be `eased`."""

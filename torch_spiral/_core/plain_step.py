@@ -13,6 +13,7 @@ from .._basics.arrays import Array, backend
 from .._basics.lazy import lazy
 from .._basics.scalars import equal
 from .._basics.slots import Groups, Slot, Span
+from ..prox._base import WarmStart
 from .penalty import Penalty, assign
 from .stepsizes import Stepsizes
 
@@ -31,13 +32,20 @@ class PlainStep:
 
     free: Array = None
     is_exact = False  # `gradient_map` survives a step below the rounding of `z`
+    # If set, a prox that iterates begins there and is inexact. Finding `v` leaves those it ends at.
+    starts: list[WarmStart] | None = None
 
     def __init__(self, z: Array, gradient: Array, stepsizes: Stepsizes, penalty: Penalty) -> None:
         self.z, self.gradient, self._steps, self._penalty = z, gradient, stepsizes, penalty
 
     @lazy
     def v(self) -> Array:
-        return self._steps.descend(self.z, self.gradient, self._penalty)
+        if self.starts is None:
+            return self._steps.descend(self.z, self.gradient, self._penalty)
+        step = 1 / self._steps.inverse_stepsize
+        v = torch.add(self.z, self.gradient, alpha=-step)
+        self.starts = self._penalty.inexact_prox(v, step, self.starts, self.z)
+        return v
 
     @lazy
     def gradient_map(self) -> Array:

@@ -1,5 +1,6 @@
 """An evaluated point, and the proximal gradient step from it."""
 
+import copy
 import math
 
 from torch import Tensor
@@ -33,6 +34,8 @@ class Point:
         self.stepsize = 1 / steps.inverse_stepsize
         kind, self._xp = StepToAFace if penalty.has_faces else PlainStep, penalty.xp
         self._arrays = kind(*evaluation.arrays(self._xp), steps, penalty)
+        if evaluation.starts is not None and len(evaluation.starts) == penalty.iterates:
+            self._arrays.starts = evaluation.starts
 
     @property
     def v(self) -> Tensor:
@@ -87,6 +90,14 @@ class Iterate(Point):
     def under(self, stepsizes: Stepsizes) -> "Iterate":
         """The same point with other stepsizes."""
         return Iterate(self.evaluation, stepsizes, self.penalty, vars(self).get("g"))
+
+    def exact(self) -> "Iterate":
+        """The same point, with any prox that iterates run to its end."""
+        if self.arrays.starts is None:
+            return self
+        evaluation = copy.copy(self.evaluation)
+        evaluation.starts, _ = self.penalty.warm_starts(self.arrays.starts)
+        return Iterate(evaluation, self.stepsizes, self.penalty, vars(self).get("g"))
 
     def release(self) -> None:
         """Free the long vectors that are cheap to compute again, should they be needed."""

@@ -20,6 +20,7 @@ from .._replay.parameters import Groups, every
 from .._solver.state import Rounds, State, Variability
 from .._solver.sweep.progress import Progress
 from .._step.saved import FORMAT_VERSION, REMEDY, check_version, fitted
+from ..prox._base import WarmStart
 from .bare import Bare, States
 from .engine import Engine
 
@@ -61,8 +62,7 @@ def save(
     content = {
         "problem": _problem(engine),
         "scalars": {key: x for key, x in scalars.items() if key not in ADDED or x != ADDED[key]},
-        "here": here
-        and {"z": here.z, "loss": here.loss, "gradient": here.gradient, "eps": here.eps},
+        "here": here and _saved_pass(here),
         "steps": stepsizes
         and {"total": stepsizes.inverse_stepsize, "shares": torch.from_numpy(stepsizes.shares)},
         "direction": state.direction.state_dict(),
@@ -133,7 +133,7 @@ def read(engine: Engine, checkpoint: dict[str, Any], groups: Groups) -> Loaded:
     state.variability = Variability(*(scalars[key] for key in Variability._fields))
     state.unused = {key: scalars[key] for key in UNUSED if key in scalars}
     if here := content["here"]:
-        state.here = Evaluation(here["z"], here["loss"], here["gradient"], here["eps"])
+        state.here = _loaded_pass(here)
         shares = content["steps"]["shares"].cpu().numpy()
         state.stepsizes = Stepsizes.of(content["steps"]["total"], shares, method.kernels)
         if method.inverses is not None and not method.adaptive:
@@ -144,6 +144,19 @@ def read(engine: Engine, checkpoint: dict[str, Any], groups: Groups) -> Loaded:
     states = zip(every(groups), bare["states"], strict=False)  # frozen ones may have been added
     fits, multipliers = {p: fitted(own, p) for p, own in states}, content.get("multipliers", [])
     return Loaded(engine, state, Bare(bare["count"], bare["weights"]), fits, multipliers)
+
+
+def _saved_pass(here: Evaluation) -> dict[str, Any]:
+    saved = {"z": here.z, "loss": here.loss, "gradient": here.gradient, "eps": here.eps}
+    starts = [(start.dual, start.slack) for start in here.starts or ()]
+    return saved | {key: x for key, x in (("table", here.table), ("starts", starts)) if x}
+
+
+def _loaded_pass(saved: dict[str, Any]) -> Evaluation:
+    here = Evaluation(saved["z"], saved["loss"], saved["gradient"], saved["eps"])
+    starts = [WarmStart(dual, slack=slack) for dual, slack in saved.get("starts", ())]
+    here.table, here.starts = saved.get("table"), starts or None
+    return here
 
 
 def _check_groups(saved: list[dict[str, Any]], count: int) -> None:

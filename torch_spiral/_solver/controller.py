@@ -85,6 +85,7 @@ def _is_level(state: State, monitor: Monitor) -> bool:
 def review(position: Position, x: Tensor, monitor: Monitor, tol: float | None) -> Task[Report]:
     """Check the weights `x`, and take the Newton step that the check proposes, if any."""
     yield from changes.locate(position, x)
+    position.move_to(position.z.exact())
     state, z = position.state, position.z
     if state.variability.is_noisy:
         return Report("unfinished")

@@ -27,7 +27,9 @@ class Position:
         self.trials = 0  # of the linesearch
 
     def point(self, evaluation: Evaluation, g: float | None = None) -> Iterate:
-        """The evaluation under the stepsizes of `z`."""
+        """The evaluation under the stepsizes of `z`. Its prox begins where that of `z` ends."""
+        if self.penalty.iterates and evaluation.starts is None:
+            evaluation.starts = self.z.arrays.starts
         return Iterate(evaluation, self.z.stepsizes, self.penalty, g)
 
     def move_to(self, point: Iterate) -> None:

@@ -29,6 +29,12 @@ def begin(position: Position, here: Evaluation) -> Task[None]:
     state.recent_norm, state.max_curvature, state.noise = here.size, 0.0, 0.0
     state.rounds = Rounds()
     stepsizes = yield from _first_stepsizes(position, here)
+    if (
+        position.penalty.iterates
+        and stepsizes.kernel.is_euclidean
+        and not position.method.is_papers
+    ):
+        here.starts = position.penalty.inexact_starts()
     position.move_to(Iterate(here, stepsizes, position.penalty))
     state.scale = position.z.optimality
 

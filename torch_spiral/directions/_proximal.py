@@ -18,9 +18,9 @@ from ._pairs import Pairs
 
 MOST_STEPS = 200  # and fewer if the prox is known to be dear
 LEAST_STEPS = 16  # and two for each parameter, since with few a pass gains more
-ACCURACY = 0.2  # of the first step's length, below which the model counts as minimised
+ACCURACY = 0.3  # of the first step's length, below which the model counts as minimised
 SLACK = 3.0  # times a typical entry of that step: the greatest error that a dear prox may leave
-FAST = 0.6  # but steps that shrink by more are cheap digits, and go on
+ROUGH_STEPS = 4  # of a prox that iterates, since the next call will refine it
 # The factors on the assumed curvature after a step that passes, and on that of one which does not.
 # The model is far softer on the face than off it, so the steps can mostly be long.
 RELAX, STIFFEN = 0.8, 2.0
@@ -66,8 +66,10 @@ def minimise_with_prox(point: Iterate, pairs: Pairs, metric: Tensor) -> Tensor |
     xp: Backend = NumPy if is_short and metric.is_cpu else Torch
     if (times := _hessian_product(pairs, metric, xp)) is None:
         return None
-    penalty, z, x, goal, last = point.penalty, point.z, None, None, math.inf
-    starts, warm = penalty.warm_starts(SLACK * point.gap / math.sqrt(len(z)))
+    penalty, z, x, goal = point.penalty, point.z, None, None
+    starts, warm = penalty.warm_starts(point.arrays.starts)
+    for start in starts:
+        start.steps, start.slack = ROUGH_STEPS, SLACK * point.gap / math.sqrt(len(z))
     calls: deque[tuple[Tensor, float]] = deque(maxlen=1)
 
     def prox(given: Array, step: float) -> Array:
@@ -79,19 +81,20 @@ def minimise_with_prox(point: Iterate, pairs: Pairs, metric: Tensor) -> Tensor |
     begun = xp.array(z), xp.array(point.gradient)
     for x, *_, size in accelerated_steps(*begun, times, prox, point.stiffness, count):  # noqa: B007
         goal = ACCURACY * size if goal is None else goal
-        if FAST * last <= size <= goal:
+        if size <= goal:
             break
-        last = size
     if x is not None and any(start.dual is not None for start in starts):
         for start in starts:  # a rough prox leaves the flat pieces not quite flat
-            start.rough = False
+            start.steps = 0
         return penalty.prox(*calls.pop(), warm) - z
     return None if x is None else xp.tensor(x) - z
 
 
 def _hessian_product(pairs: Pairs, metric: Tensor, xp: Backend) -> Callable[[Array], Array] | None:
     """`x ↦ B x`, with `B = D − Wᵀ M⁻¹ W` and `W = [S D; Y]`."""
-    rows, lower = torch.cat([pairs.steps * metric, pairs.changes]), pairs.cross * pairs.newer
+    rows, lower = metric.new_empty(2 * pairs.count, len(metric)), pairs.cross * pairs.newer
+    torch.mul(pairs.steps, metric, out=rows[: pairs.count])
+    rows[pairs.count :] = pairs.changes
     (corner,) = Torch.to_host([rows[: pairs.count] @ pairs.steps.T])
     middle = np.block([[corner, lower], [lower.T, -np.eye(pairs.count)]])
     inverse, failure = torch.linalg.inv_ex(torch.from_numpy(middle))

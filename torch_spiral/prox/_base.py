@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._basics.arrays import Array, backend, finfo
-from .._basics.scalars import Scalar, widest
+from .._basics.scalars import Scalar, norm, widest
 
 Coefficient = float | Tensor
 Deferred = Callable[[], Tensor]
@@ -62,8 +62,19 @@ class WarmStart:
 
     dual: Tensor | None = None
     basis: Tensor | None = None  # of the leading singular vectors
-    rough: bool = False  # a few more of its iterations will do
-    slack: float = 0.0  # or else the error to allow in each entry of its input
+    steps: int = 0  # so many more of its iterations will do
+    slack: float = 0.0  # or else the error to allow in each entry
+    origin: Tensor | None = None  # if given, `slack` is a share of the result's distance from it
+
+    def allowance(self, result: Tensor) -> float:
+        """The error to allow in each entry of a result that is about this one."""
+        if self.origin is None:
+            return self.slack
+        return (
+            self.slack
+            * norm((result - self.origin.reshape(result.shape)).abs().flatten())
+            / math.sqrt(result.numel())
+        )
 
 
 class Iterative(NamedTuple):

@@ -50,14 +50,18 @@ class _Spectral(Regularizer):
         kept, right = self._filter(values.clone(), step), right if basis is None else basis @ right
         rank = int(kept.count_nonzero())
         largest, least = values[[0, rank - 1]].tolist()
-        # The Gram matrix errs by eps times its norm, which must not blur the least value kept.
-        if not 0 < rank < len(values) or not epsilon(x) * largest**2 < start.slack * least:
+        if not 0 < rank < len(values):
             return self.prox(x, step)
         if rank + SPARE_VECTORS <= LOW_RANK * tall.shape[1]:
             start.basis = right[:, : rank + SPARE_VECTORS]
         right = right[:, :rank]
         result = (tall @ right).mul_(kept[:rank] / values[:rank]) @ right.mH
-        return (result if tall is matrix else result.mH).reshape(x.shape)
+        result = (result if tall is matrix else result.mH).reshape(x.shape)
+        # The Gram matrix errs by eps times its norm, which must not blur the least value kept.
+        if epsilon(x) * largest**2 < start.allowance(result) * least:
+            return result
+        start.basis = None
+        return self.prox(x, step)
 
     def _iterative(self) -> Iterative:
         return Iterative(self._warm_prox, lambda v: self.prox, 0.0)

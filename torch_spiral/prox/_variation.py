@@ -11,28 +11,33 @@ from .._basics.scalars import epsilon
 from ._base import (
     Coefficient,
     Iterative,
+    Part,
     Prox,
     Regularizer,
+    Terms,
     WarmStart,
     accurate_sum,
     spanned,
 )
 from ._variation_grid import Flow, Grid, region_means
+from ._variation_isotropic import IsotropicFlow, lengths
 from ._variation_lines import denoise_lines
-
-ROUGH_STEPS = 8  # on the dual, for a prox that the next one will refine
 
 
 class TotalVariation(Regularizer):
     """`strength Σ |diff(x)|` along `dim`, or along each of a tuple, subject to `low ≤ x ≤ high`.
 
-    The prox is exact along one dimension. Along several it iterates, until its result is the exact
-    prox of an input that differs in no entry by more than `accuracy` times the largest. By default
-    that is four times the dtype's epsilon, or as near as rounding allows. Flat pieces are exactly
-    flat. With a `tol` below `accuracy`, `solve` ends `"stalled"`.
+    If `isotropic`, each point pays for the Euclidean norm of its forward differences instead, which
+    favours no direction of an edge. A difference across the border counts as zero.
+
+    The prox is exact along one dimension. Along several it iterates, until its error is at most
+    `accuracy` times the largest entry. By default that is four times the dtype's epsilon, or as
+    near as rounding allows. Flat pieces are exactly flat. With a `tol` below `accuracy`, `solve`
+    ends `"stalled"`.
     """
 
     convex = True
+    isotropic = False  # for pickles from before it had the choice
 
     def __init__(
         self,
@@ -42,6 +47,7 @@ class TotalVariation(Regularizer):
         low: float | None = None,
         high: float | None = None,
         accuracy: float | None = None,
+        isotropic: bool = False,
     ) -> None:
         self.strength = number("strength", strength, 0, closed=True)
         self.dim = tuple(dim) if isinstance(dim, Sequence) else dim
@@ -50,11 +56,18 @@ class TotalVariation(Regularizer):
         if self.low is not None and self.high is not None and self.low > self.high:
             raise ValueError(f"The bounds are empty: low={low} must not exceed high={high}.")
         self.accuracy = None if accuracy is None else number("accuracy", accuracy, 0, 1)
+        if not isinstance(isotropic, bool):
+            raise TypeError(f"isotropic must be True or False, got {isotropic!r}.")
+        if isotropic:
+            self.isotropic = True
 
     def value(self, x: Tensor) -> float:
         if self._confines and not torch.equal(self._project(x), x):
             return math.inf
-        return self.strength * sum(accurate_sum(x.diff(dim=d).abs()) for d in self._dims(x))
+        if len(dims := self._dims(x)) > 1 and self.isotropic:
+            grid = Grid(x.detach(), dims)
+            return self.strength * accurate_sum(lengths(grid.jumps(grid.x)))
+        return self.strength * sum(accurate_sum(x.diff(dim=d).abs()) for d in dims)
 
     def prox(self, x: Tensor, step: Coefficient) -> Tensor:
         return self._warm_prox(x, step, WarmStart())
@@ -68,23 +81,30 @@ class TotalVariation(Regularizer):
             w, start.dual = denoise_lines(x, amount, dims[0], start.dual)
         else:
             amount = min(amount, 2 * largest * x.numel())  # no flow can need more
-            flow = Flow(Grid(x.detach(), dims), amount, start.dual)
-            if start.rough:
-                flow.advance(ROUGH_STEPS)
-            error = max((self.accuracy or 4 * epsilon(x)) * largest, start.slack)
-            w, start.dual = (
-                flow.estimate() if start.rough else flow.settle(error),
-                flow.flow / amount,
-            )
+            flow = self._flow(Grid(x.detach(), dims), amount, start.dual)
+            if start.steps:
+                flow.advance(start.steps)
+                w = flow.estimate()
+            else:
+                least = (self.accuracy or 4 * epsilon(x)) * largest
+                w = flow.settle(lambda w: max(least, start.allowance(self._project(w))))
+            start.dual = flow.flow / amount
         return self._project(w.reshape(x.shape))  # clipping keeps the order of neighbours
 
+    def _flow(self, grid: Grid, amount: float, guess: Tensor | None) -> Flow:
+        if self.isotropic:
+            return IsotropicFlow(grid, amount, guess, self._project if self._confines else None)
+        return Flow(grid, amount, guess)
+
     def _local_prox(self, v: Tensor) -> Prox:
-        """With the flat pieces of `v` and the signs of its jumps, `g` is linear."""
+        """With the flat pieces of `v` and the directions of its jumps, `g` is linear."""
         if len(dims := self._dims(v)) < 2:
             return self.prox  # which is cheap enough
         grid = Grid(v, dims)
-        signs = grid.jumps(grid.x).sign_()
-        labels, downhill = grid.regions(signs == 0), grid.inflow(signs).mul_(self.strength)
+        jumps = grid.jumps(grid.x)
+        sizes = lengths(jumps).expand_as(jumps) if self.isotropic else jumps.abs()
+        downhill = grid.inflow(jumps / sizes.where(sizes > 0, 1)).mul_(self.strength)
+        labels = grid.regions(sizes == 0)
         return lambda x, step: self._project(
             region_means(x.flatten() + step * downhill, labels).view(x.shape)
         )
@@ -92,6 +112,14 @@ class TotalVariation(Regularizer):
     def _iterative(self) -> Iterative:
         accuracy = self.accuracy if self.accuracy and self._on_a_grid else 0.0
         return Iterative(self._warm_prox, self._local_prox, accuracy)
+
+    def _parts(self) -> list[Part]:
+        free = TotalVariation(
+            self.strength, self.dim, accuracy=self.accuracy, isotropic=self.isotropic
+        )
+        low, high = -math.inf if self.low is None else self.low, self.high
+        bounds = Terms(low=low, high=math.inf if high is None else high)
+        return [Part("variation", free), Part("entries", terms=bounds)]
 
     @property
     def _on_a_grid(self) -> bool:

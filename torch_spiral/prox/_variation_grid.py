@@ -5,8 +5,9 @@ flows in. Where a flow is below its limit the two ends are equal, so once the fl
 the mean over each region of such edges gives flat pieces that are exactly flat.
 """
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -16,6 +17,8 @@ from .._basics.scalars import dots, epsilon, widest
 STEPS = 16  # between two looks at the progress
 MOST_LOOKS = 4000
 IDLE_STEPS = 2  # times the grid's side: the steps without a record after which rounding has won
+
+Allowance = Callable[[Tensor], float]  # the error to allow in each entry, given the flat result
 
 
 class Grid:
@@ -31,13 +34,17 @@ class Grid:
 
     def jumps(self, w: Tensor) -> Tensor:
         """The differences of a flat `w` along the edges."""
-        return torch.stack([w.roll(-stride) for stride in self.strides]).sub_(w).mul_(self.exists)
+        jumps = torch.zeros_like(self.exists)
+        for row, stride in zip(jumps, self.strides, strict=True):
+            torch.sub(w[stride:], w[:-stride], out=row[:-stride])
+        return jumps.mul_(self.exists)
 
     def inflow(self, flow: Tensor) -> Tensor:
         """The net flow into each entry."""
-        total = flow.sum(0)
-        for row, stride in zip(flow, self.strides, strict=True):
-            total[stride:] -= row[:-stride]
+        rows = flow.unbind()
+        total = functools.reduce(torch.add, rows) if len(rows) > 1 else rows[0].clone()
+        for row, stride in zip(rows, self.strides, strict=True):
+            total[stride:].sub_(row[:-stride])
         return total
 
     def regions(self, tied: Tensor) -> Tensor:
@@ -68,33 +75,27 @@ class Flow:
     def __init__(self, grid: Grid, amount: float, guess: Tensor | None) -> None:
         self.grid, self.amount, self.rate = grid, amount, 1 / (4 * len(grid.strides))
         # The differences of `x` are taken apart, so that its offset does not round the flow's.
-        self._drive, self._high = grid.jumps(grid.x).mul_(self.rate), amount * grid.exists
-        self._low = -self._high
+        self._drive = grid.jumps(grid.x).mul_(self.rate)
         self.flow = self._ahead = torch.zeros_like(self._drive) if guess is None else guess * amount
         self._count = 0
 
     def advance(self, steps: int) -> tuple[Tensor, Tensor]:
-        """Return the last step, from its extrapolated start and from the flow before."""
-        grid, rate = self.grid, self.rate
+        """Return the extrapolated start of the last step, and the flow before it."""
         for _ in range(steps):
             start, last = self._ahead, self.flow
-            inflow, new = grid.inflow(start), start + self._drive
-            new.sub_(inflow, alpha=rate)
-            for row, stride in zip(new, grid.strides, strict=True):
-                row[:-stride].add_(inflow[stride:], alpha=rate)
-            self.flow, self._count = new.clamp_(self._low, self._high), self._count + 1
-            self._ahead = torch.lerp(last, new, 1 + (self._count - 1) / (self._count + 2))
-        return (new - start).view(-1), (new - last).view(-1)
+            self.flow, self._count = self._step(start), self._count + 1
+            self._ahead = torch.lerp(last, self.flow, 1 + (self._count - 1) / (self._count + 2))
+        return start, last
 
     def estimate(self) -> Tensor:
         """The prox that the flow implies."""
         return self.grid.inflow(self.flow).add_(self.grid.x)
 
-    def settle(self, error: float) -> Tensor:
-        """The exact prox of an input within `error` of `x`, or as near as rounding lets it be."""
-        goal, best, idle = error, math.inf, 0
+    def settle(self, allowed: Allowance) -> Tensor:
+        """The prox to the accuracy that is `allowed`, or as near as rounding lets it be."""
+        goal, best, idle = None, math.inf, 0
         for _ in range(MOST_LOOKS):
-            step, move = self.advance(STEPS)
+            step, move = ((self.flow - earlier).view(-1) for earlier in self.advance(STEPS))
             largest, onward = dots(step.abs().max(), (step, move))
             if onward < 0:
                 self._ahead, self._count = self.flow, 0
@@ -104,19 +105,36 @@ class Flow:
                 or idle > IDLE_STEPS * self.grid.side
             ):
                 break
+            goal = allowed(self.estimate()) if goal is None else goal
             if largest <= self.rate * goal:
                 flat, missed = self._flattened()
-                if missed <= error:
+                if missed <= (error := allowed(flat)):
                     return flat
                 goal = largest / self.rate * error / missed / 2
         return self._flattened()[0]
 
+    def _step(self, start: Tensor) -> Tensor:
+        return self._ascent(start).clamp_(-self.amount, self.amount).mul_(self.grid.exists)
+
+    def _ascent(self, start: Tensor) -> Tensor:
+        """A gradient step on the dual, before the limit on the flows."""
+        inflow, new = self.grid.inflow(start), start + self._drive
+        new.sub_(inflow, alpha=self.rate)
+        for row, stride in zip(new.unbind(), self.grid.strides, strict=True):
+            row[:-stride].add_(inflow[stride:], alpha=self.rate)
+        return new
+
     def _flattened(self) -> tuple[Tensor, float]:
-        """The regions' means, and the most that they differ from `estimate`."""
+        """The regions' means: the exact prox of an input that differs by at most the second."""
         grid, inflow = self.grid, self.grid.inflow(self.flow)
         jumps = grid.jumps(grid.x).add_(grid.jumps(inflow))
-        labels = grid.regions((self.flow.abs() < self._high) | (jumps * self.flow.sign() <= 0))
-        base = grid.x[labels]  # so that an offset costs no digits
-        offsets = (grid.x - base).add_(inflow)
+        tied = (self.flow.abs() < self.amount) | (jumps * self.flow.sign() <= 0)
+        flat, missed = self._means(tied, inflow)
+        return flat, missed.abs_().max().item()
+
+    def _means(self, tied: Tensor, inflow: Tensor) -> tuple[Tensor, Tensor]:
+        """The means of the estimate over the regions of `tied` edges, and what they leave."""
+        base = self.grid.x[labels := self.grid.regions(tied)]  # so that an offset costs no digits
+        offsets = (self.grid.x - base).add_(inflow)
         means = region_means(offsets, labels)
-        return base.add_(means), offsets.sub_(means).abs_().max().item()
+        return base.add_(means), offsets.sub_(means)

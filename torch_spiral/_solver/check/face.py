@@ -102,7 +102,7 @@ class ImpliedFace(Face):
         moves, seen, known = torch.zeros(3, len(v), dtype=torch.bool, device=v.device)
         while not self._ladder or stepsize < min(rung * longest, torch.finfo(v.dtype).max ** 0.5):
             x = torch.add(v, self._subgradient, alpha=stepsize)
-            nearest = point.penalty.prox(x.clone(), stepsize)
+            nearest = self._exact_prox(x.clone(), stepsize)
             if self._ladder and not norm(nearest - v) <= norm(v) / JUMP + 8 * self._margin * norm(
                 x
             ):
@@ -150,7 +150,7 @@ class ImpliedFace(Face):
         x, stepsize = self.clip(torch.where(self.free > 0, x, self.point.v)), self._ladder[0]
         # A coordinate on its kink must not be pushed out again by the rounding of the subgradient.
         shifted = torch.add(x, self._subgradient, alpha=(1 - self._margin) * stepsize)
-        return self.point.penalty.prox(shifted, stepsize)
+        return self._exact_prox(shifted, stepsize)
 
     def _nudge(self, x: Tensor, stepsize: float) -> tuple[Tensor, Tensor, Tensor]:
         """Where the prox puts `x`, what it holds there against a nudge, and what it can resolve."""
@@ -159,6 +159,11 @@ class ImpliedFace(Face):
         nearest = self._prox(shifted, stepsize)
         held = self._prox(shifted + nudge, stepsize) == nearest
         return nearest, held, nudge.abs() > self._margin * shifted.abs()
+
+    def _exact_prox(self, x: Tensor, stepsize: float) -> Tensor:
+        """The prox, written over `x`. One that iterates begins where the point's has ended."""
+        penalty, known = self.point.penalty, self.point.arrays.starts
+        return penalty.prox(x, stepsize, penalty.warm_starts(known)[1] if known else None)
 
     def _prox(self, x: Tensor, stepsize: float) -> Tensor:
         """The prox near `v`, in a form that is cheap enough for many calls."""

@@ -62,6 +62,8 @@ class Subject:
 
     def point(self, evaluation: Evaluation) -> Iterate:
         """The evaluation under the stepsizes of `z`."""
+        if self.z.arrays.starts is not None and evaluation.starts is None:
+            evaluation.starts, _ = self.penalty.warm_starts(self.z.arrays.starts)
         return Iterate(evaluation, self.z.stepsizes, self.penalty)
 
 

@@ -97,6 +97,7 @@ def _round(position: Position, direction: Direction) -> Task[tuple[Tensor, float
         own = replace(state, direction=direction, max_curvature=0.0)
         inner = Position(position.method, sample, z.penalty, own, trusted=True)
         inner.standing = "fresh"
+        start.starts = point.arrays.starts
         inner.move_to(before := Iterate(start, point.stepsizes, z.penalty))
         yield from _descend(inner)
         point, weights = inner.z, weights + stage**RECENCY
