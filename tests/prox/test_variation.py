@@ -133,3 +133,47 @@ def test_a_coarse_prox_is_named_as_the_reason_not_to_converge():
         _, result = fit(np.eye(36), np.sin(np.arange(36.0)), rule, (6, 6))
     assert result.status == "stalled"
     assert fit(np.eye(36), np.sin(np.arange(36.0)), rule, (6, 6), tol=1e-3)[1].status == "converged"
+
+
+def isotropic_fit(A, b, strength, shape, low=-np.inf, high=np.inf, steps=30000):
+    """Minimise `½‖A x − b‖² + strength · TV(x)` by the primal-dual method of Condat and Vũ."""
+    basis = np.eye(int(np.prod(shape))).reshape(-1, *shape)
+    edges = [np.diff(basis, axis=d, append=basis.take([-1], d)) for d in range(1, basis.ndim)]
+    D = np.stack([own.reshape(len(basis), -1).T for own in edges])
+    x, flow, rate = np.zeros(len(basis)), np.zeros(D.shape[:2]), 0.3
+    step = 1 / (np.linalg.norm(A, 2) ** 2 + 4 * len(D) * rate)
+    for _ in range(steps):
+        new = (x - step * (A.T @ (A @ x - b) + np.tensordot(flow, D))).clip(low, high)
+        x, flow = new, flow + rate * D @ (2 * new - x)
+        flow /= np.maximum(np.linalg.norm(flow, axis=0) / strength, 1)
+    return x, strength * np.linalg.norm(D @ x, axis=0).sum()
+
+
+@pytest.mark.parametrize("shape", [(7, 6), (3, 4, 3), (1, 9)])
+@pytest.mark.parametrize("amount", [0.05, 0.4, 30.0])
+@pytest.mark.parametrize("bounds", [{}, {"low": 0.0, "high": 0.8}], ids=["free", "bounded"])
+def test_the_isotropic_prox(shape, amount, bounds):
+    x = torch.randn(shape, dtype=torch.float64)
+    rule = prox.TotalVariation(amount, range(len(shape)), isotropic=True, **bounds)
+    given, steps = x.numpy(force=True).ravel(), 30000 if bounds and amount == 0.4 else 4000
+    expected, value = isotropic_fit(np.eye(x.numel()), given, amount, shape, **bounds, steps=steps)
+    np.testing.assert_allclose((found := rule.prox(x, 1.0)).flatten(), expected, atol=1e-6)
+    np.testing.assert_allclose(rule.prox(x.float(), 1.0).flatten(), expected, atol=1e-4)
+    assert rule.value(found) == pytest.approx(value, abs=1e-5)
+    assert amount < 30 or len(found.unique()) == 1
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("strength", [0.003, 0.05])
+def test_an_isotropic_fit_converges_to_its_solution(dtype, strength):
+    shape, rng = (12, 11), np.random.default_rng(0)
+    D, disc = differences(shape, (0, 1)), np.hypot(*np.ogrid[-6:6, -5:6]) < 4
+    A = np.eye(disc.size) - D.T @ D / 10
+    b = A @ disc.ravel() + 0.1 * rng.standard_normal(disc.size)
+    expected, _ = isotropic_fit(A, b, strength, shape, low=0, steps=10000)
+    rule = prox.TotalVariation(strength, (0, 1), low=0, isotropic=True)
+    own = (x.astype("f" if dtype == torch.float32 else "d") for x in (A, b))
+    x, result = fit(*own, rule, shape, dtype=dtype)
+    assert result.status == "converged" and result.passes < 80
+    np.testing.assert_allclose(x.flatten(), expected, atol=1e-3 if dtype == torch.float32 else 1e-5)
+    np.testing.assert_array_equal(x.flatten() == 0, expected < 1e-6)
