@@ -150,6 +150,12 @@ class Regularizer(ABC):
     def prox(self, x: Tensor, step: Coefficient) -> Tensor:
         """Return a minimiser of `g(w) + ‖w − x‖² / (2 step)`, leaving `x` as it is."""
 
+    def __add__(self, other: "Regularizer") -> "Regularizer":
+        """Return the sum of two built-in regularizers. It raises unless its prox is exact."""
+        from ._sums import add  # which builds on this module
+
+        return add(self, other)
+
     def __repr__(self) -> str:
         shown = (
             f"{name}=<{tuple(value.shape)}>" if isinstance(value, Tensor) else f"{name}={value!r}"
