@@ -11,7 +11,7 @@ import re
 import threading
 import warnings
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
@@ -71,6 +71,11 @@ class Modules:
     def end_pass(self) -> None:
         """Stop searching for modules, since the loss has now seen every batch."""
         self._searching, self._phase = False, max(self._phase, Phase.SORTING)
+
+    @property
+    def seen(self) -> Iterable[nn.Module]:
+        """Those that the loss has run, with all that they hold."""
+        return self._seen
 
     def foreign_weights(self) -> dict[int, float]:
         """The norm of each parameter that the loss uses and the optimizer does not train."""
