@@ -43,7 +43,7 @@ def is_distributed() -> bool:
 class Ranks:
     """The ranks that share one problem."""
 
-    _SCALARS = 6
+    _SCALARS = 7
     deadline = math.inf  # of this rank, on its monotonic clock
     is_late = False  # some rank had passed its own at the last exchange
 

@@ -13,11 +13,12 @@ from .._basics.scalars import dot, dots
 from .._core.evaluation import Evaluation, Mean
 from .._data.partition import Partition
 from .._data.seeds import base_seed
-from .._solver.oracle import Comparison, Task, Visit
+from .._solver.oracle import Block, Comparison, Task, Visit
 from . import remarks
 from .buffers import write
 from .denominators import weight_of
 from .domain import ErrorTypes
+from .layers import Layers
 from .layout import Layout, accumulate
 from .modules import Modules
 from .randomness import Replay, Seeder
@@ -40,7 +41,9 @@ class BlockOracle(ShardOracle):
         self._live = self._announced = self._reached = False
         self.modules = Modules(layout.parameters, distributed=self.ranks is not None)
         self.buffers, self.has_batches = self.modules.state, partition.has_batches
-        self.stage = Stage(layout, self.modules)
+        self._layers = Layers(layout.parameters)
+        self.stage = Stage(layout, self.modules, self._layers if len(self.counts) > 1 else None)
+        self._table: list[Visit] | None = None  # the blocks so far of a pass that is tabulated
         self._is_uneven = self.ranks is not None or not self.blocks.is_sized  # or it may be
         self._seeds = functools.partial(base_seed, seed, partition.rank, "loss")
         self._seed, self._seeder = self._seeds(), Seeder(len(self.blocks), layout.device)
@@ -55,6 +58,12 @@ class BlockOracle(ShardOracle):
     @property
     def drew(self) -> bool:
         return self._seeder.drew or self.blocks.drew or self.others_drew
+
+    @property
+    def _is_local_network(self) -> bool | None:
+        if self._layers.depth is None:
+            return None
+        return self._watch.moves_weights or self._layers.make_a_network(self.modules.seen)
 
     @property
     def has_running_state(self) -> bool:
@@ -119,7 +128,7 @@ class BlockOracle(ShardOracle):
     def visit(self, turn: int, x: Tensor, trial: bool) -> Task[Visit]:
         self.charge(int(self.counts[turn]))
         if turn >= len(self.batches):
-            return self._summed_visit(Visit(0.0, None, 0, 0.0), x)
+            return self._visit_with_prior(self._summed_visit(Visit(0.0, None, 0, 0.0), x), x, trial)
         if not self._announced:  # a resumed sweep begins at any turn
             self.batches.announce(range(turn, len(self.batches)))
             self._announced, self._reached = True, turn > 0
@@ -139,7 +148,53 @@ class BlockOracle(ShardOracle):
         loss = answer.loss if reached or math.isfinite(answer.loss) else math.inf
         edited = answer.edited or self.stage.moved is not None
         edited |= self._live and self._watch.others_have_moved(last=last)
-        return self._summed_visit(Visit(loss, gradient, count, weight, moved, edited), x)
+        total = self._summed_visit(Visit(loss, gradient, count, weight, moved, edited), x)
+        return self._visit_with_prior(total, x, trial)
+
+    def announce_blocks(self, order: list[int]) -> None:
+        self.blocks.announce([block for block in order if block < len(self.blocks)])
+        self.stage.weighs = self._is_uneven or not self.mean_density
+        self.modules.begin_pass()
+
+    def evaluate_block(self, block: int, x: Tensor, *, trial: bool) -> Task[Block]:
+        self.charge(self.counts.item(block))
+        local = Visit(0.0, None, 0, 0.0)
+        if block < len(self.blocks):
+            self.buffers.rewind()
+            looks = self._watch.in_block(block)
+            local = self._block_of((yield Request(block, x, trial=trial, looks=looks)), block)
+        whole = self._whole_block(block, local, x)
+        if self.prior is None:
+            return whole
+        value, gradient = self.prior(x, trial=trial)
+        return whole._replace(loss=whole.loss + value, gradient=gradient.add_(whole.gradient))
+
+    @contextmanager
+    def tabulating(self, wanted: bool) -> Iterator[None]:
+        self._table = [] if wanted else None
+        try:
+            yield
+        finally:
+            self._table = None
+
+    def _summed(self, local: Evaluation, x: Tensor, share: float) -> tuple[Evaluation, float]:
+        mean, density = super()._summed(local, x, share)
+        if (table := self._table) is not None:
+            table += [Visit(0.0, None, 0, 0.0)] * (len(self.counts) - len(table))
+            mean.table = [self._whole_block(*row, x).gradient for row in enumerate(table)]
+            self._table = None
+        return mean, density
+
+    def _block_of(self, answer: Answer, block: int) -> Visit:
+        """This rank's part of a block."""
+        if not (weight := self._weight(answer, count := self.blocks.counts.item(block))):
+            return Visit(0.0, None, count, 0.0)
+        return Visit(answer.loss, self.layout.joined(answer.gradients), count, weight)
+
+    def _whole_block(self, block: int, local: Visit, x: Tensor) -> Block:
+        """The mean over the ranks. A block that all have skipped has a loss of zero."""
+        loss, gradient, _, weight, *_ = self._summed_visit(local, x)
+        return Block(block, x, loss, torch.zeros_like(x) if gradient is None else gradient, weight)
 
     def accept(self, evaluation: Evaluation | None) -> None:
         self.buffers.keep(self.buffers.read() if evaluation is None else evaluation.memo or {})
@@ -180,6 +235,8 @@ class BlockOracle(ShardOracle):
             looks = self._watch.in_pass(block, len(blocks), trial) if full else Looks()
             answer = yield Request(block, x, gradient=gradient, full=full, trial=trial, looks=looks)
             x = x if (moved := self._follow(trial)) is None else moved
+            if self._table is not None:
+                self._table.append(self._block_of(answer, block))
             if weight := self._weight(answer, count):
                 # In samples, so that weights in proportion to the sizes change no rounding.
                 unit = unit or weight / count

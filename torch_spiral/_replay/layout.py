@@ -82,6 +82,13 @@ class Layout:
         accumulate(self.views(flat := self.zeros()), gradients, 1.0)
         return flat
 
+    def joined(self, gradients: list[Tensor | None]) -> Tensor:
+        """As `flatten`, but it leaves the list as it is, and is faster if none is missing."""
+        dense = [g for g in gradients if g is not None and g.layout is torch.strided]
+        if len(dense) < len(gradients) or not self._is_real or self._narrow:
+            return self.flatten([*gradients])
+        return torch.cat([g.reshape(-1) for g in dense]).detach()
+
     def read(self, likely: Tensor | None = None) -> Tensor:
         """A copy of the parameters: the tensor `likely` itself, if that is one."""
         parts = self.parameters

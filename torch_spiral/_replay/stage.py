@@ -11,6 +11,7 @@ from torch import Tensor
 from .._basics.scalars import Scalar, widest
 from .backward import Gradients, OwnBackward, UsersBackward, listening
 from .denominators import Denominators, Term
+from .layers import Layers
 from .layout import Layout
 from .modules import Modules
 
@@ -55,8 +56,8 @@ class Answer(NamedTuple):
 class Stage:
     """Loads the weights, and reads the loss and its gradients."""
 
-    def __init__(self, layout: Layout, modules: Modules) -> None:
-        self.layout, self._modules = layout, modules
+    def __init__(self, layout: Layout, modules: Modules, layers: Layers | None) -> None:
+        self.layout, self._modules, self._layers = layout, modules, layers
         self.weighs = False  # whether to read the terms of each loss
         self.moved: Tensor | None = None  # where the last evaluation was seen to put the weights
         self._own, self.users = OwnBackward(layout.parameters), UsersBackward(layout)
@@ -89,7 +90,8 @@ class Stage:
     def following(self, request: Request) -> AbstractContextManager[object]:
         """Enclose the user's own backward pass."""
         copies = request.looks.at_gradients or (self.users.is_touched and not request.sweep)
-        if not (copies or self.weighs or self._stale):
+        is_new = self._layers is not None and self._layers.depth is None
+        if not (copies or self.weighs or self._stale or is_new):
             return nullcontext()
 
         def listener(loss: Tensor | None, backward: Callable[[], None]) -> None:
@@ -127,20 +129,26 @@ class Stage:
         return Answer(math.nan, 0.0, [None] * len(self.layout.parameters))
 
     def _terms_of(self, request: Request, loss: Tensor) -> tuple[Term, ...]:
+        if (layers := self._layers) and layers.depth is None and loss.grad_fn is not None:
+            layers.read(loss)
         if not (self.weighs and loss.requires_grad):
             return ()
         return tuple(self._denominators.terms(loss, thorough=request.looks.at_graph))
 
 
-def read_loss(loss: object, samples: int | None, contract: str) -> tuple[Scalar, float]:
+def read_loss(
+    loss: object, samples: int | None, contract: str, name: str = "loss"
+) -> tuple[Scalar, float]:
     """The mean of a loss and the epsilon of its dtype. `samples` is the length it may have."""
     if not isinstance(loss, Tensor) or not loss.is_floating_point():
         got = loss.dtype if isinstance(loss, Tensor) else type(loss).__name__
-        raise TypeError(f"The loss must be a real floating-point tensor, got {got}. {contract}")
+        raise TypeError(f"The {name} must be a real floating-point tensor, got {got}. {contract}")
     eps = torch.finfo(loss.dtype).eps
     if loss.numel() == 1:
         # A copy, since the caller may write to its own. Only an accelerator has to be waited for.
         return loss.item() if loss.is_cpu else loss.detach().sum(), eps
+    if name != "loss":
+        raise ValueError(f"The {name} has shape {tuple(loss.shape)}. Take its sum. {contract}")
     if loss.shape not in ((samples,), (samples, 1)):
         batch = f" for a batch of {samples}" if samples else ""
         raise ValueError(

@@ -15,8 +15,9 @@ class Watch:
         self._modules, self._remarks = modules, found
         self._on_host, self._batched = on_host, batched
         self._passes = 0  # begun, with sweeps
+        self._inspected: set[int] = set()
         self.is_rare = True  # this pass is the first, second, fourth, eighth and so on
-        self._moves_weights = False  # the loss has been seen to
+        self.moves_weights = False  # the loss has been seen to
         self._foreign: dict[int, float] | None = None  # at the start of the sweep
 
     def begin_pass(self) -> None:
@@ -30,17 +31,23 @@ class Watch:
         at_an_end = block in (0, blocks - 1)
         often = self._on_host and (self._batched or self.is_rare)
         watched = at_an_end and (often or not trial or self._passes == 1)
-        reread = watched or (at_an_end and (self._on_host or self._moves_weights))
+        reread = watched or (at_an_end and (self._on_host or self.moves_weights))
         return Looks(reread, watched, self._inspects(block))
 
     def in_sweep(self, turn: int, turns: int, live: bool) -> Looks:
         """The looks for a batch of a sweep. A live one must follow the weights at every step."""
         last = turn + 1 == turns
-        return Looks(live or last or not turn or self._moves_weights, last, self._inspects(turn))
+        return Looks(live or last or not turn or self.moves_weights, last, self._inspects(turn))
+
+    def in_block(self, block: int) -> Looks:
+        """The looks for a block on its own. Its graph is inspected if no pass has done so."""
+        is_new = not self._passes and block not in self._inspected
+        self._inspected.add(block)
+        return Looks(at_graph=is_new)
 
     def note_move(self, *, remark: bool) -> None:
         """Take note that the loss itself has set the weights."""
-        self._moves_weights = True
+        self.moves_weights = True
         if remark:
             self._remarks.add(remarks.LOSS_EDITS_WEIGHTS)
 

@@ -46,13 +46,24 @@ class Visit(NamedTuple):
     edited: bool = False  # it has done that, or edited the gradient or other weights of the loss
 
 
+class Block(NamedTuple):
+    """The mean loss of one block at `x`."""
+
+    number: int
+    x: Tensor
+    loss: Scalar
+    gradient: Tensor
+    weight: float  # what the mean was divided by; zero if the batch was skipped
+
+
 class Oracle(ABC):
     """Evaluates the loss on fixed blocks of samples, and counts what that costs."""
 
     # Whether steps on a few blocks can be cheap enough, next to a full pass, to be worth trying.
     samples_pay = True
-    can_sweep = False  # it has `sweeping` and `visit`, and these `slots` of the parameters
+    can_sweep = False  # it has the methods for sweeps, and these `slots` of the parameters
     slots: Sequence[Slot]
+    size: int  # the number of weights
     is_convex = False  # the loss is known to be
     draw = 0  # which random numbers the loss gets
 
@@ -76,6 +87,18 @@ class Oracle(ABC):
         """The mean loss of some blocks at a trial point, with its gradient."""
         raise NotImplementedError
 
+    def evaluate_block(self, block: int, x: Tensor, *, trial: bool) -> Task[Block]:
+        """Evaluate one of the fixed blocks."""
+        raise NotImplementedError
+
+    def announce_blocks(self, order: list[int]) -> None:
+        """Take note of the coming calls of `evaluate_block`, so as to load their blocks ahead."""
+        raise NotImplementedError
+
+    def tabulating(self, wanted: bool) -> AbstractContextManager[None]:
+        """Within, if `wanted`, a full pass has the `table` of what `evaluate_block` would give."""
+        raise NotImplementedError
+
     def sweeping(self, draw: int, *, afresh: bool, live: bool) -> AbstractContextManager[None]:
         """Enclose a sweep. `draw` fixes its order, and if `afresh` its batches and random numbers.
 
@@ -96,6 +119,11 @@ class Oracle(ABC):
     def drew(self) -> bool:
         """Whether the loss has been seen to consume random numbers."""
         return False
+
+    @property
+    def is_network(self) -> bool | None:
+        """Whether the loss is a network's, or edits its weights as one may; `None` until seen."""
+        return None
 
     @property
     def has_running_state(self) -> bool:
