@@ -22,6 +22,7 @@ from ._linear.model import LinearModel
 from ._replay.closure import Closure
 from ._replay.domain import as_error_types
 from ._replay.frameworks import accelerate_holds_back, needs_accelerates_wrapper
+from ._replay.prior import PriorFunction
 from ._run.optimizer import RunOptimizer
 from ._run.options import Options, refusal_of
 from ._run.result import Result
@@ -49,6 +50,9 @@ class SPIRAL(RunOptimizer):
         data: A `DataLoader`, a list of batches, or a `LinearModel`. Full passes freeze its batches.
         regularizer: `g`, from `prox` or your own, for each tensor of every group that sets none.
         weight_decay: Adds `weight_decay/2 ‖z‖²` to `g`.
+        prior: A smooth function of the parameters alone, such as a roughness penalty on an image.
+            It takes no argument, and returns a tensor that is added to the mean loss. A full pass
+            evaluates it once.
         kernel: From `kernels`, or a list with one for each block. Euclidean by default.
         lipschitz: The constants `L_i`: a number, or one per sample. They fix the stepsizes at
             `γ_i = 0.999 N / L_i`. Without them the stepsizes adapt.
@@ -56,8 +60,9 @@ class SPIRAL(RunOptimizer):
             `group["lr"]` reports the stepsize in use, and schedulers have no effect.
         direction: From `directions`. By default `QuasiNewton()`; with the paper's sweeps,
             `SubspaceLBFGS()`.
-        sweep: `"auto"`, the tuned method; `"shuffled"` or `"cyclic"`, the paper's sweep in every
-            iteration; or `"random"`, its high-memory sweep with replacement.
+        sweep: `"auto"`, the tuned method; `"none"`, the same with full passes only; `"shuffled"` or
+            `"cyclic"`, the paper's sweep in every iteration; or `"random"`, its high-memory sweep
+            with replacement.
         sweep_length: The blocks drawn in a `"random"` sweep; by default as many as there are.
         beta: The factor by which the linesearch shortens a step. `"auto"` may shorten it more.
         max_backtracks: How often it does so before it takes the plain step.
@@ -85,6 +90,7 @@ class SPIRAL(RunOptimizer):
         *,
         regularizer: Proximable | None = None,
         weight_decay: float = 0.0,
+        prior: PriorFunction | None = None,
         kernel: Kernel | Sequence[Kernel] | None = None,
         lipschitz: ArrayLike | None = None,
         lr: float | None = None,
@@ -104,6 +110,7 @@ class SPIRAL(RunOptimizer):
         if unknown:
             raise TypeError(refusal_of(list(unknown)))
         options = Options(
+            prior=prior,
             kernel=kernel,
             lipschitz=lipschitz,
             lr=lr,

@@ -12,6 +12,7 @@ from .._basics.checks import integer
 from .._basics.scalars import epsilon, widest
 from .._data.blocks import Blocks
 from .._solver.residual import default_tolerance
+from .._solver.state import PAPERS_SWEEPS
 from .losses import LOSSES
 from .matrix import Dense, Sparse
 from .tables import SparseTable, as_matrix, as_tensor, require_finite
@@ -140,7 +141,7 @@ class Problem:
         return weights / weights.mean()
 
     def blocks(self, sweep: str) -> Blocks:
-        size = self.batch_size or (AUTO_BATCH if sweep == "auto" else 1)
+        size = self.batch_size or (1 if sweep in PAPERS_SWEEPS else AUTO_BATCH)
         return Blocks(np.diff(np.append(np.arange(0, self.samples, size), self.samples)))
 
     def terms(self, t: Tensor, rows: slice) -> tuple[float, Tensor]:

@@ -12,6 +12,7 @@ from .._core.penalty import Penalty
 from .._data.ranks import Ranks
 from .._replay.layout import Layout, rules_of
 from .._replay.parameters import Groups, describe, every, trained
+from .._replay.prior import PriorFunction, differentiate
 from .._solver.sweep.progress import Typical
 from .._solver.sweep.steps import members_under
 from .._step import distance
@@ -50,7 +51,12 @@ class Bare:
         return self._count > 0
 
     def step(
-        self, groups: Groups, states: States, ranks: Ranks | None, weight: float | None
+        self,
+        groups: Groups,
+        states: States,
+        ranks: Ranks | None,
+        weight: float | None,
+        prior: PriorFunction | None,
     ) -> Record | None:
         """Step, and return the record; or leave everything as it is."""
         self.skipped = False
@@ -63,6 +69,9 @@ class Bare:
         moving = trained(groups)
         layout = self._read(groups, states, moving)
         gradients = self._gradients(layout, ranks, weight)
+        if prior is not None:
+            pairs = zip(gradients, differentiate(prior, layout.parameters)[1], strict=True)
+            gradients = [a if b is None else b if a is None else b + a for a, b in pairs]
         moves, tensors = set(map(id, moving)), layout.parameters
         gradients = [g if id(p) in moves else None for p, g in zip(tensors, gradients, strict=True)]
         members = members_under(self._penalty, tensors, gradients, [states[p] for p in tensors])

@@ -2,6 +2,7 @@
 
 import copy
 import difflib
+import inspect
 import math
 import os
 from collections.abc import Callable, Iterable
@@ -15,12 +16,13 @@ from .._core.geometry import geometry_of
 from .._data.partition import Partition
 from .._replay.domain import ErrorTypes
 from .._replay.layout import Layout
-from .._solver.state import Method, Settings
+from .._replay.prior import CONTRACT, PriorFunction
+from .._solver.state import PAPERS_SWEEPS, Method, Settings
 from .._solver.table import ALPHA
 from ..directions import Direction
 from ..kernels import Euclidean, Kernel
 
-SWEEPS = ("auto", "shuffled", "cyclic", "random")
+SWEEPS = ("auto", "none", *PAPERS_SWEEPS)
 LBFGS_KEYWORDS = (
     *("max_iter", "max_eval", "tolerance_grad", "tolerance_change"),
     *("history_size", "line_search_fn"),
@@ -33,7 +35,7 @@ FOR_ADAMW = "For a script written for Adam or AdamW, use `from torch_spiral impo
 PICKLED = (
     *("kernel", "lipschitz", "lr", "direction", "sweep", "sweep_length", "beta", "max_backtracks"),
     *("direction_bound", "seed", "always_adapt", "domain_errors", "redraw", "history"),
-    "measure",
+    *("measure", "prior"),
 )
 
 
@@ -47,6 +49,7 @@ class Options(Settings):
     always_adapt: bool = False
     redraw: bool | None = None
     measure: bool = False
+    prior: PriorFunction | None = None
     history: int | None = None  # the pairs that the default direction may keep for a large model
     domain_errors: ErrorTypes = ()
 
@@ -83,6 +86,8 @@ class Options(Settings):
             raise TypeError(f"redraw must be True, False or None, got {self.redraw!r}.")
         if not isinstance(self.measure, bool):
             raise TypeError(f"measure must be True or False, got {self.measure!r}.")
+        if not (self.prior is None or _takes_no_argument(self.prior)):
+            raise TypeError(f"{CONTRACT} Got {self.prior!r}.")
         self.seed = integer("seed", self.seed, 0)
 
     def arguments(self) -> dict[str, object]:
@@ -150,6 +155,14 @@ def check_group_keys(group: dict[str, Any], known: Iterable[str]) -> None:
             raise ValueError(f"{key!r} holds for all groups. Pass it to the optimizer itself.")
         if near := difflib.get_close_matches(str(key), known, 1, 0.8):
             raise ValueError(f"A group has the key {key!r}. Did you mean {near[0]!r}?")
+
+
+def _takes_no_argument(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind()
+    except TypeError:
+        return False
+    return True
 
 
 def _require_memory(entries: int, layout: Layout, need: str, remedy: str) -> None:

@@ -277,7 +277,8 @@ class Run:
             )
         if is_paused(self.groups):
             return
-        record = self.bare.step(self.groups, self.states, self.partition.ranks, weight)
+        ranks, prior = self.partition.ranks, self.options.prior
+        record = self.bare.step(self.groups, self.states, ranks, weight, prior)
         if record is not None:
             self.engine.last = record
             self.notices.after_step(record.stepsize, self.groups)

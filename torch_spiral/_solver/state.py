@@ -16,6 +16,7 @@ from ..directions import Direction
 from .sweep.progress import Progress
 
 Trouble = Literal["rounding", "lipschitz", "descent"]
+PAPERS_SWEEPS = ("shuffled", "cyclic", "random")
 
 
 class StuckError(Exception):
@@ -68,13 +69,13 @@ class Method(Settings):
     @property
     def is_papers(self) -> bool:
         """Whether this is the paper's method rather than the default."""
-        return self.sweep != "auto"
+        return self.sweep in PAPERS_SWEEPS
 
     @property
     def may_sweep(self) -> bool:
         """Whether the options leave the step and its metric to the default's sweep."""
         euclidean = all(kernel.is_euclidean for kernel in self.kernels)
-        return self.adaptive and euclidean and not self.is_papers
+        return self.adaptive and euclidean and self.sweep == "auto"
 
 
 class Rounds(NamedTuple):

@@ -30,6 +30,7 @@ from .sample import Sample, draw_samples, measure_stiffness, sample_size
 # With fewer samples a pass costs no more than the steps' own work, with fewer parameters the
 # direction soon knows all the curvature, and with fewer blocks no sample is small.
 LEAST_SAMPLES, LEAST_PARAMETERS, LEAST_BLOCKS = 16384, 64, 8
+TALL = 4  # samples for each parameter, from which rounds are likely to pay
 # Of a stage, and if its sample is large since the blocks are few. More would fit the noise.
 EVALUATIONS, LARGE_SHARE = (4, 6), 1 / 16
 # Of a round, without the pass that judges it. It is longer if that allows too few `STAGES`.
@@ -46,8 +47,16 @@ def is_due(position: Position) -> bool:
     state, oracle = position.state, position.oracle
     if oracle.samples < LEAST_SAMPLES or len(oracle.counts) < LEAST_BLOCKS:
         return False
-    pays = oracle.samples_pay and len(position.z.z) >= LEAST_PARAMETERS and position.method.adaptive
+    if position.penalty.iterates and oracle.samples < TALL * oracle.size:
+        return False  # each of a round's many steps would call the dear prox a dozen times
+    allowed = position.method.adaptive and position.method.sweep == "auto"
+    pays = allowed and oracle.samples_pay and oracle.size >= LEAST_PARAMETERS
     return pays and oracle.affords(1.5) and state.iterations >= state.rounds.due
+
+
+def is_tall(position: Position) -> bool:
+    """Whether rounds are due, on so many samples a parameter that a few show the curvature."""
+    return is_due(position) and position.oracle.samples >= TALL * position.oracle.size
 
 
 def iterate(position: Position) -> Task[Outcome]:
