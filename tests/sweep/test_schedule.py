@@ -32,7 +32,7 @@ def test_a_convex_fit_is_handed_over_and_ends_exact(way):
     if way == "solve":
         result = opt.solve(loss, progress=False)
         assert result.status == "converged" and result.passes < 20
-        assert not result.history[0].measured and result.history[-1].measured
+        assert all(record.measured for record in result.history)
     for _ in range(20 * (way != "solve")):
         iterate(opt, way, loss)
     expected = Lasso(0.02, fit_intercept=False, tol=1e-14).fit(X, y).coef_

@@ -35,9 +35,11 @@ SCALARS = {
     "peak": "max_curvature",
     "scale": "scale",
     "noise": "noise",
+    "proximal": "proximal",
 }
 ROUNDS = ("sweep_due", "damping")  # the fields of `Rounds`
-ADDED = {"stochastic": None, "damping": 0.0, "noise": 0.0}  # left out at these defaults
+# These are left out at their defaults.
+ADDED = {"stochastic": None, "damping": 0.0, "noise": 0.0, "proximal": False}
 
 
 class Loaded(NamedTuple):

@@ -15,7 +15,7 @@ from .._replay.interrupts import Uninterrupted
 from .._replay.layout import rules_of
 from .._replay.parameters import Groups
 from .._replay.shard import ShardOracle
-from .._solver import changes, controller
+from .._solver import changes, choice, controller
 from .._solver.check import Report
 from .._solver.oracle import Task
 from .._solver.position import Position
@@ -40,6 +40,8 @@ class Engine:
     def __init__(self, oracle: ShardOracle, method: Method, groups: Groups) -> None:
         self.oracle, self.layout, self.method = oracle, oracle.layout, method
         self.state = State(method.new_direction(), sweeps=self.first_sweeps())
+        if method.may_sweep and oracle.can_sweep and choice.is_open(oracle):
+            self.state.proximal = None
         self.last: Record | None = None
         self.edits = 0  # full-pass iterations in a row before which the user has set the weights
         self._rules: list[object] = []

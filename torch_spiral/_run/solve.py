@@ -172,7 +172,9 @@ class Solver:
     def _iterate(self) -> Conclusion:
         engine, goal, monitor, conclusion = self.engine, self.goal, self.monitor, None
         prunes = engine.will_prune()
-        hurried = prunes or (engine.state.is_sweeping and goal.max_passes <= AMPLE)
+        opens = engine.state.proximal is None and engine.state.here is None
+        sweeps = engine.state.is_sweeping or (opens and goal.max_passes >= 2)
+        hurried = prunes or (sweeps and goal.max_passes <= AMPLE)
         outdated = not goal.warm and engine.state.here is not None  # the loss may be another now
         if (outdated and not prunes) or not (hurried or goal.warm):
             self._measure()

@@ -18,16 +18,19 @@ from functools import partial
 from torch import Tensor
 
 from .._core.point import Iterate
-from . import changes, iteration, paper, start
+from . import changes, choice, iteration, paper, start
 from .check import Curvature, Report, Subject, check, survey
 from .default import quasi_newton, sampling, stepsize
 from .oracle import Task
 from .position import Position
+from .proximal import guard
 from .residual import relative_residual, scale_at_zero, tolerance
 from .rounding import Secant, lyapunov_change
 from .state import Outcome, State
 from .stopping import Monitor
 from .sweep import epoch
+
+CALIBRATION = 6  # the most passes that `calibrate` takes
 
 
 def sweeps_next(state: State) -> bool:
@@ -40,8 +43,15 @@ def step(
 ) -> Task[Outcome]:
     """Do one iteration from the weights `x`. A sweep is live if there is a `model` to keep it."""
     state, oracle = position.state, position.oracle
+    if state.proximal is None and (done := (yield from choice.begin(position, x, measured, model))):
+        return done
     if sweeps_next(state):
         return (yield from epoch.iterate(position, x, measured, model))
+    if guard.is_due(position):
+        return (yield from guard.iterate(position, x))
+    if state.here is None and oracle.limit < math.inf:  # a `solve` has counted on sweeps
+        yield from (calibrate if oracle.affords(CALIBRATION) else changes.locate)(position, x)
+        return Outcome()
     spent = oracle.spent
     yield from changes.locate_for_a_step(position, x)
     if position.method.is_papers:

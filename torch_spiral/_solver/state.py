@@ -123,7 +123,9 @@ class State:
     scale: float = 0.0  # what the residual is relative to
 
     variability: Variability = field(default_factory=Variability)
-    sweeps: Progress | None = None  # for as long as they may pay
+    sweeps: Progress | None = None  # the averaged ones, for as long as they may pay
+    # Whether proximal sweeps still pay. `None` until the loss has shown if it is a network's.
+    proximal: bool | None = False
     rounds: Rounds = field(default_factory=Rounds)
 
     unused: dict[str, object] = field(default_factory=dict)  # see `_legacy/checkpoints.py`

@@ -21,10 +21,20 @@ from .steps import Steps, must_prune
 TAPER = 16
 
 
+class UnwantedError(Exception):
+    """The first batch has shown a loss that these sweeps are not for."""
+
+
 class Model(Protocol):
     """The parameters, which in a live sweep keep each step."""
 
     def write(self, x: Tensor) -> None: ...
+
+
+def is_wanted(position: Position) -> bool:
+    """Whether the loss may be a network's, or draws random numbers that make it no fixed sum."""
+    oracle = position.oracle
+    return oracle.is_network is not False or (position.method.redraws_sweeps and oracle.drew)
 
 
 def iterate(position: Position, x: Tensor, measured: bool, model: Model | None) -> Task[Outcome]:
@@ -76,6 +86,8 @@ def _sweep(position: Position, x: Tensor, model: Model | None) -> Task[None]:
         for turn in range(len(progress.losses), blocks):
             visit = oracle.visit(turn, steps.weights, steps.count > 0)
             loss, gradient, samples, weight, moved, edited = yield from visit
+            if state.proximal is None and model is None and not is_wanted(position):
+                raise UnwantedError
             if moved is not None:
                 _follow(position, progress, moved)
             progress.typical = progress.typical.after(weight, samples)

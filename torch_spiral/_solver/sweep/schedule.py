@@ -33,6 +33,12 @@ BACKOFF = 3  # the factor on the time until the loser of a trial gets another
 GAIN_FADE = 0.7  # of the direction's mean gain, in an iteration
 
 
+def first_trial(size: int, *, is_network: bool) -> float:
+    """The sweeps before the direction's first trial, for a model of that `size`."""
+    # The direction needs about the root of the condition number, which grows with the size.
+    return max(math.sqrt(size) / 2, 16) if is_network else FIRST_TRIAL
+
+
 @dataclass(frozen=True)
 class Schedule:
     """The numbers on which the choice between sweeps and the direction rests."""
@@ -58,12 +64,11 @@ class Schedule:
 
     @classmethod
     def first(cls, blocks: int, slots: Sequence[Slot]) -> "Schedule | None":
-        """The schedule of a new run, or `None` if that should not begin with sweeps."""
+        """The schedule that the shapes suggest, or `None` for no sweeps, until the loss is seen."""
         size, layered = slots[-1].stop, sum(len(slot.shape) > 1 for slot in slots) > 1
         if blocks * size < LEAST_WORK or blocks < (2 if layered else LEAST_CONVEX_BLOCKS):
             return None
-        # The direction needs about the root of the condition number, which grows with the size.
-        return cls(max(math.sqrt(size) / 2, 16) if layered else FIRST_TRIAL)
+        return cls(first_trial(size, is_network=layered))
 
     @property
     def is_due(self) -> bool:
