@@ -161,7 +161,7 @@ class BlockOracle(ShardOracle):
         local = Visit(0.0, None, 0, 0.0)
         if block < len(self.blocks):
             self.buffers.rewind()
-            looks = self._watch.in_block(block)
+            looks = self._watch.in_block(block, len(self.blocks))
             local = self._block_of((yield Request(block, x, trial=trial, looks=looks)), block)
         whole = self._whole_block(block, local, x)
         if self.prior is None:

@@ -39,11 +39,14 @@ class Watch:
         last = turn + 1 == turns
         return Looks(live or last or not turn or self.moves_weights, last, self._inspects(turn))
 
-    def in_block(self, block: int) -> Looks:
-        """The looks for a block on its own. Its graph is inspected if no pass has done so."""
-        is_new = not self._passes and block not in self._inspected
+    def in_block(self, block: int, blocks: int) -> Looks:
+        """The looks for one of so many `blocks`. Before any pass, each is inspected once."""
+        if self._passes or block in self._inspected:
+            if len(self._inspected) == blocks:
+                self._modules.end_pass()
+            return Looks()
         self._inspected.add(block)
-        return Looks(at_graph=is_new)
+        return Looks(at_graph=True)
 
     def note_move(self, *, remark: bool) -> None:
         """Take note that the loss itself has set the weights."""

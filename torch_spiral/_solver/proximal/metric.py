@@ -74,6 +74,7 @@ class Metric:
         That has a linesearch to guard it, and so it can heed more of the squares than a sweep.
         """
         squares = self._squares / self._squares.max()
+        self._penalty.tie(squares)
         for slot in self._slots:
             part = squares[slot.start : slot.stop]
             mean, roots = part.mean(), part.sqrt_()
