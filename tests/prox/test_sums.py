@@ -148,7 +148,7 @@ def test_a_sum_serves_a_linear_model_and_spiralw():
     X = torch.randn(200, 6, dtype=torch.float64)
     y, total = X @ X.new_tensor([2, -1, 0, 0.3, 0, 0]), prox.L1(0.1) + prox.Box(0, 1)
     own, plain, trained = (X.new_zeros(6).requires_grad_() for _ in range(3))
-    SPIRAL([own], LinearModel(X, y, loss="squared"), regularizer=total).solve()
+    SPIRAL([own], LinearModel(X, y, own, loss="squared"), regularizer=total).solve()
     SPIRAL([plain], [None], regularizer=total).solve(lambda _: (X @ plain - y).square().mean() / 2)
     opt = SPIRALW([trained], weight_decay=0, regularizer=total)
     for _ in range(500):

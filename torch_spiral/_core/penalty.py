@@ -130,8 +130,10 @@ class Penalty:
 
         The starts have the duals of those `known`, if there are any, and each call updates them.
         """
-        duals = [start.dual for start in known] if known else [None] * len(self._iterative)
-        starts = [WarmStart(dual) for dual in duals]
+        fits = known is not None and len(known) == self.iterates  # or the regularizers are others
+        starts = [
+            WarmStart(known[i].dual if known and fits else None) for i in range(self.iterates)
+        ]
         pairs = zip(self._iterative, starts, strict=True)
         return starts, {slot: partial(own.warm_prox, start=start) for (slot, own), start in pairs}
 

@@ -34,7 +34,7 @@ class Point:
         self.stepsize = 1 / steps.inverse_stepsize
         kind, self._xp = StepToAFace if penalty.has_faces else PlainStep, penalty.xp
         self._arrays = kind(*evaluation.arrays(self._xp), steps, penalty)
-        if evaluation.starts is not None and len(evaluation.starts) == penalty.iterates:
+        if evaluation.starts and len(evaluation.starts) == penalty.iterates:
             self._arrays.starts = evaluation.starts
 
     @property

@@ -37,7 +37,7 @@ def assemble(
         return Engine(own, options.method(partition, layout, newton), groups)
     oracle = BlockOracle(partition, layout, options.seed, options.domain_errors)
     if options.prior is not None:
-        oracle.prior = Prior(options.prior, layout, options.domain_errors)
+        oracle.prior = Prior(options.prior, layout, groups, options.domain_errors)
     tuned = QuasiNewton if options.history is None else partial(WithHistory, options.history)
     method = options.method(partition, layout, SubspaceLBFGS if papers else tuned)
     return Engine(oracle, method, groups)

@@ -12,7 +12,7 @@ from .._core.penalty import Penalty
 from .._data.ranks import Ranks
 from .._replay.layout import Layout, rules_of
 from .._replay.parameters import Groups, describe, every, trained
-from .._replay.prior import PriorFunction, differentiate
+from .._replay.prior import Prior, PriorFunction
 from .._solver.sweep.progress import Typical
 from .._solver.sweep.steps import members_under
 from .._step import distance
@@ -70,7 +70,7 @@ class Bare:
         layout = self._read(groups, states, moving)
         gradients = self._gradients(layout, ranks, weight)
         if prior is not None:
-            pairs = zip(gradients, differentiate(prior, layout.parameters)[1], strict=True)
+            pairs = zip(gradients, Prior(prior, layout, groups).differentiate()[1], strict=True)
             gradients = [a if b is None else b if a is None else b + a for a, b in pairs]
         moves, tensors = set(map(id, moving)), layout.parameters
         gradients = [g if id(p) in moves else None for p, g in zip(tensors, gradients, strict=True)]

@@ -162,6 +162,8 @@ def _takes_no_argument(function: Any) -> bool:
         inspect.signature(function).bind()
     except TypeError:
         return False
+    except ValueError:  # a builtin has no signature
+        pass
     return True
 
 

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from .._basics.scalars import norm
 from .._core.evaluation import Evaluation
-from .._core.point import Iterate
 from . import start
 from .oracle import Task
 from .position import Position
@@ -43,7 +42,10 @@ def locate(position: Position, x: Tensor, *, suspect: bool = False) -> Task[None
         return
     if state.point and not known:
         state.point.release()
-    position.move_to(known or Iterate(here, state.stepsizes, position.penalty))
+    if known:
+        position.move_to(known)
+    else:
+        position.take_up(here, state.stepsizes)
     if suspect or state.variability.volatile:
         yield from verify(position)
 

@@ -5,6 +5,7 @@ from typing import Literal
 from .._core.evaluation import Evaluation
 from .._core.penalty import Penalty
 from .._core.point import Iterate
+from .._core.stepsizes import Stepsizes
 from .oracle import Oracle
 from .state import Method, State
 
@@ -31,6 +32,13 @@ class Position:
         if self.penalty.iterates and evaluation.starts is None:
             evaluation.starts = self.z.arrays.starts
         return Iterate(evaluation, self.z.stepsizes, self.penalty, g)
+
+    def take_up(self, evaluation: Evaluation, stepsizes: Stepsizes) -> None:
+        """Move to an evaluation that no step has led to. The default's prox may be inexact."""
+        may_err = stepsizes.kernel.is_euclidean and not self.method.is_papers
+        if may_err and len(evaluation.starts or ()) != self.penalty.iterates:
+            evaluation.starts = self.penalty.inexact_starts()
+        self.move_to(Iterate(evaluation, stepsizes, self.penalty))
 
     def move_to(self, point: Iterate) -> None:
         """Make `point`, with its stepsizes, the current one."""

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from .._basics.scalars import dot, epsilon, norm
 from .._core.evaluation import Evaluation
-from .._core.point import Iterate
 from .._core.stepsizes import Stepsizes
 from .oracle import Task
 from .position import Position
@@ -29,13 +28,7 @@ def begin(position: Position, here: Evaluation) -> Task[None]:
     state.recent_norm, state.max_curvature, state.noise = here.size, 0.0, 0.0
     state.rounds = Rounds()
     stepsizes = yield from _first_stepsizes(position, here)
-    if (
-        position.penalty.iterates
-        and stepsizes.kernel.is_euclidean
-        and not position.method.is_papers
-    ):
-        here.starts = position.penalty.inexact_starts()
-    position.move_to(Iterate(here, stepsizes, position.penalty))
+    position.take_up(here, stepsizes)
     state.scale = position.z.optimality
 
 

@@ -77,6 +77,11 @@ class TotalVariation(Regularizer):
         largest = x.abs().max().item() if dims else 0.0
         if not (amount > torch.finfo(x.dtype).tiny and 0 < largest < math.inf):
             return self._project(x)
+        lines = (x.numel() // x.shape[dims[0]], x.shape[dims[0]])
+        if start.dual is not None and start.dual.shape != (
+            lines if len(dims) == 1 else (len(dims), x.numel())
+        ):
+            start.dual = None  # it is that of a regularizer which this one has replaced
         if len(dims) == 1:
             w, start.dual = denoise_lines(x, amount, dims[0], start.dual)
         else:

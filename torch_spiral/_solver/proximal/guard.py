@@ -24,12 +24,9 @@ from .sweep import Sweep
 LEAST_BLOCKS, LEAST_WORK = 8, 1000
 BLOCKS_BESIDE_ROUNDS = 32  # with fewer, even the first sweep gains less than a round on samples
 PASSES, FEWEST_PASSES = 2.0, 0.9  # of a sweep with its tests; and the least, near a budget's end
-# An anchored sweep earns another if the residual has fallen to this share. That is what the
-# quasi-Newton iteration commonly gains in as many passes.
-CONTRACTION = 0.7
-# The residual misses soft directions, so the sweep's tests must also predict this decay of its
-# drift. A sum that is too ill-conditioned for so few steps needs the direction's pairs. Beside
-# rounds on a tall sum it takes twice as much.
+# The residual misses soft directions, so to earn another a sweep's tests must also predict this
+# decay of its drift. A sum that is too ill-conditioned for so few steps needs the direction's
+# pairs.
 LEAST_DECAY = 4.5
 # The gradients of all blocks at the anchor are kept if they are no more vectors than the direction
 # will keep, or if they take few bytes. Otherwise each block is evaluated there a second time.
@@ -73,7 +70,9 @@ def _sweep_from_a_pass(position: Position) -> Task[Outcome]:
         return (yield from _give_way(position))
     position.arrive(u)
     if is_anchored:
-        _go_on(position, sweep, u.optimality <= CONTRACTION * z.optimality)
+        # In a pass, conjugate gradients shrink a residual by `exp(−2 / √κ)`.
+        rival = math.exp(-2 * (PASSES + 1) * math.sqrt(sweep.conditioning))
+        _go_on(position, sweep, u.optimality <= rival * z.optimality)
         return Outcome(((z, u),), length=secant.length)
     _learn_from(position, sweep)
     return Outcome(length=secant.length)
@@ -95,12 +94,15 @@ def _open_unmeasured(position: Position, x: Tensor) -> Task[Outcome]:
         if there is None or not _objective(position, there) < _objective(position, here):
             there = here
     yield from start.begin(position, there)
-    position.standing, state.iterations = "fresh", state.iterations + 1
+    position.standing = "fresh"
     if there.z is x:
         state.proximal = False
+        if oracle.limit == math.inf:  # or else the budget may have room for no step
+            return (yield from iteration.iterate(position, quasi_newton.iterate))
     else:
         state.started, state.scale = True, max(state.scale, sweep.steepness)
         _learn_from(position, sweep)
+    state.iterations += 1
     return Outcome()
 
 
@@ -134,9 +136,10 @@ def _learn_from(position: Position, sweep: Sweep) -> None:
     _go_on(position, sweep, True)  # its fall of the residual says nothing of an anchored sweep's
 
 
-def _go_on(position: Position, sweep: Sweep, has_contracted: bool) -> None:
+def _go_on(position: Position, sweep: Sweep, is_ahead: bool) -> None:
     """Let another sweep follow, or give way for good."""
-    if not (has_contracted and sweep.decay >= LEAST_DECAY * (1 + sampling.is_tall(position))):
+    decay = sweep.steps * math.sqrt(sweep.conditioning)  # in powers of e, by Nesterov's rate
+    if not (is_ahead and decay >= LEAST_DECAY) or sampling.is_tall(position):
         position.state.proximal, position.z.evaluation.table = False, None
 
 
@@ -154,4 +157,4 @@ def _room(oracle: Oracle) -> float:
 def _wants_a_table(position: Position, x: Tensor) -> bool:
     blocks = len(position.oracle.counts)
     fits = blocks <= TABLE_VECTORS or blocks * x.nbytes <= TABLE_BYTES
-    return fits and position.oracle.affords(2 + FEWEST_PASSES)
+    return fits and position.oracle.affords(2 + FEWEST_PASSES) and not sampling.is_tall(position)

@@ -19,7 +19,7 @@ from ..._basics.scalars import dots
 # The long step over `rate / curvature`. At about 1 the drift would be critically damped; but the
 # curvature along the way also holds that of the stiff directions' noise, which is greater in a
 # sweep that has no anchor.
-REACH, ANCHORED_REACH = 9.0, 3.0
+REACH, ANCHORED_REACH = 9.0, 2.5
 # The weight of earlier tests in the geometric mean of the long quotient. An anchor has more.
 MEMORY, ANCHORED_MEMORY = 0.35, 0.6
 SLACK = 1.5  # the factor by which the short step may exceed the short quotient along the way

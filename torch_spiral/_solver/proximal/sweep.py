@@ -49,7 +49,7 @@ class Sweep:
         self._slow: Tensor | None = None
         self._mean, self._stepsize = start, 0.0
         self.stepsizes: Stepsizes | None = None
-        self.decay = 0.0  # of the drift over the sweep, in powers of e, that the tests predict
+        self.steps, self.conditioning = 0, 1.0  # once it has ended
         self.steepness = 0.0  # the norm of the first gradient
 
     def run(self, samples: float) -> Task[Tensor | None]:
@@ -84,7 +84,7 @@ class Sweep:
         if self._mean is self._start:
             return None
         assert self.stepsizes is not None
-        self.decay = len(plan) * math.sqrt(self.stepsizes.conditioning)
+        self.steps, self.conditioning = len(plan), self.stepsizes.conditioning
         for start in self._starts:
             start.steps = LAST_STEPS
         return self._penalty.prox(self._mean, self._steps, self._proxes)

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ..._basics.scalars import dots, equal, norm
 from ..._core.evaluation import Evaluation
-from ..._core.point import Iterate
 from .. import start
 from ..oracle import BudgetSpentError, Task
 from ..position import Position
@@ -148,7 +147,7 @@ def _settle_on(position: Position, here: Evaluation) -> Task[None]:
     if state.stepsizes is None:
         yield from start.begin(position, here)
     else:
-        position.move_to(Iterate(here, state.stepsizes, position.penalty))
+        position.take_up(here, state.stepsizes)
     state.started, state.scale, state.recent_norm = True, max(scale, state.scale), here.size
 
 
