@@ -71,7 +71,7 @@ def _sweep_from_a_pass(position: Position) -> Task[Outcome]:
     position.arrive(u)
     if is_anchored:
         # In a pass, conjugate gradients shrink a residual by `exp(−2 / √κ)`.
-        rival = math.exp(-2 * (PASSES + 1) * math.sqrt(sweep.conditioning))
+        rival = math.exp(-2 * (PASSES + 1) * math.sqrt(_conditioning(sweep)))
         _go_on(position, sweep, u.optimality <= rival * z.optimality)
         return Outcome(((z, u),), length=secant.length)
     _learn_from(position, sweep)
@@ -138,9 +138,14 @@ def _learn_from(position: Position, sweep: Sweep) -> None:
 
 def _go_on(position: Position, sweep: Sweep, is_ahead: bool) -> None:
     """Let another sweep follow, or give way for good."""
-    decay = sweep.steps * math.sqrt(sweep.conditioning)  # in powers of e, by Nesterov's rate
+    decay = sweep.steps * math.sqrt(_conditioning(sweep))  # in powers of e, by Nesterov's rate
     if not (is_ahead and decay >= LEAST_DECAY) or sampling.is_tall(position):
         position.state.proximal, position.z.evaluation.table = False, None
+
+
+def _conditioning(sweep: Sweep) -> float:
+    assert sweep.stepsizes is not None
+    return sweep.stepsizes.conditioning
 
 
 def _give_way(position: Position) -> Task[Outcome]:

@@ -28,12 +28,11 @@ class Metric:
     diagonal: Tensor
     low: Tensor  # the bounds of a clipped gradient
     high: Tensor
-    density: float  # the share of a tensor's entries that one block touches; the least of all
 
     def __init__(self, slots: Sequence[Slot], penalty: Penalty, x: Tensor) -> None:
         self._slots, self._penalty = slots, penalty
         self._squares, self._count = torch.zeros_like(x), 0.0
-        self._densities: list[float] = []
+        self._densities: list[float] = []  # the share of each tensor's entries that a block touches
 
     def add(self, gradient: Tensor) -> None:
         """Take in the gradient of one block."""
@@ -47,7 +46,6 @@ class Metric:
         parts = [squares[slot.start : slot.stop] for slot in self._slots]
         now = self._shares_of_nonzeros(gradient)
         self._densities = [(a + b) / 2 for a, b in zip(now, self._densities or now, strict=True)]
-        self.density = min(filter(None, self._densities), default=1.0)
         self.diagonal, self.high = torch.ones_like(squares), torch.zeros_like(squares)
         self._seen = seen = self._shares_of_nonzeros(squares)
         for slot, part, density, share in zip(

@@ -1,12 +1,13 @@
-"""The two stepsizes of a proximal sweep, each from the paper's test on one block at two points.
+"""The stepsize and the momentum of a sweep, from the paper's test of one block at two points.
 
 With `s` for the difference of the points, `y` for that of the block's gradients, and norms in the
-metric, they are the two quotients of Barzilai and Borwein:
+metric, three directions of `s` each give a number:
 
-    short   ⟨s, y⟩ / ‖y‖²   along the block's own gradient: what its stiffest direction allows
-    long    ‖s‖² / ⟨s, y⟩   along the way that the sweep has come: what its drift calls for
-
-Momentum makes up the difference. Noise stiffens that way, and so it takes the momentum off again.
+- Along the block's own gradient, `⟨s, y⟩ / ‖y‖²` is the *short* step, which is stable.
+- Along the way that the sweep has come, `‖s‖² / ⟨s, y⟩` calls for a *long* step. Momentum makes up
+  the difference between the two.
+- Along the gradient of another block, `⟨s, y⟩` over that block's own is their *overlap*. Blocks
+  that overlap little do not correct each other's steps, so momentum would only add up their noise.
 """
 
 import math
@@ -23,10 +24,7 @@ REACH, ANCHORED_REACH = 9.0, 2.5
 # The weight of earlier tests in the geometric mean of the long quotient. An anchor has more.
 MEMORY, ANCHORED_MEMORY = 0.35, 0.6
 SLACK = 1.5  # the factor by which the short step may exceed the short quotient along the way
-# The slow point takes at most this share of a step, times the share of the weights that a block
-# touches. Momentum on a weight that only few blocks touch would run on unchecked.
-MOST_PULL = 0.75
-LONGEST = 1e3  # the long step over the short one
+MOST_PULL, OVERLAPS = 0.75, 1.0  # the pull is at most the first, and the second times the overlap
 CUT = 4.0  # of the longest step that is allowed, after one that left the loss's domain
 
 
@@ -52,8 +50,9 @@ class Test(NamedTuple):
 class Stepsizes:
     """What the tests so far have shown."""
 
-    def __init__(self, curvature: float, *, anchored: bool) -> None:
-        self.curvature = curvature  # the inverse of the short step
+    def __init__(self, own: Test, *, anchored: bool) -> None:
+        self.curvature, self._own = own.curvature, own  # the first is the inverse of the short step
+        self._overlap: float | None = None
         self._memory = ANCHORED_MEMORY if anchored else MEMORY
         self._softness: float | None = None  # the long quotient
         self._reach, self._limit = ANCHORED_REACH if anchored else REACH, math.inf
@@ -68,9 +67,14 @@ class Stepsizes:
         """The short step over the long quotient: the inverse of the drift's condition number."""
         return self.short / (self._softness or self.short)
 
-    def along_the_gradient(self, test: Test) -> None:
-        """Take in a test of the block's own step."""
-        self.curvature = (self.curvature + test.curvature) / 2
+    def along_its_own(self, test: Test) -> None:
+        """Take in a test of a block along its own step."""
+        self.curvature, self._own = (self.curvature + test.curvature) / 2, test
+
+    def along_anothers(self, test: Test) -> None:
+        """Take in a test of the next block along that same step."""
+        now = min(test.sy / test.ss / (self._own.sy / self._own.ss), 1.0)
+        self._overlap = ((self._overlap or now) + now) / 2
 
     def along_the_way(self, test: Test) -> None:
         """Take in a test between the present point and an earlier one."""
@@ -81,9 +85,9 @@ class Stepsizes:
         """Keep all later steps well below the present ones."""
         self._limit, self._reach = self.short / CUT, self._reach / CUT
 
-    def at(self, rate: float, density: float) -> tuple[float, float]:
+    def at(self, rate: float) -> tuple[float, float]:
         """The stepsize and the pull, for momentum that fades at that `rate`."""
         short = self.short
         long = short if self._softness is None else self._reach * rate * self._softness
-        pull = min(rate * min(long / short, LONGEST), MOST_PULL * density)
+        pull = min(rate * long / short, MOST_PULL, OVERLAPS * (self._overlap or 0.0))
         return min(short, long), max(pull, rate)

@@ -10,11 +10,8 @@ With `pull = rate` this is the proximal gradient step, and `slow` a mean of its 
 `pull = 1` it is Nesterov's method. The sweep ends on the prox of a mean of `slow`.
 """
 
-import itertools
 import math
-from collections.abc import Iterator
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,14 +21,13 @@ from ..oracle import Block, Task
 from ..position import Position
 from ..sweep.progress import Typical
 from .metric import Metric
+from .plan import Tests, plan
 from .stepsizes import Stepsizes, Test
 
 # Momentum fades at the rate `2 / (t + 1)` in step `t`, but by at least so much over all blocks,
 LEAST_FADE = 1.5
 FASTEST_RATE = 0.3  # and by at most so much in one step.
 RECENCY = 10  # the mean of `slow` rests on about the last tenth of the steps
-SPACING = 0.4  # of the steps so far: the distance to the next test, up to half the blocks
-FREE_TESTS = 12  # in a pass, along the way from an anchor, where they cost no evaluation
 FIRST_TRIES, FIT = 8, 2.0  # of the first test, until its step is within this factor of its result
 MOST_CUTS = 6  # after steps that leave the loss's domain; then the sweep ends where it is
 ROUGH_STEPS, LAST_STEPS = 2, 16  # of a prox that iterates: for each block, and for the result
@@ -45,20 +41,23 @@ class Sweep:
         self._seed = position.method.seed, position.state.iterations
         self.metric = Metric(self._oracle.slots, self._penalty, start)
         self._starts, self._proxes = self._penalty.warm_starts(anchor.starts if anchor else None)
-        self._x = self._start = self._tested = self._safe = start
+        self._x = self._tested = self._safe = start
         self._slow: Tensor | None = None
         self._mean, self._stepsize = start, 0.0
         self.stepsizes: Stepsizes | None = None
-        self.steps, self.conditioning = 0, 1.0  # once it has ended
+        self.steps = 0  # that it has taken
         self.steepness = 0.0  # the norm of the first gradient
 
     def run(self, samples: float) -> Task[Tensor | None]:
-        """Evaluate about so many samples, never more, and return the end; or `None` if stuck."""
+        """Evaluate at most so many samples, and return the end; or `None` if it is given up."""
         oracle, counts, cuts, typical = self._oracle, self._oracle.counts, 0, Typical()
-        self._end, plan = oracle.spent + samples, [*self._plan(samples)]
-        oracle.announce_blocks([block for block, tests in plan for _ in range(self._cost(tests))])
-        for count, (index, tests) in enumerate(plan, 1):
-            if not self._affords(index, self._cost(tests)):
+        self._end, turns = (
+            oracle.spent + samples,
+            [*plan(counts, samples, self._anchor, self._seed)],
+        )
+        oracle.announce_blocks([turn.block for turn in turns for _ in range(turn.evaluations)])
+        for count, (index, tests, evaluations) in enumerate(turns, 1):
+            if not self._affords(index, evaluations):
                 break
             block = yield from self._evaluate(index, self._x, trial=count > 1)
             at_anchor = block and (yield from self._at_anchor(index))
@@ -69,10 +68,7 @@ class Sweep:
                 self._x, self._slow = self._safe, None
                 continue
             self.metric.add(block.gradient)
-            if tests and not (yield from self._test(block, at_anchor, tests)):
-                return None
-            # A weight that one block alone touches gets one step a pass, as from a full pass.
-            if tests == 2 and 4 * count >= max(len(counts), 16) and self.metric.are_local(count):
+            if tests and not (yield from self._test(block, at_anchor, tests, count)):
                 return None
             typical = typical.after(block.weight, counts.item(index))
             share = typical.worth(block.weight) * len(counts) / oracle.samples
@@ -81,34 +77,11 @@ class Sweep:
             else:
                 estimate = torch.add(self._anchor.gradient, block.gradient - at_anchor, alpha=share)
             self._step(estimate, count)
-        if self._mean is self._start:
+        if not self.steps:
             return None
-        assert self.stepsizes is not None
-        self.steps, self.conditioning = len(plan), self.stepsizes.conditioning
         for start in self._starts:
             start.steps = LAST_STEPS
         return self._penalty.prox(self._mean, self._steps, self._proxes)
-
-    def _plan(self, samples: float) -> Iterator[tuple[int, int]]:
-        """Each step's block, and its tests: none, the one along the way, or both."""
-        blocks, rng = len(self._oracle.counts), np.random.default_rng(self._seed)
-        orders = (rng.permutation(blocks).tolist() for _ in itertools.count())
-        due, tests = 1, itertools.cycle((2, 1))
-        for count, index in enumerate(itertools.chain.from_iterable(orders), 1):
-            own = next(tests) if count == due else 0
-            if own:
-                due += min(2 + int(SPACING * count), max(blocks // 2, 2))
-            elif self._anchor is not None and not count % max(blocks // FREE_TESTS, 2):
-                own = 1
-            if (samples := samples - self._cost(own) * self._oracle.counts.item(index)) < 0:
-                return
-            yield index, own
-
-    def _cost(self, tests: int) -> int:
-        """The evaluations of a step. With an anchor the test along the way needs none."""
-        if self._anchor is None:
-            return 1 + tests
-        return 1 + (self._anchor.table is None) + (tests == 2)
 
     def _affords(self, index: int, evaluations: int) -> bool:
         return self._oracle.spent + evaluations * self._oracle.counts.item(index) <= self._end
@@ -127,26 +100,24 @@ class Sweep:
         block = yield from self._evaluate(index, anchor.z)
         return block and block.gradient
 
-    def _test(self, block: Block, at_anchor: Tensor | None, tests: int) -> Task[bool]:
-        """Renew the stepsizes, and with both `tests` the metric. False says that none is found."""
-        if tests == 2 and not self.metric.renew(block.gradient):
-            return False
-        if tests == 2:
+    def _test(self, block: Block, at_anchor: Tensor | None, tests: Tests, count: int) -> Task[bool]:
+        """Renew the stepsizes. False says that the sweep cannot go on, or would not pay."""
+        if Tests.OWN in tests:
             self._stepsize = 0.0  # which renews `_steps`
-        if self.stepsizes is None:
+            if not self.metric.renew(block.gradient):
+                return False
+            # A weight that one block alone touches gets one step a pass, as from a full pass.
+            if 4 * count >= max(len(self._oracle.counts), 16) and self.metric.are_local(count):
+                return False
+        if (stepsizes := self.stepsizes) is None:
             self.stepsizes = yield from self._first_stepsizes(block)
             return self.stepsizes is not None
-        if tests == 2 and (test := (yield from self._own_step(block, self.stepsizes.short))):
-            self.stepsizes.along_the_gradient(test)
-        if at_anchor is None:
-            earlier = yield from self._evaluate(block.number, self._tested)
-            at_anchor = earlier and earlier.gradient
-        if at_anchor is not None:
-            pair = block.x - self._tested, block.gradient - at_anchor
-            if test := Test.of(*pair, self.metric.diagonal):
-                self.stepsizes.along_the_way(test)
-        if self._anchor is None:
-            self._tested = block.x
+        if Tests.OWN in tests and (test := (yield from self._own_step(block, stepsizes.short))):
+            stepsizes.along_its_own(test)
+        if Tests.OTHERS in tests and (test := (yield from self._probe(block))):
+            stepsizes.along_anothers(test)
+        if Tests.WAY in tests and (test := (yield from self._way_back(block, at_anchor))):
+            stepsizes.along_the_way(test)
         return True
 
     def _first_stepsizes(self, block: Block) -> Task[Stepsizes | None]:
@@ -161,24 +132,37 @@ class Sweep:
             if (test := (yield from self._own_step(block, stepsize))) is None:
                 stepsize /= FIT**4
                 continue
-            found = Stepsizes(test.curvature, anchored=self._anchor is not None)
+            found = Stepsizes(test, anchored=self._anchor is not None)
             if 1 / FIT < stepsize * test.curvature < FIT:
                 break
             stepsize = found.short
         return found
 
     def _own_step(self, block: Block, stepsize: float) -> Task[Test | None]:
-        """Test a step against the block's own gradient, within the constraints."""
-        metric = self.metric.diagonal
-        x = self._penalty.project(torch.addcdiv(block.x, block.gradient, metric, value=-stepsize))
+        self._move = torch.div(block.gradient, self.metric.diagonal).mul_(-stepsize)
+        return self._probe(block)
+
+    def _probe(self, block: Block) -> Task[Test | None]:
+        """Test the block along the last own step, within the constraints."""
+        x = self._penalty.project(block.x + self._move)
         other = yield from self._evaluate(block.number, x)
-        return other and Test.of(x - block.x, other.gradient - block.gradient, metric)
+        return other and Test.of(x - block.x, other.gradient - block.gradient, self.metric.diagonal)
+
+    def _way_back(self, block: Block, gradient: Tensor | None) -> Task[Test | None]:
+        """Test the block against its `gradient` at the anchor, or else at the last test's point."""
+        x = self._tested
+        if gradient is None:
+            self._tested, earlier = block.x, (yield from self._evaluate(block.number, x))
+            if earlier is None:
+                return None
+            gradient = earlier.gradient
+        return Test.of(block.x - x, block.gradient - gradient, self.metric.diagonal)
 
     def _step(self, estimate: Tensor, count: int) -> None:
         assert self.stepsizes is not None
         metric, blocks = self.metric, len(self._oracle.counts)
         rate = min(max(2 / (count + 1), LEAST_FADE / blocks), FASTEST_RATE)
-        stepsize, pull = self.stepsizes.at(rate, metric.density)
+        stepsize, pull = self.stepsizes.at(rate)
         if not stepsize <= self._stepsize <= 1.05 * stepsize:
             self._stepsize, self._flat_steps = stepsize, stepsize / metric.diagonal
             self._steps = self._penalty.steps_of(self._flat_steps)
@@ -191,4 +175,5 @@ class Sweep:
         y = torch.lerp(self._slow, w, 1 + pull - rate)
         self._slow.lerp_(w, pull)
         self._mean.lerp_(self._slow, min(RECENCY / min(count, 2 * blocks), 1.0))
+        self.steps += 1
         self._safe, self._x = self._x, self._penalty.prox(y, self._steps, self._proxes)
