@@ -12,7 +12,7 @@ from ..._core.penalty import Penalty
 
 # The metric is this power of the mean squared gradient. Those squares show the curvature only where
 # noise dominates them, so most of their spread is left out.
-POWER = 0.25
+POWER = 1 / 3
 DAMPING = 0.3  # of a tensor's mean metric, which is added to each of its entries
 DIRECTIONS_DAMPING = 0.01  # likewise, in the diagonal that the direction starts from
 FADE = 0.3  # the factor on the sums of squares at each renewal

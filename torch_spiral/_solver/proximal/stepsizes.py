@@ -20,11 +20,9 @@ from ..._basics.scalars import dots
 # The long step over `rate / curvature`. At about 1 the drift would be critically damped; but the
 # curvature along the way also holds that of the stiff directions' noise, which is greater in a
 # sweep that has no anchor.
-REACH, ANCHORED_REACH = 9.0, 2.5
+REACH, ANCHORED_REACH = 10.0, 2.5
 # The weight of earlier tests in the geometric mean of the long quotient. An anchor has more.
 MEMORY, ANCHORED_MEMORY = 0.35, 0.6
-SLACK = 1.5  # the factor by which the short step may exceed the short quotient along the way
-MOST_PULL, OVERLAPS = 0.75, 1.0  # the pull is at most the first, and the second times the overlap
 CUT = 4.0  # of the longest step that is allowed, after one that left the loss's domain
 
 
@@ -78,7 +76,7 @@ class Stepsizes:
 
     def along_the_way(self, test: Test) -> None:
         """Take in a test between the present point and an earlier one."""
-        self.curvature, now = max(self.curvature, test.yy / test.sy / SLACK), test.ss / test.sy
+        self.curvature, now = max(self.curvature, test.yy / test.sy), test.ss / test.sy
         self._softness = (self._softness or now) ** self._memory * now ** (1 - self._memory)
 
     def cut(self) -> None:
@@ -89,5 +87,5 @@ class Stepsizes:
         """The stepsize and the pull, for momentum that fades at that `rate`."""
         short = self.short
         long = short if self._softness is None else self._reach * rate * self._softness
-        pull = min(rate * long / short, MOST_PULL, OVERLAPS * (self._overlap or 0.0))
+        pull = min(rate * long / short, self._overlap or 0.0)
         return min(short, long), max(pull, rate)

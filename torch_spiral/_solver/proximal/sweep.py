@@ -27,7 +27,8 @@ from .stepsizes import Stepsizes, Test
 # Momentum fades at the rate `2 / (t + 1)` in step `t`, but by at least so much over all blocks,
 LEAST_FADE = 1.5
 FASTEST_RATE = 0.3  # and by at most so much in one step.
-RECENCY = 10  # the mean of `slow` rests on about the last tenth of the steps
+# The mean of `slow` rests on the last of so many parts of the steps. An anchor leaves less noise.
+RECENCY, ANCHORED_RECENCY = 5, 10
 FIRST_TRIES, FIT = 8, 2.0  # of the first test, until its step is within this factor of its result
 MOST_CUTS = 6  # after steps that leave the loss's domain; then the sweep ends where it is
 ROUGH_STEPS, LAST_STEPS = 2, 16  # of a prox that iterates: for each block, and for the result
@@ -174,6 +175,7 @@ class Sweep:
             self._slow, self._mean = w.clone(), w.clone()
         y = torch.lerp(self._slow, w, 1 + pull - rate)
         self._slow.lerp_(w, pull)
-        self._mean.lerp_(self._slow, min(RECENCY / min(count, 2 * blocks), 1.0))
+        recency = RECENCY if self._anchor is None else ANCHORED_RECENCY
+        self._mean.lerp_(self._slow, min(recency / count, 1.0))
         self.steps += 1
         self._safe, self._x = self._x, self._penalty.prox(y, self._steps, self._proxes)
