@@ -54,6 +54,14 @@ def closure(name, w):
     return lambda batch: (batch[0] @ w.flatten() - batch[1]).square() / 2
 
 
+def image():
+    """A small image, its optimizer, which takes proximal sweeps, and its loss."""
+    w = torch.zeros(6, 6, dtype=X.dtype, requires_grad=True)
+    rows = (torch.arange(1, 4609, dtype=X.dtype) ** 2).sin().view(32, 4, 36)
+    opt = SPIRAL([w], list(rows), regularizer=prox.TotalVariation(STRENGTH, (0, 1)))
+    return w, opt, lambda batch: (batch @ w.flatten() - batch[:, :15].sum(1)).square().mean()
+
+
 def network(way):
     """A network and its optimizer, which sweeps."""
     model = torch.nn.Sequential(torch.nn.Linear(12, 8), torch.nn.Tanh(), torch.nn.Linear(8, 1))
@@ -110,6 +118,9 @@ def record():
         content[name]["pickle"] = pickled((w, opt))
         opt.step(closure(name, w))
         content[name]["next"] = w.detach().clone()
+    w, opt, loss = image()
+    opt.step(loss)
+    content["image"] = {"w": w.detach().clone(), "state": opt.state_dict()}
     for way in NETWORKS:
         model, opt = network(way)
         content[way] = {"loss": [train(model, opt, way) for _ in range(2)][-1]}

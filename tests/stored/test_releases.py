@@ -87,6 +87,19 @@ def test_a_stored_run_loads_whole_and_reaches_the_optimum(version, name, form):
     np.testing.assert_allclose(w.detach().flatten(), optimum(name), atol=1e-6)
 
 
+@pytest.mark.parametrize("version", range(5, FORMAT_VERSION + 1))
+def test_a_stored_run_between_two_proximal_sweeps_loads_whole_and_goes_on(version):
+    saved, (w, opt, loss) = fixture(f"runs_{version}")["image"], runs.image()
+    w.detach().copy_(saved["w"])
+    opt.load_state_dict(saved["state"])
+    content = saved["state"]["spiral"]
+    assert content["scalars"]["proximal"] and {"table", "starts"} <= content["here"].keys()
+    assert_identical(opt.state_dict()["spiral"], content)
+    other, fresh, own = runs.image()
+    assert opt.solve(loss).status == fresh.solve(own).status == "converged"
+    torch.testing.assert_close(w, other, atol=1e-6, rtol=0)
+
+
 @pytest.mark.parametrize(
     ("way", "version"),
     [(way, n) for way, first in runs.NETWORKS.items() for n in range(first, FORMAT_VERSION + 1)],
@@ -100,6 +113,8 @@ def test_stored_sweeps_load_whole_and_go_on(version, way, form):
         opt.load_state_dict(saved["state"])
     both = copy.deepcopy((opt.state_dict(), saved["state"]))
     loaded, expected = both if way == "SPIRALW" else (own["spiral"] for own in both)
+    for group in expected["param_groups"] if way == "SPIRALW" else ():
+        group["format_version"] = FORMAT_VERSION  # which alone a later format changes
     if version == 3 and way == "loop":
         assert_converted(loaded["sweeps"].pop("steps"), expected["sweeps"].pop("steps"))
     elif version == 3:

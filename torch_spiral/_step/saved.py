@@ -11,7 +11,7 @@ from .member import state_dtype
 from .sharding import is_sharded
 from .state import NUMBERS
 
-FORMAT_VERSION = 4  # of all the package's checkpoints
+FORMAT_VERSION = 5  # of all the package's checkpoints
 REMEDY = "Build the optimizer as it was, or load the model's weights alone and start a new one."
 
 
