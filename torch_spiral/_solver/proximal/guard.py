@@ -131,7 +131,8 @@ def _learn_from(position: Position, sweep: Sweep) -> None:
     assert sweep.stepsizes is not None
     position.rescale(sweep.stepsizes.curvature)
     direction = position.method.new_direction()
-    if direction.start_from(position.z, sweep.metric.curvature(), []):
+    is_blank = position.state.direction.gradient_changes(position.z) is None  # or it has the units
+    if is_blank and direction.start_from(position.z, sweep.metric.curvature(), []):
         position.state.direction = direction
     _go_on(position, sweep, True)  # its fall of the residual says nothing of an anchored sweep's
 
