@@ -27,6 +27,7 @@ from torch_spiral import (
 from .. import loopback
 from ..problems import PAPER, WAYS, Fit, assert_identical, assert_same_solution, reference
 from ..sweep.networks import Net
+from ..sweep.scans import Scan
 
 SCENARIOS = {}
 
@@ -186,6 +187,33 @@ def sweeps_on_unequal_shards_are_those_of_one_process(rank, world):
     net.train(net.optimizer(process_group=dist.group.WORLD))
     torch.testing.assert_close(net.weights(), whole.weights(), atol=1e-3, rtol=0)
     return net.weights()
+
+
+@scenario
+def proximal_sweeps_on_unequal_shards_are_those_of_one_process(rank, world):
+    whole, scan = Scan(), Scan()
+    edges = {2: [0, 9, 58], 3: [0, 30, 31, 58]}[world]
+    scan.batches = [[part[edges[rank] : edges[rank + 1]] for part in b] for b in whole.batches]
+    alone, opt = whole.optimizer(), scan.optimizer(process_group=dist.group.WORLD)
+    for _ in range(3):
+        alone.step(whole.misfit)
+        opt.step(scan.misfit)
+        dist.broadcast_object_list(saved := [opt.state_dict()])  # one rank's checkpoint serves all
+        (opt := scan.optimizer(process_group=dist.group.WORLD)).load_state_dict(saved[0])
+    torch.testing.assert_close(scan.image, whole.image, atol=1e-8, rtol=0)
+    return scan.image.detach()
+
+
+@scenario
+def proximal_sweeps_with_unequal_numbers_of_blocks(rank, world):
+    scan, edges = Scan(48), {2: [0, 18, 48], 3: [0, 20, 21, 48]}[world]
+    opt = scan.optimizer(
+        scan.batches[edges[rank] : edges[rank + 1]], process_group=dist.group.WORLD
+    )
+    result = opt.solve(scan.misfit, progress=False)
+    assert result.status == "converged" and result.history[0].objective < 5 * result.objective
+    scan.assert_solved()
+    return scan.image.detach()
 
 
 @scenario
