@@ -41,7 +41,7 @@ class SPIRAL(RunOptimizer):
     With no `data`, call a bare `step()` where you would call Adam's, or pass it the closure of
     `torch.optim.LBFGS`. With `data`, write your loop over `batches()`, or pass a closure that maps
     a batch to its loss. Afterwards the model has exact zeros and meets all constraints.
-    Only a limit on size, such as `prox.TopK`, is eased within the first sweeps from a dense start.
+    Only a limit on size, such as `prox.TopK`, is eased in a dense network's first sweeps.
 
     The paper's method exactly is `lipschitz=L, direction=directions.LBFGS(5), sweep="shuffled"`.
 
@@ -171,10 +171,10 @@ class SPIRAL(RunOptimizer):
     def batches(self) -> Iterator[Any]:
         """Yield the batches of one iteration.
 
-        For each, compute the mean loss, call `backward` and then `step(loss=loss)`. In a sweep each
-        batch comes once, and each step moves the weights. In a full-pass iteration, or under
-        `measure`, batches may come several times, the model holds a trial point until `step`, and
-        leaving the loop early undoes the iteration.
+        For each, compute the mean loss, call `backward` and then `step(loss=loss)`. In a network's
+        sweep each batch comes once, and each step moves the weights. In any other iteration, or
+        under `measure`, batches may come several times, the model holds a trial point until
+        `step`, and leaving the loop early undoes the iteration.
         """
         return self._run.batches()
 

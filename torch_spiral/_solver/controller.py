@@ -1,14 +1,15 @@
 """The kinds of step, and the rule that chooses among them. Every way of calling comes here.
 
     kind          code                     its state     when
-    sweep         sweep/epoch.py           `Progress`    while its `Schedule` finds that it pays
+    averaged      sweep/epoch.py           `Progress`    while its `Schedule` finds that it pays
+    proximal      proximal/guard.py        the anchor    until a sweep fails to earn the next
     paper         paper.py                 (none)        always, if the user has named a sweep
     samples       default/sampling.py      `Rounds`      for a large sum, until a round misses
     quasi-Newton  default/quasi_newton.py  the direction otherwise
     Newton        `review`, below          `Monitor`     if a check proposes one
 
-`step` takes one of the first four. A caller that wants to know when to stop then asks
-`is_check_due`, and if so calls `review`.
+`step` takes one of the first five, and `choice.py` picks among the first two. A caller that wants
+to know when to stop then asks `is_check_due`, and if so calls `review`.
 """
 
 import math
@@ -34,7 +35,7 @@ CALIBRATION = 6  # the most passes that `calibrate` takes
 
 
 def sweeps_next(state: State) -> bool:
-    """Whether the next step is a sweep."""
+    """Whether the next step is an averaged sweep."""
     return state.sweeps is not None and state.sweeps.schedule.is_due
 
 
