@@ -24,6 +24,7 @@ SECTIONS = (
     "pinn",
     "training",
     "large",
+    "subsets",
     "faceless",
     "linear",
     "overhead",

@@ -37,9 +37,10 @@ class Job:
     loss: Callable[..., Tensor]
     rules: list[Any]
     level: float  # the gap that the field accepts
+    metric: Callable[..., list[Tensor]] | None = None  # the field's preconditioner, as a curvature
     prior: Callable[..., Tensor] | None = None
-    # The field's diagonal preconditioner at a point, in units of the curvature.
-    metric: Callable[..., Tensor] | None = None
+    smoothed: Callable[..., Tensor] | None = None  # the rules' penalties, rounded to a given width
+    is_nonnegative: bool = False
 
     def parameters(self) -> list[Tensor]:
         return [x.clone().requires_grad_() for x in self.start]
@@ -123,10 +124,15 @@ def ct(
     surrogate = sum(back @ (counts * (A @ ones)) for _, counts, (A, back) in batches) / rays
     # The noise of a pixel's gradient sets the strength, as a reader would tune it.
     strength = 0.3 * math.sqrt(photons * views) / side / rays
-    rule = prox.TotalVariation(
-        strength, (0, 1), low=0, **({"isotropic": True} if isotropic else {})
-    )
-    return Job([0 * truth], batches, loss, [rule], 1e-2, None, lambda x: surrogate.view_as(x))
+    rule = prox.TotalVariation(strength, (0, 1), low=0, isotropic=isotropic)
+
+    def smoothed(width: float, image: Tensor) -> Tensor:
+        return strength * sum((image.diff(dim=d).square() + width**2).sqrt().sum() for d in (0, 1))
+
+    def metric(image: Tensor) -> list[Tensor]:
+        return [surrogate.view_as(image)]
+
+    return Job([0 * truth], batches, loss, [rule], 1e-2, metric, None, smoothed, True)
 
 
 def pet(
@@ -160,46 +166,49 @@ def pet(
 
     seen = sum(back @ torch.ones(back.shape[1], dtype=dtype) for _, back in pairs) * gain / rays
 
-    def em(image: Tensor) -> Tensor:
-        return seen.view_as(image) / (image + 1e-2)
+    def em(image: Tensor) -> list[Tensor]:
+        return [seen.view_as(image) / (image + 1e-2)]
 
-    return Job([torch.ones_like(truth)], batches, loss, [prox.NonNegative()], 1e-2, prior, em)
+    return Job(
+        [torch.ones_like(truth)], batches, loss, [prox.NonNegative()], 1e-2, em, prior, None, True
+    )
 
 
-def ptychography(
-    side: int = 128,
-    window: int = 32,
-    positions: int = 288,
-    size: int = 8,
-    photons: float = 1e5,
-    dtype: torch.dtype = torch.complex64,
-) -> Job:
+def ptychography(side: int = 128, window: int = 32, size: int = 8, photons: float = 1e6) -> Job:
     """The amplitude loss of a complex object and its probe, from ones and a rough probe."""
     torch.manual_seed(0)
-    head = phantom(side)
-    texture = F.interpolate(torch.rand(1, 1, side // 8, side // 8), (side, side), mode="bicubic")
-    truth = torch.polar(1 - 0.5 * head, 2 * head.T + texture[0, 0]).to(dtype)
+
+    def texture(grain: int) -> Tensor:
+        return F.interpolate(torch.rand(1, 1, grain, grain), (side, side), mode="bicubic")[0, 0]
+
+    truth = torch.polar(0.5 + 0.5 * texture(12).clamp(0, 1), 2 * texture(10) - 1)
     radius = torch.linspace(-1, 1, window).square()
-    radius = radius[:, None] + radius
-    probe, guess = (torch.exp(radius * own).to(dtype) for own in (-3 + 4j, -2.5 + 3j))
-    probe, guess = (own * photons**0.5 / own.norm() for own in (probe, guess))
-    corners, span = torch.randint(side - window + 1, (positions, 2, 1)), torch.arange(window)
-    index = (corners[:, 0] + span)[:, :, None] * side + (corners[:, 1] + span)[:, None]
+    probe, guess = (torch.exp((radius[:, None] + radius) * own) for own in (-2.5 + 6j, -2 + 4j))
+    # A raster with some jitter, visited in a random order.
+    raster, span = torch.arange(0, side - window + 1, window * 3 // 16), torch.arange(window)
+    corners = torch.cartesian_prod(raster, raster)[: len(raster) ** 2 // size * size]
+    corners = (corners + torch.randint(-2, 3, corners.shape)).clamp(0, side - window)
+    rows, columns = (own[:, None] + span for own in corners[torch.randperm(len(corners))].T)
+    index = rows[:, :, None] * side + columns[:, None]
 
     def amplitudes(index: Tensor, image: Tensor, probe: Tensor) -> Tensor:
         return torch.fft.fft2(image.flatten()[index] * probe, norm="ortho").abs()
 
-    seen = torch.poisson(amplitudes(index, truth, probe).square()).sqrt()
+    gain = photons / probe.norm() ** 2
+    seen = (torch.poisson(gain * amplitudes(index, truth, probe).square()) / gain).sqrt()
 
     def loss(batch: Any, image: Tensor, probe: Tensor) -> Tensor:
         return (amplitudes(batch[1], image, probe) - batch[0]).square().mean()
 
+    def epie(image: Tensor, probe: Tensor) -> list[Tensor]:
+        return [2 * own.abs().max() ** 2 / window**2 for own in (probe / size**0.5, image)]
+
     batches = list(zip(seen.split(size), index.split(size), strict=True))
-    return Job([torch.ones_like(truth), guess], batches, loss, [None, None], 1e-1)
+    return Job([torch.ones_like(truth), guess], batches, loss, [None, None], 1e-1, epie)
 
 
 def factorisation(images: Tensor, rank: int = 20, size: int = 150) -> Job:
-    """Two nonnegative factors under squared errors, from scikit-learn's random start."""
+    """Two nonnegative factors under squared errors, from scikit-learn's kind of random start."""
     torch.manual_seed(0)
     scale = (images.mean() / rank).sqrt()
     start = [scale * torch.randn(own).abs() for own in ((len(images), rank), (rank, 784))]
@@ -208,7 +217,11 @@ def factorisation(images: Tensor, rank: int = 20, size: int = 150) -> Job:
     def loss(batch: Any, codes: Tensor, atoms: Tensor) -> Tensor:
         return (codes[batch[1]] @ atoms - batch[0]).square().mean()
 
-    return Job(start, batches, loss, [prox.NonNegative()] * 2, 1e-2)
+    def palm(codes: Tensor, atoms: Tensor) -> list[Tensor]:
+        grams = atoms @ atoms.T / size, codes.T @ codes / len(codes)
+        return [2 * torch.linalg.matrix_norm(gram, 2) / 784 for gram in grams]
+
+    return Job(start, batches, loss, [prox.NonNegative()] * 2, 1e-2, palm, is_nonnegative=True)
 
 
 def multinomial(images: Tensor, labels: Tensor, size: int = 1000) -> Job:
@@ -218,5 +231,11 @@ def multinomial(images: Tensor, labels: Tensor, size: int = 1000) -> Job:
     def loss(batch: Any, weight: Tensor, bias: Tensor) -> Tensor:
         return F.cross_entropy(F.linear(batch[0], weight, bias), batch[1])
 
+    def smoothed(width: float, weight: Tensor, bias: Tensor) -> Tensor:
+        entries, groups = weight.square(), weight.square().sum(0)
+        return 2e-4 * (entries + width**2).sqrt().sum() + 1e-3 * (groups + width**2).sqrt().sum()
+
+    curvature = torch.linalg.matrix_norm(batches[0][0], 2) ** 2 / size / 10
     start = [torch.zeros(10, images.shape[1]), torch.zeros(10)]
-    return Job(start, batches, loss, [prox.SparseGroupL1(2e-4, 1e-3, dim=0), None], 1e-3)
+    rules = [prox.SparseGroupL1(2e-4, 1e-3, dim=0), None]
+    return Job(start, batches, loss, rules, 1e-3, lambda *_: [curvature] * 2, smoothed=smoothed)

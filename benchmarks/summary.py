@@ -19,6 +19,7 @@ ROWS = (
         "AdamW",
     ),
     ("`SPIRAL`, one pass of a network", "Fused AdamW", "networks", "a pass of AdamW"),
+    ("Imaging and factorisation in subsets", "The best of six tuned peers", "subsets", "the best"),
     ("Large convex sums, to 1e-4", "Tuned Adam, or torch's LBFGS", "large", "Adam, torch"),
     ("L1 softmax, to 1e-4", "Tuned Adam, or proximal SGD", "training", "Adam, proximal"),
     ("Smooth losses, to the same loss", "torch's LBFGS", "training", "torch.optim.LBFGS"),
