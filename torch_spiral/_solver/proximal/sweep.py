@@ -56,17 +56,23 @@ class Sweep:
             oracle.spent + samples,
             [*plan(counts, samples, self._anchor, self._seed)],
         )
-        oracle.announce_blocks([turn.block for turn in turns for _ in range(turn.evaluations)])
+        is_announced = False  # the first test, and a cut, depart from the plan
         for count, (index, tests, evaluations) in enumerate(turns, 1):
             if not self._affords(index, evaluations):
                 break
+            if not is_announced:
+                coming = turns[count - 1 :] if count > 1 else turns[:1]
+                oracle.announce_blocks(
+                    [own.block for own in coming for _ in range(own.evaluations)]
+                )
+                is_announced = count > 1
             block = yield from self._evaluate(index, self._x, trial=count > 1)
             at_anchor = block and (yield from self._at_anchor(index))
             if block is None or (self._anchor and at_anchor is None):
                 if self.stepsizes is None or (cuts := cuts + 1) > MOST_CUTS:
                     break
                 self.stepsizes.cut()
-                self._x, self._slow = self._safe, None
+                self._x, self._slow, is_announced = self._safe, None, False
                 continue
             self.metric.add(block.gradient)
             if tests and not (yield from self._test(block, at_anchor, tests, count)):
