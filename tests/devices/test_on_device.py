@@ -175,11 +175,33 @@ def test_sweeps_wait_twice_a_step_and_end_as_on_the_cpu(simulator, device, regul
             before = simulator and simulator.waits
             for x, y in opt.batches() if way == "loop" else p.batches:
                 opt.zero_grad()
-                (loss := p.loss((x @ inner, y)).mean()).backward()
+                (loss := p.loss(((x @ inner).tanh(), y)).mean()).backward()
                 opt.step(loss=loss if way == "loop" else None)
         assert not (simulator and p.w.device.type == device) or simulator.waits - before <= 2.4 * 32
-        losses.append(p.loss((p.X @ inner, p.y)).mean().item())
+        losses.append(p.loss(((p.X @ inner).tanh(), p.y)).mean().item())
     assert losses[1] == pytest.approx(losses[0], rel=0.2)
+
+
+@pytest.mark.parametrize(
+    "regularizer",
+    [
+        prox.GroupL1(0.01) + prox.NonNegative(),
+        prox.L1Ball(2.0, dim=0),
+        prox.TotalVariation(0.01, (0, 1), low=0, isotropic=True),
+    ],
+    ids=repr,
+)
+def test_proximal_sweeps_with_a_prior_end_as_on_the_cpu(device, regularizer):
+    rows, ends = torch.randn(16, 20, 64, device="cpu"), []
+    for place in ("cpu", device):
+        w = torch.zeros(8, 8, device=place, requires_grad=True)
+        prior = lambda w=w: w.diff().square().sum() / 100  # noqa: E731
+        opt = SPIRAL([w], list(rows.to(place)), regularizer=regularizer, prior=prior)
+        for _ in range(2):
+            opt.step(lambda A, w=w: (A @ w.flatten() - A[:, :20].sum(1)).square().mean())
+        assert opt.last.passes > 3.5
+        ends.append(w.detach().cpu())
+    torch.testing.assert_close(*ends, atol=0.02, rtol=0)
 
 
 @pytest.mark.parametrize(("regularizer", "first"), [(prox.L1(1e-3), "cpu"), (None, None)], ids=str)

@@ -113,8 +113,8 @@ def test_stored_sweeps_load_whole_and_go_on(version, way, form):
         opt.load_state_dict(saved["state"])
     both = copy.deepcopy((opt.state_dict(), saved["state"]))
     loaded, expected = both if way == "SPIRALW" else (own["spiral"] for own in both)
-    for group in expected["param_groups"] if way == "SPIRALW" else ():
-        group["format_version"] = FORMAT_VERSION  # which alone a later format changes
+    for group in loaded["param_groups"] + expected["param_groups"] if way == "SPIRALW" else ():
+        assert version <= group.pop("format_version") <= FORMAT_VERSION
     if version == 3 and way == "loop":
         assert_converted(loaded["sweeps"].pop("steps"), expected["sweeps"].pop("steps"))
     elif version == 3:

@@ -94,13 +94,13 @@ def _open_unmeasured(position: Position, x: Tensor) -> Task[Outcome]:
         if there is None or not _objective(position, there) < _objective(position, here):
             there = here
     yield from start.begin(position, there)
-    position.standing = "fresh"
+    position.standing, state.scale = "fresh", max(state.scale, sweep.steepness)
     if there.z is x:
         state.proximal = False
         if oracle.limit == math.inf:  # or else the budget may have room for no step
             return (yield from iteration.iterate(position, quasi_newton.iterate))
     else:
-        state.started, state.scale = True, max(state.scale, sweep.steepness)
+        state.started = True
         _learn_from(position, sweep)
     state.iterations += 1
     return Outcome()
