@@ -74,6 +74,19 @@ def test_a_budget_is_kept_and_ends_on_a_measured_point(subsets, passes):
 
 
 @budgeted
+def test_a_sweep_that_ends_outside_the_domain_leaves_the_start():
+    scan = Scan()
+
+    def loss(batch):  # the pass that judges the sweep fails
+        return scan.misfit(batch) * (np.nan if 2.5 < scan.seen / scan.samples < 2.6 else 1)
+
+    result = scan.optimizer().solve(loss, max_passes=3)
+    assert not scan.image.any() and result.objective / solution()[1] - 1 == pytest.approx(
+        scan.gap()
+    )
+
+
+@budgeted
 @pytest.mark.parametrize("passes", [3, 4, 20, 1000])
 def test_a_good_start_is_not_spoilt(passes):
     scan = Scan()

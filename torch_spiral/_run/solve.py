@@ -166,7 +166,9 @@ class Solver:
     def _finish(self) -> None:
         """Measure the weights that sweeps have left, or had no room to leave."""
         state = self.engine.state
-        if state.is_ahead or (state.is_sweeping and not self._passes()):
+        if self.engine.last is None:  # a result needs one pass, even if a sweep has wasted it
+            self.engine.oracle.limit = math.inf
+        if state.is_ahead or self.engine.last is None or (state.is_sweeping and not self._passes()):
             self._measure()
 
     def _iterate(self) -> Conclusion:

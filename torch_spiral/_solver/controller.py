@@ -53,6 +53,8 @@ def step(
     if state.here is None and oracle.limit < math.inf:  # a `solve` has counted on sweeps
         yield from (calibrate if oracle.affords(CALIBRATION) else changes.locate)(position, x)
         return Outcome()
+    if state.proximal and oracle.affords(2):  # so it is not the budget that has kept them from it
+        state.proximal = False
     spent = oracle.spent
     yield from changes.locate_for_a_step(position, x)
     if position.method.is_papers:

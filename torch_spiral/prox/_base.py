@@ -20,6 +20,7 @@ Prox = Callable[[Tensor, Coefficient], Tensor]
 EasedProx = Callable[[Tensor, Coefficient, float], Tensor]
 Kind = Literal["variation", "spectral", "entries", "even", "threshold", "radial"]
 Dims = int | Sequence[int] | None
+CHEAP = 1000  # the calls that an iteration can afford of a prox that is not known to be dear
 
 
 class Proximable(Protocol):
@@ -112,7 +113,7 @@ class Structure(NamedTuple):
     price: Callable[[], float | None] = lambda: None
     lazy_value: Callable[[Tensor, bool], Scalar] | None = None
     stacking: Callable[[torch.Size], "Stacking | None"] = lambda shape: None
-    affordable: int = 1000  # the most calls of `prox` that a direction should make
+    affordable: int = CHEAP  # the most calls of `prox` that a direction should make
     iterative: Iterative | None = None
     eased: EasedProx | None = None
     takes_arrays: bool = False
@@ -185,7 +186,7 @@ class Regularizer(ABC):
     _joins_loss = False
     _takes_complex = False
     _takes_arrays = False  # its methods also work on those of NumPy
-    _affordable = 1000
+    _affordable = CHEAP
     _confines = False  # it is a convex constraint, outside of which the default never evaluates
 
     def _structure(self) -> Structure:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..._basics.scalars import dots
 from ..._core.evaluation import Evaluation
+from ...prox._base import CHEAP
 from .. import changes, iteration, start, trials
 from ..default import quasi_newton, sampling
 from ..oracle import Oracle, Task
@@ -19,9 +20,7 @@ from ..position import Position
 from ..state import Outcome
 from .sweep import Sweep
 
-# With fewer blocks a sweep has no room for its tests. With less work, in blocks times parameters,
-# the direction is done as soon.
-LEAST_BLOCKS, LEAST_WORK = 8, 1000
+LEAST_BLOCKS = 8  # with fewer, a sweep has no room for its tests
 BLOCKS_BESIDE_ROUNDS = 32  # with fewer, even the first sweep gains less than a round on samples
 PASSES, FEWEST_PASSES = 2.0, 0.9  # of a sweep with its tests; and the least, near a budget's end
 # The residual misses soft directions, so to earn another a sweep's tests must also predict this
@@ -35,15 +34,14 @@ WITNESSES, SURE = 3, 2.0  # blocks that vouch for an unmeasured start; their mea
 
 
 def suits(oracle: Oracle) -> bool:
-    """Whether the sum is large enough for sweeps."""
-    blocks = len(oracle.counts)
-    return blocks >= LEAST_BLOCKS and blocks * oracle.size >= LEAST_WORK
+    """Whether the sum has enough blocks for sweeps."""
+    return len(oracle.counts) >= LEAST_BLOCKS
 
 
 def is_due(position: Position) -> bool:
     """Whether the next iteration is a sweep. Each block costs a prox, which must not be dear."""
     oracle, penalty = position.oracle, position.penalty
-    cheap = penalty.affordable_proxes >= min(len(oracle.counts), 1000)
+    cheap = penalty.affordable_proxes >= min(len(oracle.counts), CHEAP)
     if len(oracle.counts) < BLOCKS_BESIDE_ROUNDS and sampling.is_tall(position):
         return False
     return bool(position.state.proximal) and cheap and oracle.affords(1 + FEWEST_PASSES)

@@ -52,10 +52,8 @@ class Sweep:
     def run(self, samples: float) -> Task[Tensor | None]:
         """Evaluate at most so many samples, and return the end; or `None` if it is given up."""
         oracle, counts, cuts, typical = self._oracle, self._oracle.counts, 0, Typical()
-        self._end, turns = (
-            oracle.spent + samples,
-            [*plan(counts, samples, self._anchor, self._seed)],
-        )
+        self._end = oracle.spent + samples
+        turns = [*plan(counts, samples, self._anchor, self._seed)]
         is_announced = False  # the first test, and a cut, depart from the plan
         for count, (index, tests, evaluations) in enumerate(turns, 1):
             if not self._affords(index, evaluations):
