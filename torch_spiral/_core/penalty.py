@@ -131,9 +131,8 @@ class Penalty:
         The starts have the duals of those `known`, if there are any, and each call updates them.
         """
         fits = known is not None and len(known) == self.iterates  # or the regularizers are others
-        starts = [
-            WarmStart(known[i].dual if known and fits else None) for i in range(self.iterates)
-        ]
+        given = known if known and fits else [WarmStart()] * self.iterates
+        starts = [WarmStart(start.dual) for start in given]
         pairs = zip(self._iterative, starts, strict=True)
         return starts, {slot: partial(own.warm_prox, start=start) for (slot, own), start in pairs}
 

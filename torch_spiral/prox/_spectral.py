@@ -55,7 +55,7 @@ class _Spectral(Regularizer):
         if rank + SPARE_VECTORS <= LOW_RANK * tall.shape[1]:
             start.basis = right[:, : rank + SPARE_VECTORS]
         right = right[:, :rank]
-        result = (tall @ right).mul_(kept[:rank] / values[:rank]) @ right.mH
+        result = torch.linalg.multi_dot([tall, right * (kept[:rank] / values[:rank]), right.mH])
         result = (result if tall is matrix else result.mH).reshape(x.shape)
         # The Gram matrix errs by eps times its norm, which must not blur the least value kept.
         if epsilon(x) * largest**2 < start.allowance(result) * least:
