@@ -149,25 +149,28 @@ def run(folder: Path | None) -> list[Ratio]:
         ways(name, lambda job=job, level=level, bare=bare: cost_to(job, level, bare))
     if network:
         ways("tanh network: objective", lambda: shown(large.spiral(network, 256, 15)[-1][2]))
+    scale()
+    return ratios
 
+
+def scale() -> None:
     columns = ["job", "unknowns", "subsets", "to 1e-2", "to 1e-4", "to 1e-6", "none: 1e-2", "1e-6"]
     heading("Other sizes, doses and subsets: passes / seconds in bare passes", columns)
-    for name, job in variants(jobs):
+    for name, job in variants():
         bare, own, plain = bare_pass(job), spiral(job), spiral(job, sweep="none")
         lowest = min(value for *_, value in own + plain)
         wanted = (own, 1e-2), (own, 1e-4), (own, 1e-6), (plain, 1e-2), (plain, 1e-6)
         found = (large.first(trace, lowest * (1 + gap)) for trace, gap in wanted)
         cells = (f"{passes:.0f} / {seconds / bare:.0f}" for passes, seconds in found)
         row(name, job.start[0].numel(), len(job.batches), *cells)
-    return ratios
 
 
-def variants(jobs: dict[str, Job]) -> Iterator[tuple[str, Job]]:
-    yield "CT", jobs["CT"]
+def variants() -> Iterator[tuple[str, Job]]:
+    yield "CT", subset_jobs.ct()
     yield "CT, isotropic", subset_jobs.ct(isotropic=True)
     yield "CT, 1e3 photons", subset_jobs.ct(subsets=8, photons=1e3)
     yield "CT, 1e5 photons", subset_jobs.ct(subsets=128, photons=1e5)
     yield "CT, 400 views", subset_jobs.ct(304, 400)
-    yield "PET", jobs["PET"]
+    yield "PET", subset_jobs.pet()
     yield "PET, 2e5 counts", subset_jobs.pet(subsets=16, counts=2e5)
     yield "PET, 400 views", subset_jobs.pet(304, 400, counts=2e7)
