@@ -94,15 +94,14 @@ class Flow:
     def settle(self, allowed: Allowance) -> Tensor:
         """The prox to the accuracy that is `allowed`, or as near as rounding lets it be."""
         goal, best, idle = None, math.inf, 0
-        for _ in range(MOST_LOOKS):
+        for look in range(MOST_LOOKS):
             step, move = ((self.flow - earlier).view(-1) for earlier in self.advance(STEPS))
             largest, onward = dots(step.abs().max(), (step, move))
             if onward < 0:
                 self._ahead, self._count = self.flow, 0
             best, idle = (largest, 0) if largest < best else (best, idle + STEPS)
-            if (
-                largest <= 2 * epsilon(step) * self.flow.abs().max()
-                or idle > IDLE_STEPS * self.grid.side
+            if largest <= 2 * epsilon(step) * self.flow.abs().max() or idle > self._patience(
+                look * STEPS
             ):
                 break
             goal = allowed(self.estimate()) if goal is None else goal
@@ -112,6 +111,10 @@ class Flow:
                     return flat
                 goal = largest / self.rate * error / missed / 2
         return self._flattened()[0]
+
+    def _patience(self, steps: int) -> float:
+        """The steps without a record, after so many in all, that show rounding to have won."""
+        return IDLE_STEPS * self.grid.side
 
     def _step(self, start: Tensor) -> Tensor:
         return self._ascent(start).clamp_(-self.amount, self.amount).mul_(self.grid.exists)

@@ -34,6 +34,10 @@ class IsotropicFlow(Flow):
         super().__init__(grid, amount, guess)
         self._clip = clip
 
+    def _patience(self, steps: int) -> float:
+        """Its flows may creep along their spheres, so that records become ever rarer."""
+        return super()._patience(steps) + steps / 2
+
     def _step(self, start: Tensor) -> Tensor:
         grid = self.grid
         if self._clip is None:
