@@ -48,4 +48,5 @@ if rank == 0:
     )
     plt.savefig(options.output, dpi=80)
     print(f"Saved {options.output}")
+dist.barrier()  # so that no rank leaves before the plot is saved
 dist.destroy_process_group()
