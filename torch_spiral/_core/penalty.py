@@ -50,9 +50,7 @@ class Penalty:
             any(rule.structure.joins_loss for rule in rules) if rules else bool(self.decayed)
         )
         self.limits_a_size = any(rule.structure.eased for rule in rules)
-        self.edits_show = all(
-            rule.identity for _, rule, _ in self.tensors if rule
-        )  # in the regularizers' settings
+        self.edits_show = all(rule.identity for rule in rules)  # in the regularizers' settings
         self.affordable_proxes = min(
             (rule.structure.affordable for rule in rules), default=sys.maxsize
         )
@@ -208,7 +206,7 @@ class Penalty:
 
 def _as_pairs(piece: Piece) -> Piece:
     slot, rule, decay = piece
-    if not slot.is_complex or rule is None:
+    if not slot.is_complex or rule is None or rule.identity is None:  # a copy would miss edits
         return piece
     real = rule.structure.on_pairs(torch.empty(slot.shape, device="meta"))
     return Piece(Slot.at(slot.start, (*slot.shape, 2)), Adapter(real), decay) if real else piece

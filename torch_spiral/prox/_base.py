@@ -292,11 +292,6 @@ def keep_signs(y: Array, x: Array, kinked: bool | Array) -> None:
         xp.addcmul(y, xp.clamp(along, max=0, out=along), signs, value=-1, out=y)
 
 
-def for_pairs(coefficient: Coefficient) -> Coefficient:
-    """A coefficient of a complex tensor, in a shape for its view as pairs of reals."""
-    return coefficient[..., None] if isinstance(coefficient, Tensor) else coefficient
-
-
 def spanned(dim: Dims, x: Tensor, owner: Regularizer) -> tuple[int, ...]:
     """Return `dim` as nonnegative dimensions of `x`; `None` stands for all."""
     if dim is None:

@@ -18,7 +18,6 @@ from ._base import (
     Regularizer,
     Stacking,
     Terms,
-    for_pairs,
     keep_signs,
     long_sum,
     shrink,
@@ -95,8 +94,8 @@ class _Elementwise(Regularizer):
     def _on_pairs(self, x: Tensor) -> Regularizer | None:
         l1, l2, *_ = self._cast(x)
         if l1 is None:
-            return SquaredL2(for_pairs(self._terms().l2))
-        return GroupL1(for_pairs(self._terms().l1)) if l2 is None else None
+            return SquaredL2(l2 or 0.0)
+        return GroupL1(l1) if l2 is None else None
 
     def _parts(self) -> list[Part]:
         return [Part("entries", terms=self._terms())]

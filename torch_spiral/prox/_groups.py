@@ -17,7 +17,6 @@ from ._base import (
     Regularizer,
     Stacking,
     Terms,
-    for_pairs,
     keep_signs,
     long_sum,
     shrink,
@@ -81,7 +80,7 @@ class SparseGroupL1(Regularizer):
         return spanned(self.dim, x, self)
 
     def _on_pairs(self, x: Tensor) -> Regularizer | None:
-        return None if self.l1 else GroupL1(for_pairs(self.strength), (*self._ties(x), -1))
+        return None if self.l1 else GroupL1(self.strength, (*self._ties(x), -1))
 
     def _parts(self) -> list[Part]:
         groups = Part("radial", GroupL1(self.strength, self.dim) if self.l1 else self)
