@@ -122,7 +122,7 @@ def responder(closure: Closure, oracle: BlockOracle, *, calls_backward: bool = F
             enabled = evaluate if torch.is_grad_enabled() else torch.enable_grad()(evaluate)
             return oracle.call(request, lambda: enabled(request, *batch))
         except TypeError as error:
-            if not _accepts(closure, batch):
+            if not accepts(closure, batch):
                 raise TypeError(
                     f"The closure cannot be called with {len(batch)} argument(s). {contract}"
                 ) from error
@@ -161,7 +161,8 @@ def forgiving(respond: Responder, oracle: BlockOracle, accepted: Tensor) -> Resp
     return forgive
 
 
-def _accepts(closure: Closure, arguments: tuple[object, ...]) -> bool:
+def accepts(closure: Closure, arguments: tuple[object, ...]) -> bool:
+    """Whether it is a function that can be called with these arguments."""
     try:
         inspect.signature(closure).bind(*arguments)
     except TypeError:

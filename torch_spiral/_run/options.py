@@ -2,7 +2,6 @@
 
 import copy
 import difflib
-import inspect
 import math
 import os
 from collections.abc import Callable, Iterable
@@ -14,6 +13,7 @@ import torch
 from .._basics.checks import detached, integer, nonnegative, number
 from .._core.geometry import geometry_of
 from .._data.partition import Partition
+from .._replay.closure import accepts
 from .._replay.domain import ErrorTypes
 from .._replay.layout import Layout
 from .._replay.prior import CONTRACT, PriorFunction
@@ -86,7 +86,7 @@ class Options(Settings):
             raise TypeError(f"redraw must be True, False or None, got {self.redraw!r}.")
         if not isinstance(self.measure, bool):
             raise TypeError(f"measure must be True or False, got {self.measure!r}.")
-        if not (self.prior is None or _takes_no_argument(self.prior)):
+        if not (self.prior is None or accepts(self.prior, ())):
             raise TypeError(f"{CONTRACT} Got {self.prior!r}.")
         self.seed = integer("seed", self.seed, 0)
 
@@ -155,16 +155,6 @@ def check_group_keys(group: dict[str, Any], known: Iterable[str]) -> None:
             raise ValueError(f"{key!r} holds for all groups. Pass it to the optimizer itself.")
         if near := difflib.get_close_matches(str(key), known, 1, 0.8):
             raise ValueError(f"A group has the key {key!r}. Did you mean {near[0]!r}?")
-
-
-def _takes_no_argument(function: Any) -> bool:
-    try:
-        inspect.signature(function).bind()
-    except TypeError:
-        return False
-    except ValueError:  # a builtin has no signature
-        pass
-    return True
 
 
 def _require_memory(entries: int, layout: Layout, need: str, remedy: str) -> None:

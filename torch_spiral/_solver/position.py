@@ -1,5 +1,6 @@
 """The current point of one transaction."""
 
+import math
 from typing import Literal
 
 from .._core.evaluation import Evaluation
@@ -32,6 +33,12 @@ class Position:
         if self.penalty.iterates and evaluation.starts is None:
             evaluation.starts = self.z.arrays.starts
         return Iterate(evaluation, self.z.stepsizes, self.penalty, g)
+
+    def objective(self, point: Evaluation | None) -> float:
+        """The loss plus `g` at a feasible point; infinite if there is none, or it is not finite."""
+        if point is None or not point.finite:
+            return math.inf
+        return point.loss + self.penalty.value(point.z, feasible=True)
 
     def take_up(self, evaluation: Evaluation, stepsizes: Stepsizes) -> None:
         """Move to an evaluation that no step has led to. The default's prox may be inexact."""

@@ -89,7 +89,7 @@ def _open_unmeasured(position: Position, x: Tensor) -> Task[Outcome]:
             there = yield from oracle.evaluate(end)
     if there is None or not (there.finite and is_lower):
         here = start.require_finite((yield from oracle.evaluate(x, trial=False)))
-        if there is None or not _objective(position, there) < _objective(position, here):
+        if there is None or not position.objective(there) < position.objective(here):
             there = here
     yield from start.begin(position, there)
     position.standing, state.scale = "fresh", max(state.scale, sweep.steepness)
@@ -118,10 +118,6 @@ def _fall(
         return -math.inf, 0.0
     fall = penalty.value(x, feasible=True) - penalty.value(end, feasible=True)
     return fall + statistics.fmean(falls), statistics.stdev(falls)
-
-
-def _objective(position: Position, point: Evaluation) -> float:
-    return point.loss + position.penalty.value(point.z, feasible=True) if point.finite else math.inf
 
 
 def _learn_from(position: Position, sweep: Sweep) -> None:

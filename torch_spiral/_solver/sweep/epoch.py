@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 from typing import Protocol
 
 from torch import Tensor
@@ -121,7 +120,7 @@ def _judge(position: Position) -> Task[None]:
     """Measure where the sweeps have led, undo them if that is worse, and choose what comes next."""
     progress, doubted = _progress(position), _is_doubted(position)
     end, rival = yield from _measure(position, progress, doubted)
-    fall = _objective(position, rival) - _objective(position, end)
+    fall = position.objective(rival) - position.objective(end)
     best = rival if rival and not fall >= 0 else end
     assert best is not None and progress.steps is not None
     yield from _settle_on(position, start.require_finite(best))
@@ -129,9 +128,9 @@ def _judge(position: Position) -> Task[None]:
     if end is not None and undone:
         progress.steps.shorten()
 
-    schedule, value = progress.schedule, _objective(position, best)
+    schedule, value = progress.schedule, position.objective(best)
     if rival and not schedule.improved:
-        schedule = replace(schedule, start=_objective(position, rival))
+        schedule = replace(schedule, start=position.objective(rival))
     stopped = schedule.is_at_a_standstill(fall, value)
     schedule = schedule.after_measurement(value, undone=undone, doubted=doubted)
     if not schedule.sweeping:
@@ -164,22 +163,14 @@ def _measure(
         end = yield from oracle.evaluate(progress.steps.weights, trial=fallback is not None)
     if not oracle.affords(1):
         return end, rival
-    value = _objective(position, end)
+    value = position.objective(end)
     unsure = doubted or value == math.inf or not (rival or schedule.improved)
     if unsure and fallback is not None and not (rival and equal(rival.z, fallback)):
         earlier = yield from oracle.evaluate(fallback, trial=False)
-        rival = min(earlier, rival or earlier, key=partial(_objective, position))
-    elif (
-        rival and value > _objective(position, rival) and schedule.sweeping and not position.trusted
-    ):
+        rival = min(earlier, rival or earlier, key=position.objective)
+    elif rival and value > position.objective(rival) and schedule.sweeping and not position.trusted:
         rival = yield from oracle.evaluate(rival.z, trial=False)  # the loss may have changed
     return end, rival
-
-
-def _objective(position: Position, point: Evaluation | None) -> float:
-    if point is None or not point.finite:
-        return math.inf
-    return point.loss + position.penalty.value(point.z, feasible=True)
 
 
 def _progress(position: Position) -> Progress:
@@ -204,7 +195,7 @@ def _begin(position: Position, progress: Progress, given: Tensor) -> None:
     if progress.fallback is None:
         progress.fallback = weights
     if not progress.schedule.sweeps and (here := position.state.here) is not None:
-        level = _objective(position, here)
+        level = position.objective(here)
         progress.schedule = replace(progress.schedule, start=level, levels=(level,))
 
 
