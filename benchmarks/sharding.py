@@ -14,8 +14,8 @@ from torch.distributed.fsdp import fully_shard
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_spiral import SPIRALW
-from torch_spiral._step import cadence, distance, state
 from torch_spiral._step.member import Member, Settings
+from torch_spiral._step.rate import cadence, distance, state
 
 from .report import Ratio, heading, row
 

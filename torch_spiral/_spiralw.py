@@ -11,9 +11,9 @@ from ._basics.warn import warn
 from ._step import hosts, saved
 from ._step.groups import GIVEN_MAX_LR, Reader, check_parameter, is_cycled
 from ._step.member import Member, Settings
-from ._step.sharding import local, local_gradients, sharding_of
-from ._step.state import copied, longest_distance
-from ._step.step import AveragedStep
+from ._step.rate.state import copied, longest_distance
+from ._step.rate.step import AveragedStep
+from ._step.sharded.layout import local, local_gradients, sharding_of
 from .prox._base import Proximable
 
 DEFAULT_RATE = 1e-3  # AdamW's, so that a group without a rate keeps its ratio to the others

@@ -22,7 +22,7 @@ from torch.distributed.tensor import parallel
 from torch.testing import assert_close
 
 from torch_spiral import SPIRAL, SPIRALW, prox
-from torch_spiral._step import table
+from torch_spiral._step.rate import table
 
 from .. import loopback
 from ..problems import assert_identical

@@ -8,7 +8,7 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_spiral import SPIRALW, prox
-from torch_spiral._step import averaging, blocks, table
+from torch_spiral._step.rate import averaging, blocks, table
 
 from .models import mlp, train, weights
 

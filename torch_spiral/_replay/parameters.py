@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from .._step.hosts import is_flat_piece
-from .._step.sharding import is_sharded
+from .._step.sharded.layout import is_sharded
 
 Groups = Sequence[dict[str, Any]]
 

@@ -15,10 +15,10 @@ from .._replay.parameters import Groups, describe, every, trained
 from .._replay.prior import Prior, PriorFunction
 from .._solver.sweep.progress import Typical
 from .._solver.sweep.steps import members_under
-from .._step import distance
 from .._step.member import State
-from .._step.state import KEYS, longest_distance
-from .._step.step import AveragedStep
+from .._step.rate import distance
+from .._step.rate.state import KEYS, longest_distance
+from .._step.rate.step import AveragedStep
 from .result import Record, unmeasured
 
 States = MutableMapping[Tensor, State]  # the optimizer's `state`

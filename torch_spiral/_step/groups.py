@@ -11,7 +11,7 @@ from .._basics.checks import number
 from ..prox._adapter import Adapter, identity
 from ..prox._base import Proximable
 from .member import Settings
-from .sharding import is_sharded, local
+from .sharded.layout import is_sharded, local
 
 Group = dict[str, Any]
 GIVEN_MAX_LR = "given_max_lr"  # the key of what a group had when it was added

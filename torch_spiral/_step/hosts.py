@@ -10,7 +10,7 @@ from typing import Any
 from torch import Tensor
 
 from .member import Settings
-from .proximal import is_entrywise
+from .rate.proximal import is_entrywise
 
 FLAT_PIECES = (
     "FullyShardedDataParallel (FSDP1) shows SPIRALW flat pieces in place of matrices. It trains, "

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..prox._adapter import Adapter
-from .sharding import Sharding
+from .sharded.layout import Sharding
 
 State = dict[str, Any]  # tensors and numbers by name; the step fills it in
 

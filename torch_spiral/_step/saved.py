@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from .member import state_dtype
-from .sharding import is_sharded
-from .state import NUMBERS
+from .rate.state import NUMBERS
+from .sharded.layout import is_sharded
 
 FORMAT_VERSION = 5  # of all the package's checkpoints
 REMEDY = "Build the optimizer as it was, or load the model's weights alone and start a new one."

@@ -11,7 +11,7 @@ from .._optimizer import SPIRAL
 from .._replay.parameters import every
 from .._spiralw import SPIRALW, add_regularizers
 from .._step.groups import REFUSED
-from .._step.sharding import is_sharded
+from .._step.sharded.layout import is_sharded
 from ..prox._adapter import Adapter
 from ._groups import Regularizers, is_coupled, matched
 from ._settings import inform

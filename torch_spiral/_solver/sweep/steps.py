@@ -10,11 +10,11 @@ from torch import Tensor
 from ..._basics.scalars import Scalar
 from ..._basics.slots import Slot
 from ..._core.penalty import Penalty
-from ..._step import distance, edits
 from ..._step.member import Member, Settings, State
-from ..._step.proximal import PRUNING_STEPS
-from ..._step.state import copied, longest_distance
-from ..._step.step import AveragedStep
+from ..._step.rate import distance, edits
+from ..._step.rate.proximal import PRUNING_STEPS
+from ..._step.rate.state import copied, longest_distance
+from ..._step.rate.step import AveragedStep
 
 WARM_UP_SWEEPS = 16  # the warm-up of the distance ends after these, if that is sooner
 # A dense start comes down to a limit on size in so many sweeps, but within so many steps.

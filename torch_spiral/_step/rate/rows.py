@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..member import Member
 from . import averaging, distance
-from .member import Member
 from .preconditioner import SQUARES_WEIGHT
 from .state import ROW_KEYS, finite, gather
 from .turn import Measures, Turn

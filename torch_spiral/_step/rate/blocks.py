@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .member import Member
+from ..member import Member
 from .state import SIDES, gather
 
 COVARIANCE_WEIGHT = 0.1  # of a new gradient, in the long run

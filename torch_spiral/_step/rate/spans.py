@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch._utils import _unflatten_dense_tensors
 
-from .member import Member, real
+from ..member import Member, real
 
 WIDTH = 64  # of the matrix; each tensor is padded with zeros to whole lines of it
 

@@ -12,12 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..member import Member
+from ..sharded.collectives import Exchange, Summation, owners_of
+from ..sharded.layout import Sharding, local
 from . import cadence, distance, proximal
-from .collectives import Exchange, Summation, owners_of
-from .member import Member
 from .pack import Pack
 from .preconditioner import Preconditioner
-from .sharding import Sharding, local
 from .spans import Spans, owners
 from .state import DIAGONAL_KEYS, SIDES, gather
 from .turn import Turn

@@ -11,10 +11,10 @@ from operator import is_
 import torch
 from torch import Tensor
 
-from .._basics.scalars import like
+from ..._basics.scalars import like
+from ..member import Member
 from . import averaging, cadence, decay, distance, lag
 from .averaging import Coefficients
-from .member import Member
 from .pack import Pack
 from .preconditioner import SQUARES_WEIGHT
 from .rows import Rows

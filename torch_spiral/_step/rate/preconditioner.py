@@ -16,10 +16,10 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
+from ..member import Member, real
+from ..sharded.layout import local
 from . import cadence
 from .blocks import FAINT, Blocks
-from .member import Member, real
-from .sharding import local
 from .spans import Spans, owners
 from .state import SIDES, gather, sides
 

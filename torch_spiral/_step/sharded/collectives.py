@@ -13,8 +13,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .member import Member, own, real
-from .sharding import Cut, Sharding
+from ..member import Member, own, real
+from .layout import Cut, Sharding
 
 Owner = dict[int, int]  # its rank along each dimension of the mesh that cuts the tensor
 

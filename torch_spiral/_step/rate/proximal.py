@@ -13,12 +13,12 @@ import math
 import torch
 from torch import Tensor
 
-from .._basics.scalars import like
-from ..prox._adapter import Adapter
+from ..._basics.scalars import like
+from ...prox._adapter import Adapter
+from ..member import Member, own, real
+from ..sharded.collectives import Summation
+from ..sharded.layout import local
 from . import preconditioner
-from .collectives import Summation
-from .member import Member, own, real
-from .sharding import local
 
 # `λ` in steps: over so many, a weight at zero sums its gradients before it moves. More make the
 # zeros settle. It is a share of the steps so far, up to the most.

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
+from ..member import Member, State, real
+from ..sharded.layout import is_sharded, local
 from . import distance
-from .member import Member, State, real
-from .sharding import is_sharded, local
 
 # The numbers of a tensor, with their first values.
 NUMBERS = {

@@ -9,11 +9,11 @@ from contextlib import ExitStack
 import torch
 from torch import Tensor
 
-from .._basics.scalars import Scalar, like
+from ..._basics.scalars import Scalar, like
+from ..member import Member, real
+from ..sharded.collectives import sum_over_meshes
 from . import cadence, distance, proximal
-from .collectives import sum_over_meshes
 from .completion import complete
-from .member import Member, real
 from .table import Table
 from .turn import Pace
 

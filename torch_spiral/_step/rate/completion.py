@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..member import Member
+from ..sharded.collectives import from_wholes
+from ..sharded.layout import is_sharded
 from . import distance, proximal
-from .collectives import from_wholes
-from .member import Member
-from .sharding import is_sharded
 from .state import KEYS, PROXIMAL_KEYS, TENSOR_KEYS, first_state, is_by_rows, origin_of
 
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from ..member import Member, State, real
 from . import averaging, distance, proximal
-from .member import Member, State, real
 from .state import finite
 
 

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from ..member import Member, own, real
+from ..sharded.layout import local
 from . import averaging, distance, lag, proximal
 from .averaging import Coefficients
-from .member import Member, own, real
 from .preconditioner import Preconditioner
-from .sharding import local
 from .spans import Spans, owners, sums
 from .state import SAMPLED_KEYS, gather
 from .turn import Measures, Turn
