@@ -8,7 +8,8 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_spiral import SPIRALW, prox
-from torch_spiral._step.rate import averaging, blocks, table
+from torch_spiral._step import roots
+from torch_spiral._step.rate import averaging, table
 
 from .models import mlp, train, weights
 
@@ -17,10 +18,10 @@ from .models import mlp, train, weights
 def test_the_inverse_root_is_scipys(rank):
     factors = torch.randn(3, 32, rank) * torch.logspace(0, -2, 32)[:, None]
     covariance = factors @ factors.mT
-    found = blocks.inverse_root(covariance[None])[0].cpu().numpy()
+    found = roots.inverse_root(covariance[None], 0.01)[0].cpu().numpy()
     scaled = (covariance / covariance.diagonal(dim1=1, dim2=2).mean()).cpu().double().numpy()
     for root, block in zip(found, scaled, strict=True):
-        damped = block + (blocks.DAMPING * np.linalg.norm(block) + blocks.FAINT) * np.eye(32)
+        damped = block + (roots.DAMPING * np.linalg.norm(block) + 0.01) * np.eye(32)
         np.testing.assert_allclose(root @ scipy.linalg.sqrtm(damped), np.eye(32), atol=0.03)
 
 
@@ -91,8 +92,8 @@ class RoundedProducts(TorchDispatchMode):
 @pytest.mark.parametrize("width", [4, 16, 128])
 def test_the_root_stays_positive_and_bounded_when_products_round_their_inputs(bits, width):
     factors = torch.randn(20, 1, width, 2)
-    exact = torch.linalg.eigvalsh(blocks.inverse_root(factors @ factors.mT))
+    exact = torch.linalg.eigvalsh(roots.inverse_root(factors @ factors.mT, 0.01))
     with RoundedProducts(bits):
-        root = blocks.inverse_root(factors @ factors.mT)
+        root = roots.inverse_root(factors @ factors.mT, 0.01)
     found = torch.linalg.eigvalsh(root + root.mT) / 2
     assert (found > 0).all() and (found[..., -1] < 2 * exact[..., -1]).all()

@@ -11,6 +11,7 @@ from .._replay.parameters import Groups, every
 from .._step.member import Member, Settings, State, real
 from .._step.rate import averaging, blocks
 from .._step.rate.state import SIDES, first_state, origin_of, sides
+from .._step.roots import inverse_root
 from .._step.saved import REMEDY
 
 
@@ -90,4 +91,4 @@ def _take_squares(state: State, squares: Tensor) -> None:
             state["mean_square"] *= blocks.FAINT
             continue
         state[f"{side}_covariance"] = covariance = torch.diag_embed(sums.view(root.shape[:2]))
-        state[f"{side}_root"] = blocks.inverse_root(covariance[None])[0]
+        state[f"{side}_root"] = inverse_root(covariance[None], blocks.FAINT)[0]

@@ -4,21 +4,19 @@ As in KL-Shampoo (Lin et al., 2025), each is the inverse root of the covariance 
 gradient, taken after the other side has been whitened.
 """
 
-import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from ..member import Member
+from ..roots import DAMPING, inverse_root
 from .state import SIDES, gather
 
 COVARIANCE_WEIGHT = 0.1  # of a new gradient, in the long run
-DAMPING = 1e-4  # of a block's norm, so that no direction is amplified over 100 times another
 FAINT = 0.01  # of the mean variance: the least damping, below which the diagonal takes over
 # The first covariances hold little but the signal. To whiten that away would leave only noise.
 FIRST_DAMPING = 0.5
-ROOT_ACCURACY = 0.98  # each eigenvalue comes at least so close to its inverse root
 
 
 class Blocks:
@@ -58,16 +56,18 @@ class Blocks:
         """Compute the roots at step number `count`, where `live`."""
         damping = max(DAMPING, FIRST_DAMPING / count**2)
         for side, root in self._roots.items():
-            root.lerp_(inverse_root(self._covariances[side], damping), live.view(-1, 1, 1, 1))
+            new = inverse_root(self._covariances[side], FAINT, damping)
+            root.lerp_(new, live.view(-1, 1, 1, 1))
 
     def _multiply(self, side: str, source: Tensor, target: Tensor) -> None:
         """Write `L G`, or `G R`, to `target`."""
         parts = self._batches[side], self._split(side, source), self._split(side, target)
         for root, part, out in zip(*parts, strict=True):
-            if side == "row":
-                torch.bmm(root, part, out=out)
-            else:
-                torch.bmm(part.mT, root, out=out.mT)
+            factors, out = ((root, part), out) if side == "row" else ((part.mT, root), out.mT)
+            if out.is_contiguous():
+                torch.bmm(*factors, out=out)
+            else:  # MPS would write such an `out=` wrongly
+                out.copy_(torch.bmm(*factors))
 
     def _split(self, side: str, stack: Tensor) -> Sequence[Tensor]:
         """Views of the rows, or of the columns, that each block acts on."""
@@ -78,34 +78,3 @@ class Blocks:
 def _batches(blocks: Tensor) -> Sequence[Tensor]:
     """A batch of products goes through the matrices if each has one block, and else the blocks."""
     return [blocks[:, 0]] if blocks.shape[1] == 1 else blocks.unbind()
-
-
-def inverse_root(covariance: Tensor, damping: float = DAMPING) -> Tensor:
-    """The damped inverse square root of each block, in units of its tensor's mean variance.
-
-    It is Newton and Schulz's coupled iteration, with Chen and Chow's scaling (2014). Unlike an
-    eigendecomposition it is batched on every device, does not wait for it, and cannot fail.
-    """
-    mean = covariance.diagonal(dim1=2, dim2=3).mean((1, 2)).view(-1, 1, 1, 1)
-    matrix = (covariance / mean.add_(torch.finfo(mean.dtype).tiny)).flatten(0, 1)
-    bound = torch.linalg.vector_norm(matrix, dim=(1, 2), keepdim=True).add_(FAINT / damping)
-    # What has faded away must be exactly zero, since subnormal numbers make a CPU crawl.
-    matrix = torch.nn.functional.hardshrink(matrix.div_(bound), DAMPING**3)
-    identity = torch.eye(matrix.shape[1], dtype=matrix.dtype, device=matrix.device)
-    # Products in TF32 or bfloat16 round their inputs, and a negative eigenvalue would blow up.
-    rounding = torch.linalg.vector_norm((matrix @ identity).sub_(matrix), dim=(1, 2), keepdim=True)
-    root = matrix.addcmul_(identity, rounding.mul_(2).clamp_(min=damping)).div_(1 + damping)
-    # `least` is the least singular value of `inverse @ matrix^½`.
-    least, inverse = math.sqrt(damping / (1 + damping)), None
-    while least < ROOT_ACCURACY:
-        scale = math.sqrt(3 / (1 + least + least**2))
-        linear, cubic = 1.5 * scale, -0.5 * scale**3
-        if inverse is None:
-            inverse = factor = torch.add(identity * linear, root, alpha=cubic)
-        else:
-            factor = torch.baddbmm(identity, inverse, root, beta=linear, alpha=cubic)
-            inverse = factor @ inverse
-        if (least := linear * least + cubic * least**3) < ROOT_ACCURACY:
-            root = root @ factor
-    assert inverse is not None
-    return inverse.mul_(bound.mul_(1 + damping).rsqrt_()).view(covariance.shape)
