@@ -1,5 +1,7 @@
 """What the caller hands to the step for each tensor."""
 
+from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import torch
@@ -9,17 +11,24 @@ from ..prox._adapter import Adapter
 from .sharded.layout import Sharding
 
 State = dict[str, Any]  # tensors and numbers by name; the step fills it in
+ENTRYWISE_KEYS = {"exp_avg", "exp_avg_sq", "max_exp_avg_sq", "compensation"}  # of AdamW's own step
 
 
 class Settings(NamedTuple):
     """The options of a tensor's group."""
 
-    rate: float = 1.0  # its steps over those of the fastest group; at 0 it is frozen
-    decay: float | None = 0.0  # decoupled: `None` is automatic, and a number adds to that
-    l2: float = 0.0  # adds `l2/2 ‖y‖²` to the loss
+    decay: float | None = 0.0  # decoupled; in `rate/` it adds to the automatic one, which is `None`
     max_lr: float | None = None
     maximize: bool = False
     regularizer: Adapter | None = None
+    # For a step at a given rate:
+    lr: float | Tensor = 0.0  # a tensor is on an accelerator
+    betas: tuple[float, float] = (0.0, 0.0)
+    eps: float = 0.0
+    amsgrad: bool = False
+    # For a step that finds its rate:
+    rate: float = 1.0  # its steps over those of the fastest group; at 0 it is frozen
+    l2: float = 0.0  # adds `l2/2 ‖y‖²` to the loss
 
 
 class Member(NamedTuple):
@@ -55,6 +64,15 @@ class Member(NamedTuple):
     def is_half(self) -> bool:
         """Whether a small step would be lost in the rounding of its weights."""
         return self.weights.dtype in (torch.bfloat16, torch.float16, torch.complex32)
+
+
+def without_autocast(members: Sequence[Member]) -> ExitStack:
+    """A context in which products on the members' devices keep their dtype."""
+    stack = ExitStack()
+    for device in {member.weights.device for member in members}:
+        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+    return stack
 
 
 def state_dtype(weights: Tensor) -> torch.dtype:

@@ -93,6 +93,11 @@ def local(x: Any) -> Any:
     return x._local_tensor if is_sharded(x) else x
 
 
+def whole(x: Any) -> Tensor:
+    """All of a `DTensor`, which all its ranks must ask for. A plain tensor is returned as it is."""
+    return x.full_tensor() if is_sharded(x) else x
+
+
 def local_gradients(parameters: Sequence[Any]) -> list[Tensor | None]:
     """Each parameter's gradient on the entries of its shard. `.grad` stays as it is.
 
