@@ -9,11 +9,12 @@ DAMPING = 1e-4  # of a block's norm, so that no direction is amplified over 100 
 ROOT_ACCURACY = 0.98  # each eigenvalue comes at least so close to its inverse root
 
 
-def inverse_root(covariance: Tensor, floor: float, damping: float = DAMPING) -> Tensor:
+def inverse_root(covariance: Tensor, floor: float | Tensor, damping: float = DAMPING) -> Tensor:
     """The damped inverse square root of each block, in units of its tensor's mean variance.
 
     The dimensions are the tensors, their blocks, and the two of a block. To each eigenvalue it adds
-    `floor` times that mean, and `damping` times the norm of its block.
+    `floor` times that mean, and `damping` times the norm of its block. A tensor has a `floor` for
+    each block.
 
     It is Newton and Schulz's coupled iteration, with Chen and Chow's scaling (2014). Unlike an
     eigendecomposition it is batched on every device, does not wait for it, and cannot fail.
