@@ -11,8 +11,8 @@ from ..._basics.scalars import Scalar
 from ..._basics.slots import Slot
 from ..._core.penalty import Penalty
 from ..._step.member import Member, Settings, State
+from ..._step.proximal import PRUNING_STEPS
 from ..._step.rate import distance, edits
-from ..._step.rate.proximal import PRUNING_STEPS
 from ..._step.rate.state import copied, longest_distance
 from ..._step.rate.step import AveragedStep
 

@@ -14,20 +14,13 @@ import torch
 from torch import Tensor
 
 from ..._basics.scalars import like
-from ...prox._adapter import Adapter
 from ..member import Member, own, real
+from ..proximal import window
 from ..sharded.collectives import Summation
 from ..sharded.layout import local
 from . import preconditioner
 
-# `λ` in steps: over so many, a weight at zero sums its gradients before it moves. More make the
-# zeros settle. It is a share of the steps so far, up to the most.
-WINDOW_SHARE, LONGEST_WINDOW = 0.2, 200
-# Under a constraint a longer one leaves a bound too late, or swaps good weights for untried ones.
-SHORT_WINDOW = 8
 LEAST_GRADIENT = 0.1  # of that of all tensors; behind a layer of zeros there is none at first
-# A dense start comes down to a limit on size in so many steps, on Zhu and Gupta's cubic schedule.
-PRUNING_STEPS = 100
 
 
 def is_infeasible(member: Member) -> Tensor:
@@ -36,12 +29,6 @@ def is_infeasible(member: Member) -> Tensor:
     assert rule is not None
     value = rule.value(weights.float() if member.is_half else weights)
     return weights.new_full((1,), float(value == math.inf), dtype=member.dtype)
-
-
-def is_entrywise(rule: Adapter | None) -> bool:
-    """Whether a prox is known to treat all entries alike and apart, and so works on a shard."""
-    terms = rule.structure.terms() if rule and rule.identity else None  # its settings are numbers
-    return terms is not None and terms.radius == math.inf
 
 
 def project(y: Tensor, member: Member, count: float) -> Tensor:
@@ -73,8 +60,8 @@ def fit_steps(members: list[Member], counts: list[int]) -> None:
         rule, state = member.settings.regularizer, member.state
         if rule is None or not overall:
             continue
-        window = min(max(WINDOW_SHARE * count, 1), _longest_window(rule))
-        step = window * member.settings.rate * length / max(gradient, LEAST_GRADIENT * overall)
+        step = window(rule, count) * member.settings.rate * length
+        step /= max(gradient, LEAST_GRADIENT * overall)
         # `y` moves so that its prox stays. The first pull is only the way to a feasible start.
         local(state["pull"]).mul_(step / state["prox_step"] if state["prox_step"] else 0.0)
         state["prox_step"] = step
@@ -87,7 +74,3 @@ def _figures(members: list[Member]) -> list[list[float]]:
     gradients = map(preconditioner.typical_gradient, states, Summation(members)(terms).unbind(1))
     lengths = [like(state["distance"] * state["size"], lead) for state in states]
     return torch.stack([torch.stack([*gradients]), torch.stack(lengths)], 1).tolist()
-
-
-def _longest_window(rule: Adapter) -> int:
-    return SHORT_WINDOW if rule.structure.eased or rule.structure.confines() else LONGEST_WINDOW

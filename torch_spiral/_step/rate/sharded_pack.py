@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 
 from ..member import Member
+from ..proximal import is_entrywise
 from ..sharded.collectives import Exchange, Summation, owners_of
 from ..sharded.layout import Sharding, local
-from . import cadence, distance, proximal
+from . import cadence, distance
 from .pack import Pack
 from .preconditioner import Preconditioner
 from .spans import Spans, owners
@@ -109,7 +110,7 @@ class ShardedPack(Pack):
     def _project(
         self, members: Sequence[Member], counts: Sequence[int], points: dict[int, Tensor]
     ) -> dict[int, Tensor]:
-        coupled = [i for i in points if not proximal.is_entrywise(members[i].settings.regularizer)]
+        coupled = [i for i in points if not is_entrywise(members[i].settings.regularizer)]
         alone = {index: y for index, y in points.items() if index not in coupled}
         found = super()._project(members, counts, alone)
         if coupled:

@@ -4,13 +4,13 @@ import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
 
 import torch
 from torch import Tensor
 
 from ..._basics.scalars import Scalar, like
-from ..member import Member, real
+from ..member import Member, real, without_autocast
+from ..proximal import PRUNING_STEPS
 from ..sharded.collectives import sum_over_meshes
 from . import cadence, distance, proximal
 from .completion import complete
@@ -22,7 +22,7 @@ class AveragedStep:
     """Takes the steps of one run. It holds only what can be made again from the members' states."""
 
     def __init__(
-        self, warm_up: float = distance.WARM_UP, pruning_steps: int = proximal.PRUNING_STEPS
+        self, warm_up: float = distance.WARM_UP, pruning_steps: int = PRUNING_STEPS
     ) -> None:
         self._warm_up, self._pruning_steps = warm_up, pruning_steps
         self._tables: list[Table] = []
@@ -64,10 +64,7 @@ class AveragedStep:
         if not any(member.gradient is not None for member in members):
             self._last = True
             return
-        with ExitStack() as stack:
-            for kind in {member.weights.device.type for member in members}:
-                if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
-                    stack.enter_context(torch.autocast(kind, enabled=False))
+        with without_autocast(members):
             self._take(members, loss, taper, waits, watches_lag)
 
     def read(self, *more: Tensor) -> list[float]:
