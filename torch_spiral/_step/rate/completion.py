@@ -8,6 +8,7 @@ from torch import Tensor
 from ..member import Member
 from ..sharded.collectives import from_wholes
 from ..sharded.layout import is_sharded
+from ..state import KEYS as OTHER_KEYS
 from . import distance, proximal
 from .state import KEYS, PROXIMAL_KEYS, TENSOR_KEYS, first_state, is_by_rows, origin_of
 
@@ -18,7 +19,7 @@ def complete(members: Sequence[Member], warm_up: float, pruning_steps: int) -> l
     new = [member for member, count in zip(members, counts, strict=True) if not count]
     origins = from_wholes(new, origin_of, lambda m: 1 + distance.samples(m.shape.numel()))
     for member, origin in zip(new, origins, strict=True):
-        for key in KEYS:
+        for key in KEYS | OTHER_KEYS:
             member.state.pop(key, None)
         gradient = member.gradient
         sparse = gradient is not None and gradient.is_sparse and gradient.sparse_dim() == 1
