@@ -140,7 +140,9 @@ def test_objects_keep_out_of_each_others_private_names():
     }
     of_other_packages = {
         "_foreach_copy_",
-        "_foreach_add_",
+        *(f"_foreach_{name}" for name in ("add", "add_", "sub_", "mul_", "div", "div_")),
+        "_fused_adamw_",
+        "_fused_sgd_",
         "_foreach_norm",
         "_disable_dynamo",
         "_values",

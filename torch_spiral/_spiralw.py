@@ -1,4 +1,4 @@
-"""`SPIRALW`: the averaged step of `_step/` as an ordinary `torch.optim.Optimizer`."""
+"""`SPIRALW`: the step of `_step/` as an ordinary `torch.optim.Optimizer`."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -9,57 +9,70 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from ._basics.warn import warn
 from ._step import hosts, saved
-from ._step.groups import GIVEN_MAX_LR, Reader, check_parameter, is_cycled
+from ._step.groups import (
+    DEFAULT_DECAY,
+    DEFAULT_RATE,
+    GIVEN_MAX_LR,
+    HAS_RATE,
+    Reader,
+    check_parameter,
+    is_cycled,
+    notice_rate,
+)
 from ._step.member import Member, Settings
 from ._step.rate.state import copied, longest_distance
 from ._step.rate.step import AveragedStep
-from ._step.sharded.layout import local, local_gradients, sharding_of
+from ._step.sharded.layout import is_sharded, local, local_gradients, sharding_of
+from ._step.step import Step
 from .prox._base import Proximable
 
-DEFAULT_RATE = 1e-3  # AdamW's, so that a group without a rate keeps its ratio to the others
-RATE_NOT_NEEDED = (
-    "SPIRALW needs no learning rate: the level of lr and its schedule do not set the step. Only "
-    "the ratios between groups count, and zero freezes a group. To cap the step, as PPO needs, "
-    "pass max_lr."
-)
 NOT_FINITE = (
-    "A gradient held NaN or inf, so SPIRALW skipped {} and changed nothing there; "
-    "opt.step_was_skipped tells of each such step. Check the batches for NaN, and the loss for an "
-    "overflow."
+    "A gradient held NaN or inf, or was too large to square, so SPIRALW skipped {} and moved "
+    "nothing there; opt.step_was_skipped tells of each such step. Check the batches for NaN, and "
+    "the loss for an overflow."
 )
 FOREIGN = (
-    "The checkpoint is of another optimizer, whose state SPIRALW cannot use. It has taken the "
-    "groups' options, and starts anew from the model's present weights."
+    "The checkpoint is of another optimizer, whose state SPIRALW cannot use. It keeps its own "
+    "options, and starts anew from the model's present weights."
+)
+CAPTURED = (
+    "SPIRALW's work differs from step to step, so a CUDA graph cannot replay it. Capture the "
+    "forward and backward passes alone, and call step() outside the graph."
 )
 
 
 class SPIRALW(Optimizer):
-    """Trains a network with nothing to tune. It takes the place, and the arguments, of `AdamW`.
+    """Trains a network in a script that was written for `AdamW`, whose arguments it obeys.
 
-    It finds its own step and its own weight decay, and needs no schedule: the model holds a point
-    near the mean of all steps, so it can be validated or saved at any time.
+    A weight matrix moves about as far as under AdamW, along its whitened gradient. Every other
+    tensor takes AdamW's own step.
 
     Args:
         params: Parameters or groups, on any devices, in half, single or double precision.
-        lr: Not needed. Only the ratios between the groups' rates count, and zero freezes a group.
-        betas: Ignored. The mean of the steps takes the place of momentum.
-        eps: Ignored. The step does not depend on the units of the loss.
-        weight_decay: Decoupled. `None` is the automatic decay of matrices, and 0 is none. Any other
-            number adds AdamW's decay to the automatic one; the usual 0.01 or 0.1 adds little.
-        amsgrad: It must be false.
-        maximize: Whether to ascend.
-        foreach: Ignored. Tensors of one shape always share their operations.
-        capturable: It must be false.
+        lr: As in AdamW, whoever writes it and whenever. Without one, see `find_rate`.
+        betas: As in AdamW.
+        eps: As in AdamW.
+        weight_decay: As in AdamW. Where the rate is found, the default stands for an automatic
+            decay of matrices, 0 is none, and any other number adds to the automatic one.
+        amsgrad: As in AdamW. Such a group is not whitened.
+        maximize: As in AdamW.
+        foreach: It has no effect. Tensors always share their operations.
+        capturable: It has no effect. A step refuses to be captured in a CUDA graph.
         differentiable: It must be false.
-        fused: Ignored.
+        fused: As in AdamW, it lets a `GradScaler` step without waiting for the device.
         max_lr: No tensor moves by more than this in one step, as a root mean square.
         regularizer: From `prox` or your own, for each tensor of every group that sets none. The
             model has its exact zeros, and meets its constraint, after every step. Only a limit on
             size, such as `prox.TopK`, is eased for the first 100 steps from a dense start.
+        find_rate: `False` obeys `lr`. `True` finds the length of the steps, needs no schedule, and
+            heeds neither `betas` nor `eps`, and of `lr` only the ratios between the groups. `None`
+            obeys, unless the script gives no rate at all and attaches no scheduler.
     """
 
     _zero: Callable[[], Any] | None = None
     _added: Mapping[Tensor, Proximable] = {}  # by a host, for parameters whose group has none
+    _find_rate: bool | None = None
+    _had_matrices = False  # in the groups as they were added
 
     def __init__(
         self,
@@ -67,7 +80,7 @@ class SPIRALW(Optimizer):
         lr: float | Tensor | None = None,
         betas: tuple[float | Tensor, float | Tensor] = (0.9, 0.999),
         eps: float = 1e-8,
-        weight_decay: float | None = None,
+        weight_decay: float | None = DEFAULT_DECAY,
         amsgrad: bool = False,
         *,
         maximize: bool = False,
@@ -77,7 +90,10 @@ class SPIRALW(Optimizer):
         fused: bool | None = None,
         max_lr: float | None = None,
         regularizer: Proximable | None = None,
+        find_rate: bool | None = None,
     ) -> None:
+        if find_rate is not None and not isinstance(find_rate, bool):
+            raise TypeError(f"find_rate must be True, False or None, got {find_rate!r}.")
         defaults = {
             "lr": DEFAULT_RATE if lr is None else lr,
             "betas": betas,
@@ -89,33 +105,42 @@ class SPIRALW(Optimizer):
             "capturable": capturable,
             "differentiable": differentiable,
             "fused": fused,
-            "max_lr": max_lr,
             "regularizer": regularizer,
             # In each group, since `torch.distributed.checkpoint` drops any other entry.
             "format_version": saved.FORMAT_VERSION,
         }
-        self._averaged, self._reader, self._told = AveragedStep(), Reader(), set[str]()
-        self._zero = hosts.enclosing_zero()
+        defaults |= {} if max_lr is None else {"max_lr": max_lr}  # schedulers have that key too
+        defaults |= {} if lr is None or find_rate else {HAS_RATE: True}
+        self._find_rate, self._zero = find_rate, hosts.enclosing_zero()
+        self._begin()
         super().__init__(params, defaults)
-        if lr is not None:
-            self._tell(RATE_NOT_NEEDED)
+        if self._finds_rate():
+            self._reader.relative_settings(self.param_groups, ())  # which raises if one is wrong
 
     @property
     def stepsize(self) -> float:
-        """The length of the steps, relative to the size of the weights; 0 before the first.
+        """The highest `lr` of the groups.
 
-        It is what to log in place of `group["lr"]`. Reading it waits for the device.
+        Where the rate is found, it is the length of the steps relative to the size of the weights,
+        and 0 before the first. Reading that waits for the device.
         """
+        if not self._finds_rate():
+            return max(float(group["lr"]) for group in self.param_groups)
         states = (self.state.get(p, {}) for group in self.param_groups for p in group["params"])
         return longest_distance(states)
 
     @property
     def step_was_skipped(self) -> bool:
-        """Whether the last step changed nothing, since a gradient was not finite.
+        """Whether the last step moved nothing, since a gradient was not finite.
 
         Reading it waits for the device.
         """
-        return self._averaged.was_skipped
+        return self._averaged.was_skipped if self._finds_rate() else self._step.skips.was_skipped
+
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        # Only on request, as in AdamW: Lightning refuses to clip for an optimizer that has it.
+        return bool(self.defaults.get("fused")) and not self._finds_rate()
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Step each parameter that has a `.grad`. A `closure` is called once, before that.
@@ -131,23 +156,24 @@ class SPIRALW(Optimizer):
         return loss
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add parameters. They warm up on their own, and the others keep their state."""
-        has_rate = isinstance(param_group, dict) and "lr" in param_group
+        """Add parameters. The others keep their state."""
         super().add_param_group(param_group)
         source = self.defaults if is_cycled(param_group) else param_group
-        param_group[GIVEN_MAX_LR] = source["max_lr"]
+        param_group[GIVEN_MAX_LR] = source.get("max_lr")
         try:
-            Reader().settings(self.param_groups[-1:])
-            if has_rate and param_group["lr"]:
-                self._tell(RATE_NOT_NEEDED)
+            Reader().settings([param_group])
         except BaseException:
             self.param_groups.pop()
             raise
+        self._had_matrices |= hosts.has_matrices([param_group])
+        if self._find_rate is None:
+            notice_rate(self.param_groups[-1:], has_stepped=False)
 
     def state_dict(self) -> dict[str, Any]:
         """As in all of `torch.optim`. Regularizers are not part of it."""
+        self._finds_rate()  # which records a rate that has been written since the last step
         self._averaged.read()
-        self._report_skips()
+        self._report_skips(wait=True)
 
         def strip(_: Optimizer, packed: dict[str, Any]) -> None:
             for group in packed["param_groups"]:
@@ -158,23 +184,25 @@ class SPIRALW(Optimizer):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resume bit for bit. A checkpoint that does not fit is refused before anything changes."""
+        """Resume bit for bit, or go on from a checkpoint of AdamW.
+
+        One that is damaged or does not fit is refused before anything changes.
+        """
         saved.check_form(state_dict, keys=())  # a hook of the user's may yet unwrap it
-        groups, states, options = self.param_groups, {}, (*self.defaults, GIVEN_MAX_LR)
+        self._finds_rate()
+        groups, states = self.param_groups, {}
 
         # torch would round the state to the parameters' dtype, so it goes round torch's loader.
         def take_out(_: Optimizer, given: dict[str, Any]) -> dict[str, Any]:
-            saved.check_form(given)
-            if all("format_version" in group for group in given["param_groups"]):
-                states.update(saved.states_of(given, groups))
-            elif given["state"]:
+            theirs, found = saved.unpacked(given, groups, takes_adams=not self._find_rate)
+            if found is None:
                 warn(FOREIGN, UserWarning)
-            return {**given, "state": {}}
+            states.update(found or {})
+            return {**given, "state": {}, "param_groups": theirs}
 
         def put_back(_: Optimizer) -> None:
             self.state.update(states)
             for new, old in zip(self.param_groups, groups, strict=True):
-                new.update({key: old[key] for key in options if key not in new})
                 new.update(regularizer=old.get("regularizer"), format_version=saved.FORMAT_VERSION)
 
         with (
@@ -184,57 +212,90 @@ class SPIRALW(Optimizer):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
+        self._finds_rate()
         # A plain pickle of a view would hold the whole stack that it is part of.
         state = self.state.copy()
         state.update({key: copied(own) for key, own in state.items() if isinstance(own, dict)})
-        return {**super().__getstate__(), "state": state, "_added": self._added}
+        own = {"state": state, "_added": self._added, "_find_rate": self._find_rate}
+        return super().__getstate__() | own
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._averaged, self._reader = AveragedStep(), Reader()
-        self.__dict__.setdefault("_told", {RATE_NOT_NEEDED})
+        self._begin()
+        for group in (self.defaults, *self.param_groups):  # a copy of the default is no new rate
+            if isinstance(group["lr"], float) and group["lr"] == DEFAULT_RATE:
+                group["lr"] = DEFAULT_RATE
+
+    def _begin(self) -> None:
+        """Make all that the state does not hold."""
+        self._step, self._averaged, self._reader = Step(), AveragedStep(), Reader()
+        self._has_told_of_pieces = False
+
+    def _finds_rate(self) -> bool:
+        if self._find_rate is not None:
+            return self._find_rate
+        return not notice_rate(self.param_groups, has_stepped=bool(self.state))
+
+    def _settings(self, finds_rate: bool) -> list[Settings]:
+        if not finds_rate:
+            return self._reader.settings(self.param_groups)
+        whole = getattr(self._zero and self._zero(), "param_groups", ())
+        return self._reader.relative_settings(self.param_groups, whole)
 
     @torch._disable_dynamo
     def _take_step(self) -> None:
-        stepped: dict[Tensor, Settings] = {}
-        groups, whole = self.param_groups, getattr(self._zero and self._zero(), "param_groups", ())
-        for group, settings in zip(groups, self._reader.settings(groups, whole), strict=True):
-            for p in group["params"]:
-                if (state := self.state.get(p)) or p.grad is not None:
-                    stepped[p] = self._with_added(p, settings) if self._added else settings
-                    if not state:
-                        self._check(p, stepped[p])
-        members = {
-            p: Member(local(p), gradient, self.state.get(p, {}), settings, sharding_of(p))
-            for (p, settings), gradient in zip(
-                stepped.items(), local_gradients([*stepped]), strict=True
-            )
-        }
+        if torch.cuda.is_available() and torch.cuda.is_current_stream_capturing():
+            raise RuntimeError(CAPTURED)
+        parameters, members = self._members(finds_rate := self._finds_rate())
+        new = [(p, m.state) for p, m in zip(parameters, members, strict=True) if not m.state]
         try:
-            self._averaged.take(list(members.values()))
+            if finds_rate:
+                self._averaged.take(members)
+            else:
+                if (scale := getattr(self, "grad_scale", None)) is not None:
+                    hosts.unscale(members, scale)
+                self._step.take(members, getattr(self, "found_inf", None))
         finally:
-            self.state.update({p: member.state for p, member in members.items() if member.state})
+            self.state.update({p: state for p, state in new if state})
         self._report_skips()
+
+    def _members(self, finds_rate: bool) -> tuple[list[Tensor], list[Member]]:
+        """The parameters with a gradient; and where the rate is found, all that have a state."""
+        parameters, rows = [], []
+        for group, shared in zip(self.param_groups, self._settings(finds_rate), strict=True):
+            for p in group["params"]:
+                state = self.state.get(p)
+                if (p.grad is not None or (finds_rate and state)) and p.numel():
+                    settings = self._with_added(p, shared) if self._added else shared
+                    if not state:
+                        self._check(p, group, settings)
+                    parameters.append(p)
+                    rows.append((state or {}, settings))
+        pairs = zip(parameters, rows, strict=True)
+        if not any(map(is_sharded, parameters)):
+            return parameters, [Member(p, p.grad, *row) for p, row in pairs]
+        triples = zip(pairs, local_gradients(parameters), strict=True)
+        return parameters, [Member(local(p), g, *row, sharding_of(p)) for (p, row), g in triples]
 
     def _with_added(self, p: Tensor, settings: Settings) -> Settings:
         if settings.regularizer is not None or (given := self._added.get(p)) is None:
             return settings
         return settings._replace(regularizer=self._reader.rule(("added", id(given)), given, [p]))
 
-    def _check(self, p: Tensor, settings: Settings) -> None:
-        check_parameter(p)
-        if hosts.is_flat_piece(p) and p.ndim == 1:
+    def _check(self, p: Tensor, group: dict[str, Any], settings: Settings) -> None:
+        check_parameter(p, group)
+        if p.ndim == 1 and (
+            hosts.is_flat_piece(p)
+            or (self._had_matrices and not hosts.has_matrices(self.param_groups))
+        ):
             hosts.check_flat_piece(settings)
-            self._tell(hosts.FLAT_PIECES)
+            if not self._has_told_of_pieces:
+                self._has_told_of_pieces = True
+                warn(hosts.FLAT_PIECES, UserWarning)
 
-    def _report_skips(self) -> None:
-        if count := self._averaged.skips():
+    def _report_skips(self, *, wait: bool = False) -> None:
+        if count := self._averaged.skips() + self._step.skips.unreported(wait=wait):
             warn(NOT_FINITE.format("a step" if count == 1 else f"{count} steps"), RuntimeWarning)
-
-    def _tell(self, message: str) -> None:
-        if message not in self._told:
-            self._told.add(message)
-            warn(message, UserWarning)
 
 
 def add_regularizers(optimizer: SPIRALW, regularizers: Mapping[Tensor, Proximable]) -> None:

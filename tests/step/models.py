@@ -1,6 +1,7 @@
 """Small networks on fresh batches from a random smooth function, and the loop that trains them."""
 
 import copy
+import functools
 import io
 
 import pytest
@@ -9,8 +10,11 @@ from torch import nn
 
 from torch_spiral import SPIRALW
 
-told_of_the_rate = pytest.mark.filterwarnings("ignore:SPIRALW needs no learning rate")
-both = pytest.mark.parametrize("kind", [torch.optim.AdamW, SPIRALW], ids=["AdamW", "SPIRALW"])
+finding = functools.partial(SPIRALW, find_rate=True)
+WAYS = {"given": functools.partial(SPIRALW, lr=1e-2), "found": SPIRALW}
+both_ways = pytest.mark.parametrize("way", WAYS.values(), ids=WAYS)
+KINDS = {"AdamW": torch.optim.AdamW, "given": functools.partial(SPIRALW, find_rate=False)}
+with_adamw = pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
 
 
 def mlp(outputs=1, width=48, seed=0):
@@ -55,6 +59,12 @@ def train(model, opt, steps, target=None, after=lambda: None):
 
 def weights(model):
     return [p.detach().clone() for p in model.parameters()]
+
+
+def moves(model, before):
+    """The root mean square of each tensor's."""
+    pairs = zip(model.parameters(), before, strict=True)
+    return [(p - old).square().mean().sqrt().item() for p, old in pairs]
 
 
 def snapshot(model, opt):

@@ -1,5 +1,6 @@
 """What becomes of AdamW's arguments, of ours, and of bad input."""
 
+import copy
 import inspect
 import math
 import random
@@ -8,19 +9,24 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from torch.optim.lr_scheduler import CosineAnnealingLR, OneCycleLR
 
 from torch_spiral import SPIRAL, SPIRALW, prox
 from torch_spiral._run.engine import Engine
 
 from ..problems import assert_identical
-from .models import backward, mlp, snapshot, stored, told_of_the_rate, train, weights
+from .models import backward, both_ways, draw, mlp, moves, snapshot, stored, train, weights
 
 
-def moves(model, before):
-    """The root mean square of each tensor's."""
-    pairs = zip(model.parameters(), before, strict=True)
-    return [(p - old).square().mean().sqrt().item() for p, old in pairs]
+def without_counts(weights, saved):
+    states = [
+        {
+            k: x
+            for k, x in own.items()
+            if k != "step" and torch.is_tensor(x) and x.any() and "root" not in k
+        }
+        for own in saved["state"].values()
+    ]
+    return weights, [own for own in states if own]
 
 
 def test_it_takes_adamws_arguments_in_their_order():
@@ -30,72 +36,96 @@ def test_it_takes_adamws_arguments_in_their_order():
     assert [*ours][:6] == [*theirs][:6]
 
 
-@pytest.mark.parametrize("rate", [1e-6, 10.0])
-def test_a_rate_and_its_schedule_leave_no_trace_and_that_is_said_once(rate):
-    model, plain = mlp(), mlp()
-    groups = [{"params": part.parameters(), "lr": rate} for part in (model[:3], model[3:])]
-    with pytest.warns(UserWarning, match="needs no learning rate.*max_lr") as caught:
-        opt = SPIRALW(groups, rate, (0.8, 0.9), 1e-3, foreach=True, fused=True)
-        scheduler = CosineAnnealingLR(opt, 30)
-        train(model, opt, 30, after=scheduler.step)
-    assert len(caught) == 1 and caught[0].filename == __file__
-    train(plain, other := SPIRALW(plain.parameters(), betas=(0.5, 0.5), eps=1.0, fused=True), 30)
-    assert_identical(weights(model), weights(plain))
-    assert SPIRALW(plain.parameters()).stepsize == 0 < other.stepsize == opt.stepsize
+@pytest.mark.parametrize("rate", [1e-6, 1e-3])
+@pytest.mark.parametrize("noise", [0.0, 1.0, 100.0])
+def test_a_matrix_travels_about_as_far_as_under_adamw(rate, noise):
+    def travelled(kind):
+        opt = kind([w := torch.zeros(32, 48, dtype=torch.float64)], rate)
+        for step in range(1, 201):
+            w.grad = (draw(0, 32, 48) + noise * draw(step, 32, 48)).double()
+            opt.step()
+        return w.norm()
+
+    assert 0.8 < travelled(SPIRALW) / travelled(torch.optim.AdamW) < 2.5
 
 
-@told_of_the_rate
-def test_the_ratios_of_the_rates_are_those_of_the_steps():
-    start = torch.randn(8, 8) / 10
-    fast, slow, scalar = (x.clone().requires_grad_() for x in (start, start, start[0, 0]))
-    rates = {fast: 3e-3, slow: 3e-4, scalar: 1.0}
-    opt = SPIRALW([{"params": [p], "lr": rate} for p, rate in rates.items()], weight_decay=0)
-    for _ in range(20):
-        fast.grad = slow.grad = torch.randn(8, 8) + 1
+@pytest.mark.parametrize(
+    ("options", "scales"),
+    [({"eps": 1.0}, [0.01] * 50), ({}, [1.0] * 50 + [0.001] * 200)],
+    ids=["eps", "vanishing"],
+)
+def test_a_matrix_slows_as_under_adamw_when_gradients_are_below_eps_or_vanish(options, scales):
+    def last_move(kind):
+        opt = kind([w := torch.zeros(32, 48)], 1e-3, weight_decay=0, **options)
+        for step, scale in enumerate(scales):
+            w.grad, before = scale * draw(step, 32, 48), w.clone()
+            opt.step()
+        return (w - before).norm()
+
+    assert 0.5 < last_move(SPIRALW) / last_move(torch.optim.AdamW) < 6
+
+
+@pytest.mark.parametrize("idle", [1, 100])
+def test_a_matrix_whose_gradients_begin_late_takes_full_steps(idle):
+    def travelled(idle):
+        opt = SPIRALW([w := torch.zeros(32, 48)], 1e-3)
+        for step in range(-idle, 200):
+            w.grad = draw(step, 32, 48) * (step >= 0)
+            opt.step()
+        return w.norm().item()
+
+    assert travelled(idle) == pytest.approx(travelled(0), rel=0.15)
+
+
+def test_entries_without_a_gradient_only_decay_and_by_adamws_default():
+    start, ends = draw(0, 64, 32), []
+    for kind in (SPIRALW, torch.optim.AdamW):
+        opt = kind([w := start.clone()], 0.01)
+        for step in range(40):
+            w.grad = draw(step, 64, 32) * (torch.arange(64) == 5)[:, None]
+            opt.step()
+        ends.append(w[6:])
+    torch.testing.assert_close(*ends)
+    assert not torch.allclose(ends[0], start[6:], rtol=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
+def test_a_checkpoint_of_adamw_goes_on_with_its_momentum_and_its_count(dtype):
+    model = mlp().to(dtype)
+    train(model, adamw := torch.optim.AdamW(model.parameters(), 0.01, (0.95, 0.99)), 20)
+    twin, start = copy.deepcopy(model), weights(model)
+    (opt := SPIRALW(twin.parameters())).load_state_dict(stored(adamw.state_dict()))
+    for p in (*model.parameters(), *twin.parameters()):
+        p.grad = torch.zeros_like(p)  # so the next move is the momentum's alone
+    adamw.step(), opt.step()
+    for p, q, old in zip(model.parameters(), twin.parameters(), start, strict=True):
+        theirs, ours = (p - old).float().flatten(), (q - old).float().flatten()
+        assert opt.state[q]["step"] == 21 and (ours - theirs).norm() < 0.25 * theirs.norm()
+    assert train(twin, opt, range(21, 150)) < 1.1 * train(model, adamw, range(21, 150))
+
+
+@pytest.mark.parametrize("shape", [(500, 3), (200, 48), (600, 48)], ids=str)
+def test_rows_may_be_pruned_with_their_moments(shape):
+    opt, target = SPIRALW([w := torch.zeros(shape)], 0.02, weight_decay=0), draw(0, *shape)
+    for step in range(200):
+        if step == 20:
+            state, w, target = opt.state.pop(w), w[::3].clone(), target[::3]
+            state.update({key: state[key][::3] for key in ("exp_avg", "exp_avg_sq")})
+            opt.param_groups[0]["params"][0], opt.state[w] = w, state
+        w.grad = w - target
         opt.step()
-    torch.testing.assert_close(fast - start, 10 * (slow - start), rtol=0, atol=1e-6)
-    assert (fast - start).abs().mean() > 1e-3  # the scalar's rate has not slowed it
-
-
-@told_of_the_rate
-def test_the_floor_of_a_schedule_does_not_speed_up_a_slow_group():
-    def trunk_moves(**floor):
-        model = mlp()
-        groups = [{"params": model[:3].parameters(), "lr": 1e-5}, {"params": model[4].parameters()}]
-        opt, before = SPIRALW(groups, 3e-3), weights(model)
-        train(model, opt, 30, after=CosineAnnealingLR(opt, 30, **floor).step)
-        return moves(model, before)[0]
-
-    assert trunk_moves(eta_min=1e-5) == pytest.approx(trunk_moves(), rel=1e-3)
-
-
-@told_of_the_rate
-def test_a_frozen_group_with_a_high_rate_does_not_slow_the_rest():
-    model, twin = mlp(), mlp()
-    frozen = {"params": model[0].requires_grad_(False).parameters(), "lr": 1.0}
-    train(model, SPIRALW([frozen, {"params": model[1:].parameters()}], 1e-5), 20)
-    train(twin, SPIRALW(twin[1:].parameters()), 20)
-    assert_identical(weights(model), weights(twin))
-
-
-@pytest.mark.parametrize("max_lr", [None, 1e-3])
-def test_the_peak_of_one_cycle_is_no_cap_and_removes_none(max_lr):
-    model, plain = mlp(), mlp()
-    opt = SPIRALW(model.parameters(), max_lr=max_lr)
-    cycle = OneCycleLR(opt, max_lr=1e-5 if max_lr is None else 1.0, total_steps=40)
-    train(model, opt, 30, after=cycle.step)
-    train(plain, SPIRALW(plain.parameters(), max_lr=max_lr), 30)
-    assert_identical(weights(model), weights(plain))
+    assert opt.state[w]["step"] == 200 and (w - target).square().mean() < 0.05
 
 
 @pytest.mark.parametrize("rule", [None, prox.L1(1e-3)], ids=repr)
-def test_max_lr_caps_every_step_of_its_group(rule):
+@both_ways
+def test_max_lr_caps_every_step_of_its_group(rule, way):
     model, seen = mlp(), []
     groups = [
         {"params": model[:3].parameters(), "max_lr": 1e-3},
         {"params": model[3:].parameters()},
     ]
-    opt = SPIRALW(groups, regularizer=rule)
+    opt = way(groups, regularizer=rule)
     for step in range(120):
         before = weights(model)
         error = train(model, opt, range(step, step + 1))
@@ -105,57 +135,99 @@ def test_max_lr_caps_every_step_of_its_group(rule):
     assert error < 0.15
 
 
-@pytest.mark.parametrize("name", ["amsgrad", "capturable", "differentiable"])
-def test_an_option_that_cannot_work_is_refused_by_name(name):
+def test_an_option_that_cannot_work_is_refused_by_name():
     model = mlp()
-    with pytest.raises(ValueError, match=name):
-        SPIRALW(model.parameters(), **{name: True})
+    for name in ("amsgrad", "differentiable"):  # the first only for want of a rate
+        with pytest.raises(ValueError, match=name):
+            SPIRALW(model.parameters(), **{name: True})
     opt = SPIRALW(model[0].parameters())
-    with pytest.raises(ValueError, match=name):
-        opt.add_param_group({"params": model[2].parameters(), name: True})
+    with pytest.raises(ValueError, match="differentiable"):
+        opt.add_param_group({"params": model[2].parameters(), "differentiable": True})
     assert len(opt.param_groups) == 1
+
+
+@pytest.mark.cpu("it pretends to capture")
+def test_capturable_is_taken_and_a_capture_is_refused(monkeypatch):
+    model = mlp()
+    train(model, opt := SPIRALW(model.parameters(), 1e-3, capturable=True), 2)
+    for name in ("is_available", "is_current_stream_capturing"):
+        monkeypatch.setattr(torch.cuda, name, lambda: True)
+    with pytest.raises(RuntimeError, match="outside the graph"):
+        opt.step()
+
+
+def test_a_schedulers_max_lr_is_its_own():
+    model, twin = mlp(), mlp()
+    assert "max_lr" not in (plain := SPIRALW(twin.parameters(), 0.01)).param_groups[0]
+    opt = SPIRALW([{"params": model.parameters(), "max_lr": 1e-5, "min_lr": 0.0}], 0.01)
+    assert train(model, opt, 5) == train(twin, plain, 5)
 
 
 @pytest.mark.parametrize(
     "options",
-    [{"lr": -1.0}, {"lr": math.nan}, {"weight_decay": -1}, {"max_lr": 0}, {"regularizer": prox.L1}],
+    [
+        {"lr": -1.0},
+        {"lr": math.nan},
+        {"weight_decay": -1},
+        {"max_lr": 0},
+        {"regularizer": prox.L1},
+        {"betas": (0.9, 1.0)},
+        {"betas": 0.9},
+        {"eps": -1.0},
+    ],
     ids=str,
 )
 def test_a_bad_value_is_named_and_loses_nothing(options):
     model = mlp()
     with pytest.raises((TypeError, ValueError), match=next(iter(options))):
         SPIRALW(model.parameters(), **options)
-    train(model, opt := SPIRALW(model.parameters()), 3)
+    train(model, opt := SPIRALW(model.parameters(), 1e-3), 3)
     before, group = snapshot(model, opt), opt.param_groups[0].copy()
     opt.param_groups[0].update(options)
     with pytest.raises((TypeError, ValueError), match=next(iter(options))):
         opt.step()
-    opt.param_groups[0].update(group)
+    opt.param_groups[0] = group
     assert_identical(snapshot(model, opt), before)
 
 
-def test_a_checkpoint_that_does_not_fit_is_refused_and_loses_nothing():
+@both_ways
+def test_a_checkpoint_that_does_not_fit_is_refused_and_loses_nothing(way):
     model, narrow = mlp(), mlp(width=8)
-    train(model, opt := SPIRALW(model.parameters()), 3)
-    train(narrow, other := SPIRALW(narrow.parameters()), 3)
-    before, newer, damaged = snapshot(model, opt), *(stored(opt.state_dict()) for _ in range(2))
+    train(model, opt := way(model.parameters()), 3)
+    train(narrow, other := way(narrow.parameters()), 3)
+    before, newer = snapshot(model, opt), stored(opt.state_dict())
     newer["param_groups"][0]["format_version"] += 1
-    del damaged["state"][0]["size"]
     wrong = {"torch.load": "run.pt", "other parameters": other.state_dict(), "Upgrade": newer}
-    for message, saved in (wrong | {"damaged": damaged, "state_dict": model.state_dict()}).items():
+    for message, saved in (wrong | {"state_dict": model.state_dict()}).items():
         with pytest.raises(ValueError, match=message):
             opt.load_state_dict(saved)
         assert_identical(snapshot(model, opt), before)
 
 
-@told_of_the_rate
-@pytest.mark.parametrize("kind", [torch.optim.AdamW, SPIRAL])
-def test_another_optimizers_checkpoint_is_told_of_and_the_run_goes_on(kind):
+@both_ways
+def test_any_damage_to_any_entry_of_a_checkpoint_is_refused_and_loses_nothing(way):
+    model = mlp(width=12)
+    train(model, opt := way(model.parameters(), regularizer=prox.L1(1e-4)), 3)
+    before = snapshot(model, opt)
+    for index, key in ((i, key) for i in (0, 1) for key in before[1]["state"][i]):
+        x = torch.as_tensor(before[1]["state"][index][key])
+        for damaged in ({}, {key: x * math.nan}, {key: x.new_zeros(5, 7)}):
+            (saved := copy.deepcopy(before[1]))["state"][index].pop(key)
+            saved["state"][index].update(damaged)
+            with pytest.raises(ValueError, match=r"damaged|other parameters"):
+                opt.load_state_dict(saved)
+    assert_identical(snapshot(model, opt), before)
+
+
+@both_ways
+@pytest.mark.parametrize("kind", [lambda p: torch.optim.SGD(p, 0.1, 0.5), SPIRAL])
+def test_another_optimizers_checkpoint_is_told_of_and_the_run_goes_on(kind, way):
     model = mlp()
     before = train(model, other := kind(model.parameters()), 20)
-    opt = SPIRALW(model.parameters())
+    opt = way(model.parameters())
     with pytest.warns(UserWarning, match="another optimizer"):
         opt.load_state_dict(other.state_dict())
+    assert opt.param_groups[0]["lr"] == opt.defaults["lr"]
     assert not opt.state and train(model, opt, 100) < before
 
 
@@ -164,9 +236,10 @@ def test_another_optimizers_checkpoint_is_told_of_and_the_run_goes_on(kind):
     [(0, math.nan), (5, math.inf), (102, math.nan), (104, 1e30), (109, math.inf)],
 )
 @pytest.mark.parametrize("form", ["plain", "L1", "bfloat16"])
-def test_a_gradient_that_is_not_finite_changes_nothing_and_is_reported(fault, steps, form):
-    model = mlp(width=8).to(getattr(torch, form, torch.float32))
-    opt = SPIRALW(model.parameters(), regularizer=prox.L1(1e-3) if form == "L1" else None)
+@both_ways
+def test_a_gradient_that_is_not_finite_changes_nothing_and_is_reported(fault, steps, form, way):
+    model = mlp(width=12).to(getattr(torch, form, torch.float32))
+    opt = way(model.parameters(), regularizer=prox.L1(1e-3) if form == "L1" else None)
     train(model, opt, steps)
     before = snapshot(model, opt)
     backward(model)
@@ -174,7 +247,10 @@ def test_a_gradient_that_is_not_finite_changes_nothing_and_is_reported(fault, st
     with pytest.warns(RuntimeWarning, match="NaN or inf") as caught:
         opt.step()
         assert opt.step_was_skipped
-        assert_identical(snapshot(model, opt), before)
+        after = snapshot(model, opt)
+    if not model[0].weight.is_cpu and way is not SPIRALW:  # the host has counted the step
+        after, before = (without_counts(*own) for own in (after, before))
+    assert_identical(after, before)
     assert len(caught) == 1 and "tests" in caught[0].filename
     assert math.isfinite(train(model, opt, 2)) and not opt.step_was_skipped
 
@@ -189,14 +265,15 @@ def test_late_skips_are_reported_within_ten_steps():
     assert opt.state[model[0].bias]["step"] == 108
 
 
-def test_a_step_builds_no_engine_and_touches_nothing_global(monkeypatch):
+@both_ways
+def test_a_step_builds_no_engine_and_touches_nothing_global(monkeypatch, way):
     def world():
         streams = torch.get_rng_state(), np.random.get_state()[1].tolist(), random.getstate()
         return streams, repr(warnings.filters), len(torch.nn.modules.module._global_forward_hooks)
 
     monkeypatch.setattr(Engine, "__init__", None)
     model = mlp()
-    opt, before = SPIRALW(model.parameters(), regularizer=prox.L1(1e-4)), world()
+    opt, before = way(model.parameters(), regularizer=prox.L1(1e-4)), world()
     train(model, opt, 20)
     assert_identical(world(), before)
 

@@ -10,9 +10,9 @@ from torch import nn
 from torch.optim import lr_scheduler
 
 from ..problems import assert_identical
-from .models import backward, both, mlp, snapshot, stored, told_of_the_rate, train, weights
+from .models import KINDS, backward, finding, mlp, snapshot, stored, train, weights
 
-pytestmark = [both, told_of_the_rate]
+pytestmark = pytest.mark.parametrize("kind", [*KINDS.values(), finding], ids=[*KINDS, "found"])
 
 
 def moved(model, before):
@@ -231,17 +231,20 @@ def test_hooks_fire_once_and_see_the_state(kind):
 
 
 @pytest.mark.cpu("it uses the autocast of the CPU")
-def test_a_step_under_autocast_and_a_scaler_is_the_plain_one(kind):
+@pytest.mark.parametrize("fused", [False, True])
+def test_a_step_under_autocast_and_a_scaler_is_the_plain_one(kind, fused):
     model, twin = mlp(), mlp()
-    opt, scaler = kind(model.parameters()), torch.amp.GradScaler("cpu")
-    for step in range(5):
-        backward(model, step)
+    opt, scaler = kind(model.parameters(), fused=fused), torch.amp.GradScaler("cpu")
+    for step in (0, 1, None, 2, 3, 4):
+        backward(model, step or 0)
+        if step is None:  # an overflow, which the scaler expects and nobody warns of
+            model[0].weight.grad[0, 0] = math.inf
         scaler.scale(torch.ones(()))
         torch._foreach_mul_([p.grad for p in model.parameters()], scaler.get_scale())
         with torch.autocast("cpu"):
             scaler.step(opt)
         scaler.update()
-    train(twin, kind(twin.parameters()), 5)
+    train(twin, kind(twin.parameters(), fused=fused), 5)
     assert_identical(weights(model), weights(twin))
 
 
@@ -251,6 +254,7 @@ def test_parameters_of_every_shape_and_layout(kind):
     tensors = [
         *(torch.zeros(shape) for shape in ((), (0, 3), (1, 1), (5, 1), (1, 4, 6), (3, 1, 1))),
         torch.zeros(4, 6).T,
+        torch.zeros(4, 6)[:, ::2],
         torch.zeros(2, 3, 2, 2).to(memory_format=torch.channels_last),
         torch.zeros(2, 3, dtype=torch.cfloat),
         torch.zeros(3, dtype=torch.cdouble),

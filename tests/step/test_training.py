@@ -8,12 +8,13 @@ import pytest
 import torch
 import torch.nn.functional as F
 from sklearn.datasets import load_digits
+from sklearn.linear_model import Lasso
 from torch import nn
 
 from torch_spiral import SPIRALW, prox
 
 from ..problems import assert_identical
-from .models import draw, error, mlp, smooth, snapshot, stored, told_of_the_rate, train, weights
+from .models import both_ways, draw, error, finding, mlp, smooth, snapshot, stored, train, weights
 
 
 def with_cosine(model, rate, steps):
@@ -87,13 +88,12 @@ def test_it_follows_a_target_that_is_replaced():
     assert max(errors) < 0.05 and norms[-1] < 2 * norms[0]
 
 
-@told_of_the_rate
 def test_a_trunk_with_a_low_rate_keeps_its_old_task():
     model = mlp()
     before = train(model, SPIRALW(model.parameters()), 300)
     tuned, new = nn.Sequential(*model[:-1], nn.Linear(48, 1)), smooth(seed=1)
     groups = [{"params": model[:-1].parameters(), "lr": 1e-5}, {"params": tuned[-1].parameters()}]
-    assert train(tuned, SPIRALW(groups, 3e-3), 600, new) < 0.5
+    assert train(tuned, finding(groups, 3e-3), 600, new) < 0.5
     assert error(model, smooth(), draw(0, 2048, 16)) < before + 0.02
 
 
@@ -117,9 +117,10 @@ def test_the_units_of_the_loss_do_not_matter(unit):
     assert found == pytest.approx(expected, rel=0.1)
 
 
-def test_an_input_in_small_units_still_takes_full_steps():
+@both_ways
+def test_an_input_in_small_units_still_takes_full_steps(way):
     w = torch.zeros(8, 16, requires_grad=True)
-    opt = SPIRALW([w])
+    opt = way([w])
     for _ in range(60):
         w.grad = (torch.randn(8, 16) + 0.3) * torch.logspace(-6, 2, 16)
         opt.step()
@@ -129,13 +130,16 @@ def test_an_input_in_small_units_still_takes_full_steps():
 
 @pytest.mark.cpu("the simulated device may lack half precision")
 @pytest.mark.parametrize("dtypes", ["bfloat16", "float16", "bfloat16 float32 float16"])
-def test_half_precision_trains_as_well_as_single_and_resumes_exactly(dtypes):
+@both_ways
+def test_half_precision_trains_as_well_as_single_and_resumes_exactly(dtypes, way):
+    way = way if way is SPIRALW else partial(way, lr=1e-3)  # at which the last error is not noise
+
     def build():
         model = mlp()
         for layer, name in zip(model[::2], dtypes.split() * 3, strict=False):
             layer.to(getattr(torch, name))
             layer.register_forward_pre_hook(lambda own, x: x[0].to(own.weight.dtype))
-        return model, SPIRALW(model.parameters())
+        return model, way(model.parameters())
 
     (model, opt), (twin, other), single = build(), build(), mlp()
     train(model, opt, 350)
@@ -143,13 +147,14 @@ def test_half_precision_trains_as_well_as_single_and_resumes_exactly(dtypes):
     other.load_state_dict(stored(opt.state_dict()))
     errors = [train(*own, range(350, 400)) for own in ((model, opt), (twin, other))]
     assert_identical(snapshot(twin, other), snapshot(model, opt))
-    assert errors[0] < 1.25 * train(single, SPIRALW(single.parameters()), 400)
+    assert errors[0] < 1.25 * train(single, way(single.parameters()), 400)
 
 
-def test_steps_below_the_rounding_of_bfloat16_add_up():
+@both_ways
+def test_steps_below_the_rounding_of_bfloat16_add_up(way):
     half, single = (torch.ones(4, dtype=dtype) for dtype in (torch.bfloat16, torch.float32))
     for w in (half, single):
-        opt, w.grad = SPIRALW([w], max_lr=1e-3), torch.ones_like(w)
+        opt, w.grad = way([w], max_lr=1e-3), torch.ones_like(w)
         for _ in range(100):
             opt.step()
     assert (single < 0.95).all() and torch.equal(half, single.bfloat16())
@@ -157,28 +162,32 @@ def test_steps_below_the_rounding_of_bfloat16_add_up():
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
 @pytest.mark.parametrize("rule", [prox.L1(2e-3), prox.TopK(200), prox.NonNegative()], ids=repr)
-def test_a_regularizer_gives_exact_zeros_and_resumes(rule, dtype):
+@both_ways
+def test_a_regularizer_gives_exact_zeros_and_resumes(rule, dtype, way):
     def build(model):
         groups = [{"params": [model[2].weight], "regularizer": rule}]
         rest = [p for p in model.parameters() if p is not model[2].weight]
-        return SPIRALW([*groups, {"params": rest}])
+        return way([*groups, {"params": rest}])
 
     model = mlp().to(dtype)
     train(model, opt := build(model), 115)
     (other := build(twin := copy.deepcopy(model))).load_state_dict(stored(opt.state_dict()))
     errors = [train(*own, range(115, 200)) for own in ((model, opt), (twin, other))]
     assert_identical(weights(twin), weights(model))
-    assert errors[0] < 0.1 and (model[2].weight == 0).float().mean() > 0.2
+    assert errors[0] < 0.1 and (model[2].weight == 0).float().mean() > (
+        0.2 if way is SPIRALW else 0.1
+    )
     assert rule.value(model[2].weight.detach().float()) < math.inf
 
 
 @pytest.mark.cpu("the simulated device has no sparse tensors")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
-def test_a_sparse_table_learns_as_with_sparse_adam_and_unused_rows_stay(dtype):
+@both_ways
+def test_a_sparse_table_learns_as_with_sparse_adam_and_unused_rows_stay(dtype, way):
     truth, batches = torch.randn(300, 8), torch.randint(200, (400, 64))
 
-    def fit(kind, table, *rate):
-        opt = kind(table.parameters(), *rate)
+    def fit(kind, table, **rate):
+        opt = kind(table.parameters(), **rate)
         for step, rows in enumerate(batches):
             if step == 200:
                 opt.load_state_dict(stored(opt.state_dict()))
@@ -188,18 +197,52 @@ def test_a_sparse_table_learns_as_with_sparse_adam_and_unused_rows_stay(dtype):
         return F.mse_loss(table.weight[:200].float(), truth[:200])
 
     start = nn.Embedding(300, 8, sparse=True)
-    level = min(fit(torch.optim.SparseAdam, copy.deepcopy(start), rate) for rate in (0.03, 0.1))
+    level = min(fit(torch.optim.SparseAdam, copy.deepcopy(start), lr=rate) for rate in (0.03, 0.1))
     table = copy.deepcopy(start).to(dtype)
-    assert fit(SPIRALW, table) < 2 * level
+    assert fit(way, table, **({} if way is SPIRALW else {"lr": 0.1})) < 2 * level
     assert torch.equal(table.weight[200:], start.weight[200:].to(dtype))
 
 
-def test_pruned_weights_stay_zero_under_a_mask_on_the_gradient():
+@pytest.mark.parametrize("maximize", [False, True])
+@pytest.mark.parametrize("unit", [1e-3, 1.0, 1e3])
+def test_a_lasso_at_a_given_rate_has_scikit_learns_zeros(unit, maximize):
+    X = draw(0, 200, 24) @ (torch.eye(24) + 0.1)
+    Y = X @ (draw(1, 24, 16) * (draw(2, 24, 16) > 0.8)) + 0.1 * draw(3, 200, 16)
+    expected = torch.tensor(Lasso(0.1, fit_intercept=False, tol=1e-7).fit(X, Y).coef_)
+    w, rule = torch.zeros(16, 24, requires_grad=True), prox.L1(0.1 * unit)
+    opt = SPIRALW([w], 0.05, weight_decay=0, maximize=maximize, regularizer=rule)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, 900)
+    for _ in range(900):
+        opt.zero_grad()
+        ((X @ w.T - Y).square().sum() * (-unit if maximize else unit) / 400).backward()
+        opt.step(), schedule.step()
+    torch.testing.assert_close(w, expected.to(w), rtol=0, atol=1e-3)
+    assert ((w == 0) != (expected == 0)).sum() <= 1
+
+
+def test_a_start_far_outside_a_constraint_costs_one_step():
+    w = torch.full((16, 16), -100.0)
+    opt = SPIRALW([w], 0.01, regularizer=prox.NonNegative())
+    for _ in range(20):
+        w.grad = -torch.ones_like(w)
+        opt.step()
+    assert w.min() > 0.1
+
+
+def test_a_regularizer_does_not_erase_a_layer_that_has_no_gradient_yet():
+    w = draw(0, 16, 16)
+    start, w.grad = w.clone(), torch.zeros_like(w)
+    SPIRALW([w], 1e-3, regularizer=prox.L1(1.0)).step()
+    assert 0 < (w - start).abs().max() < 3e-3
+
+
+@both_ways
+def test_pruned_weights_stay_zero_under_a_mask_on_the_gradient(way):
     model = mlp()
     keep = torch.rand(48, 48) < 0.3
     model[2].weight.detach().mul_(keep)
     model[2].weight.register_hook(lambda gradient: gradient * keep)
-    assert train(model, SPIRALW(model.parameters()), 150) < 0.05
+    assert train(model, way(model.parameters()), 150) < 0.05
     assert torch.equal(model[2].weight != 0, keep)
 
 

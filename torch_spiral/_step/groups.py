@@ -1,5 +1,6 @@
 """Reads the settings of the step from the groups of an optimizer that has AdamW's options."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,12 +15,11 @@ from .member import Settings
 from .sharded.layout import is_sharded, local
 
 Group = dict[str, Any]
+DEFAULT_RATE, DEFAULT_DECAY = 1e-3, 1e-2  # AdamW's
 GIVEN_MAX_LR = "given_max_lr"  # the key of what a group had when it was added
-REFUSED = {
-    "amsgrad": "its steps are clipped already",
-    "capturable": "its work differs from step to step, so a CUDA graph cannot replay it",
-    "differentiable": "autograd cannot go through its step",
-}
+HAS_RATE = "has_rate"  # every group has this key once the script has given a rate to any
+OPTIONS = {"lr", "betas", "eps", "weight_decay", "amsgrad", "maximize", "foreach", "capturable"}
+OPTIONS |= {"differentiable", "fused", "max_lr", GIVEN_MAX_LR, HAS_RATE}
 
 
 class Reader:
@@ -28,23 +28,41 @@ class Reader:
     def __init__(self) -> None:
         self._rules: dict[object, tuple[Adapter, set[object]]] = {}
 
-    def settings(self, groups: Sequence[Group], whole: Sequence[Group] = ()) -> list[Settings]:
-        """The `Settings` of each group. It raises if an option is wrong.
+    def settings(self, groups: Sequence[Group]) -> list[Settings]:
+        """The `Settings` of each group, for a step at its rate. It raises if an option is wrong."""
+        return [*map(self._read, range(len(groups)), groups)]
 
-        If the groups hold only this rank's parameters, `whole` are the same groups with all.
+    def relative_settings(self, groups: Sequence[Group], whole: Sequence[Group]) -> list[Settings]:
+        """The same for a step that finds its rate, where only the ratios of the groups' count.
+
+        The default decay becomes the automatic one. If the groups hold only this rank's
+        parameters, `whole` are the same groups with all.
         """
-        pairs = enumerate(zip(groups, _ratios(whole or groups), strict=True))
-        return [self._read(index, *pair) for index, pair in pairs]
+        if any(group.get("amsgrad") for group in groups):
+            raise ValueError("SPIRALW takes amsgrad=True only with a rate to obey. Pass lr.")
+        pairs = zip(self.settings(groups), _ratios(whole or groups), strict=True)
+        return [
+            own._replace(rate=ratio, decay=None if own.decay == DEFAULT_DECAY else own.decay)
+            for own, ratio in pairs
+        ]
 
-    def _read(self, index: int, group: Group, ratio: float) -> Settings:
-        for name, reason in REFUSED.items():
-            if group.get(name):
-                raise ValueError(f"SPIRALW does not take {name}=True: {reason}. Leave it out.")
-        decay, max_lr = group["weight_decay"], group[GIVEN_MAX_LR if is_cycled(group) else "max_lr"]
-        given = group["regularizer"]
+    def _read(self, index: int, group: Group) -> Settings:
+        if group.get("differentiable"):
+            raise ValueError(
+                "SPIRALW does not take differentiable=True: autograd cannot go through its step. "
+                "Leave it out."
+            )
+        lr, decay, given = group["lr"], group["weight_decay"], group["regularizer"]
+        max_lr = group.get(GIVEN_MAX_LR if is_cycled(group) else "max_lr")
+        is_remote = isinstance(lr, Tensor) and lr.numel() == 1 and not lr.is_cpu
         return Settings(
-            rate=ratio,
-            decay=None if decay is None else number("weight_decay", decay, 0, closed=True),
+            lr=lr.reshape(()) if is_remote else _rate(lr),
+            betas=_betas(group["betas"]),
+            eps=_option("eps", group["eps"], "epsilon value"),
+            amsgrad=bool(group.get("amsgrad")),
+            decay=DEFAULT_DECAY
+            if decay is None
+            else _option("weight_decay", decay, "weight_decay value"),
             max_lr=None if max_lr is None else number("max_lr", max_lr, 0),
             maximize=bool(group["maximize"]),
             regularizer=None if given is None else self.rule(index, given, group["params"]),
@@ -69,13 +87,35 @@ class Reader:
         return rule
 
 
+def notice_rate(groups: Sequence[Group], *, has_stepped: bool) -> bool:
+    """Whether the script has given a rate or attached a scheduler. If so, the groups record it.
+
+    Zero only freezes a group. Before the first step even the default counts, if it was written.
+    """
+
+    def shows_one(group: Group) -> bool:
+        if HAS_RATE in group or "initial_lr" in group or isinstance(lr := group["lr"], Tensor):
+            return True
+        return lr != 0 and lr is not DEFAULT_RATE and (lr != DEFAULT_RATE or not has_stepped)
+
+    if has_rate := any(map(shows_one, groups)):
+        for group in groups:
+            group[HAS_RATE] = True
+    return has_rate
+
+
 def is_cycled(group: Group) -> bool:
-    """Whether `OneCycleLR` has written its peak to the group's `"max_lr"`. That is no cap."""
-    return "min_lr" in group and "initial_lr" in group
+    """Whether the group's `"max_lr"` is a scheduler's peak, as under `OneCycleLR`, and no cap."""
+    return "min_lr" in group
 
 
-def check_parameter(p: Tensor) -> None:
+def check_parameter(p: Tensor, group: Group) -> None:
     """Raise unless the step can write to it."""
+    if p.is_meta and group.get("fused"):
+        raise RuntimeError(
+            "`fused=True` requires all the params to be floating point Tensors with memory, but "
+            "one is on the meta device. Materialise the model first."
+        )
     if p.layout != torch.strided:
         raise TypeError(
             "A parameter is a sparse tensor. Make it dense; its gradient may be sparse."
@@ -111,9 +151,33 @@ def _rank(group: Group) -> int:
 
 
 def _rate(rate: Any) -> float:
-    if isinstance(rate, Tensor) and rate.numel() == 1:
-        rate = rate.item()
     # A schedule that ends at zero may round to just below it.
+    is_zero = isinstance(rate, float) and -1e-12 < rate < 0
+    return 0.0 if is_zero else _option("lr", rate, "learning rate")
+
+
+def _betas(betas: Any) -> tuple[float, float]:
+    try:
+        first, second = betas
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"betas must be two numbers, such as (0.9, 0.999); got {betas!r}."
+        ) from None
     return (
-        0.0 if isinstance(rate, float) and -1e-12 < rate < 0 else number("lr", rate, 0, closed=True)
+        _option("betas", first, "beta parameter at index 0", 1),
+        _option("betas", second, "beta parameter at index 1", 1),
     )
+
+
+def _option(name: str, value: Any, words: str, high: float = math.inf) -> float:
+    """A number from 0 to below `high`. The error begins with AdamW's `words`."""
+    if type(value) is float and 0 <= value < high:
+        return value
+    if isinstance(value, Tensor) and value.numel() != 1:
+        raise ValueError(f"Tensor {name} must be 1-element, got the shape {tuple(value.shape)}.")
+    try:
+        return number(
+            name, value.item() if isinstance(value, Tensor) else value, 0, high, closed=True
+        )
+    except ValueError as error:
+        raise ValueError(f"Invalid {words}: {value}. {error}") from None

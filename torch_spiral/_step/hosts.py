@@ -1,22 +1,24 @@
-"""The two hosts that show an optimizer only a part of the model, without saying so."""
+"""What hosts do to an optimizer without saying so: they show it pieces, or scaled gradients."""
 
 import inspect
 import sys
 import traceback
 import weakref
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
-from .member import Settings
-from .rate.proximal import is_entrywise
+from .member import Member, Settings
+from .proximal import is_entrywise
 
 FLAT_PIECES = (
-    "FullyShardedDataParallel (FSDP1) shows SPIRALW flat pieces in place of matrices. It trains, "
-    "but with no preconditioner across rows and columns, no automatic weight decay, and a stepsize "
-    "for each rank, so expect a worse loss. FSDP1 also cannot gather its state for a checkpoint. "
-    "Use torch.distributed.fsdp.fully_shard (FSDP2), which has none of these costs."
+    "SPIRALW is shown flat pieces in place of matrices, as by DeepSpeed's ZeRO or FSDP1. It "
+    "trains, but whitens nothing: with a rate its steps are AdamW's. For its gain, shard the model "
+    "with torch.distributed.fsdp.fully_shard (FSDP2)."
 )
 
 
@@ -25,13 +27,29 @@ def is_flat_piece(p: Tensor) -> bool:
     return hasattr(p, "_fsdp_flattened") or hasattr(p, "_is_flat_param")
 
 
+def has_matrices(groups: Sequence[dict[str, Any]]) -> bool:
+    """Whether a parameter has two dimensions or more, or had them before ZeRO 3 emptied it."""
+    tensors = (p for group in groups for p in group["params"] if not is_lazy(p))
+    return any(len(getattr(p, "ds_shape", p.shape)) > 1 for p in tensors)
+
+
 def check_flat_piece(settings: Settings) -> None:
     """Raise if a regularizer would take a flat piece for a whole tensor."""
     if (rule := settings.regularizer) is not None and not is_entrywise(rule):
         raise TypeError(
-            f"{rule!r} needs whole tensors, but FullyShardedDataParallel (FSDP1) shows flat "
+            f"{rule!r} needs whole tensors, but DeepSpeed's ZeRO and FSDP1 show flat "
             "pieces. Use torch.distributed.fsdp.fully_shard (FSDP2), or a regularizer such as L1."
         )
+
+
+def unscale(members: Sequence[Member], scale: Tensor) -> None:
+    """Divide the gradients in place by a `GradScaler`'s factor, as the fused AdamW does."""
+    alike = defaultdict(list)
+    for gradient in (member.gradient for member in members if member.gradient is not None):
+        alike[gradient.device].append(gradient._values() if gradient.is_sparse else gradient)
+    with torch.no_grad():
+        for device, gradients in alike.items():
+            torch._foreach_div_(gradients, scale.to(device).reshape(()))
 
 
 def enclosing_zero() -> Callable[[], Any] | None:

@@ -7,11 +7,15 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from .member import state_dtype
+from .groups import HAS_RATE, OPTIONS, Group, Reader
+from .member import real, state_dtype
+from .rate import handover
 from .rate.state import NUMBERS
-from .sharded.layout import is_sharded
+from .sharded.layout import is_sharded, local
+from .state import KEYS, shapes_due
 
 FORMAT_VERSION = 5  # of all the package's checkpoints
+ALL_KEYS = KEYS | handover.KEYS
 REMEDY = "Build the optimizer as it was, or load the model's weights alone and start a new one."
 
 
@@ -34,18 +38,34 @@ def check_version(version: object) -> None:
         )
 
 
-def states_of(saved: dict[str, Any], groups: Sequence[dict[str, Any]]) -> dict[Any, Any]:
-    """A copy of a checkpoint's `"state"`, under the parameters of `groups` and on their devices."""
-    sizes, own = ([len(g["params"]) for g in side] for side in (saved["param_groups"], groups))
+def unpacked(
+    saved: dict[str, Any], groups: Sequence[Group], *, takes_adams: bool
+) -> tuple[list[Group], dict[Any, Any] | None]:
+    """A checkpoint's groups, and a copy of its states under the parameters of `groups`.
+
+    Options that it lacks are those of `groups`. Of an unknown optimizer it has no use for either.
+    """
+    check_form(saved)
+    theirs = saved["param_groups"]
+    sizes, own = ([len(g["params"]) for g in side] for side in (theirs, groups))
     if sizes != own:
         raise ValueError(
             f"The checkpoint's groups have {sizes} parameters, and this optimizer's {own}. {REMEDY}"
         )
-    parameters: dict[Any, Tensor] = {}
-    for theirs, ours in zip(saved["param_groups"], groups, strict=True):
-        check_version(theirs["format_version"])
-        parameters.update(zip(theirs["params"], ours["params"], strict=True))
-    return {
+    if all("format_version" in group for group in theirs):
+        for group in theirs:
+            check_version(group["format_version"])
+    elif takes_adams and _is_of_adam(saved):
+        theirs = [group | {HAS_RATE: True} for group in theirs]
+    else:
+        pairs = zip(groups, theirs, strict=True)
+        return [old | {"params": new["params"], "regularizer": None} for old, new in pairs], None
+    merged, parameters = [], dict[Any, Tensor]()
+    for old, new in zip(groups, theirs, strict=True):
+        merged.append({key: old[key] for key in OPTIONS & old.keys()} | new | {"regularizer": None})
+        parameters.update(zip(new["params"], old["params"], strict=True))
+    Reader().settings(merged)  # which raises if an option is wrong
+    return merged, {
         parameters.get(key, key): fitted(state, parameters[key]) if key in parameters else state
         for key, state in saved["state"].items()
     }
@@ -53,25 +73,52 @@ def states_of(saved: dict[str, Any], groups: Sequence[dict[str, Any]]) -> dict[A
 
 def fitted(state: dict[str, Any], p: Tensor) -> dict[str, Any]:
     """A copy of a saved state for the parameter `p`. It raises if the two do not go together."""
-    if "momentum" in state:
-        if missing := sorted({*NUMBERS, "start", "gradient_sum"} - state.keys()):
-            raise ValueError(f"The checkpoint is damaged: a state lacks {missing}. {REMEDY}")
-        if not is_lazy(p) and state["momentum"].shape != p.shape + (2,) * p.is_complex():
-            raise ValueError(
-                f"The checkpoint is for other parameters: it has the shape "
-                f"{tuple(state['momentum'].shape)} where the model has {tuple(p.shape)}. {REMEDY}"
-            )
-        if is_sharded(state["momentum"]) and _layout(state["momentum"]) != _layout(p):
-            raise ValueError(
-                "The checkpoint holds one rank's shards, and this optimizer's parameters are cut "
-                "otherwise. Save and load with torch.distributed.checkpoint, which cuts them anew."
-            )
+    if (ours := state.keys() & ALL_KEYS) and not is_lazy(p):
+        _check_shapes(state, p)
+        _check_numbers({key: state[key] for key in ours})
 
     def moved(x: Tensor) -> Tensor:
         dtype = state_dtype(p) if x.is_floating_point() else x.dtype
         return x.detach().to(dtype).to(p.device, copy=True)
 
     return {key: moved(x) if torch.is_tensor(x) else x for key, x in state.items()}
+
+
+def _is_of_adam(saved: dict[str, Any]) -> bool:
+    """Whether a checkpoint that is not ours has the options and the state of Adam or AdamW."""
+    has_options = all({"betas", "eps"} <= group.keys() for group in saved["param_groups"])
+    states = [own for own in saved["state"].values() if own and isinstance(own, dict)]
+    return has_options and all({"step", "exp_avg", "exp_avg_sq"} <= own.keys() for own in states)
+
+
+def _check_shapes(state: dict[str, Any], p: Tensor) -> None:
+    shape, is_found = p.shape + (2,) * p.is_complex(), bool(state.keys() & handover.OWN_KEYS)
+    if not isinstance(momentum := state.get("momentum" if is_found else "exp_avg"), Tensor):
+        raise ValueError(f"The checkpoint is damaged: a state lacks its momentum. {REMEDY}")
+    if real(momentum).shape != shape:
+        raise ValueError(
+            f"The checkpoint is for other parameters: it has the shape "
+            f"{tuple(momentum.shape)} where the model has {tuple(p.shape)}. {REMEDY}"
+        )
+    if is_sharded(momentum) and _layout(momentum) != _layout(p):
+        raise ValueError(
+            "The checkpoint holds one rank's shards, and this optimizer's parameters are cut "
+            "otherwise. Save and load with torch.distributed.checkpoint, which cuts them anew."
+        )
+    due = handover.shapes_due(state, p) if is_found else shapes_due(state, momentum.shape)
+    for key, own in due.items():
+        if key not in state or getattr(state[key], "shape", ()) != own:
+            fault = "has the wrong shape in" if key in state else "lacks"
+            raise ValueError(f"The checkpoint is damaged: a state {fault} {key!r}. {REMEDY}")
+
+
+def _check_numbers(state: dict[str, Any]) -> None:
+    for key, x in state.items():
+        x = torch.as_tensor(local(x))
+        # A statistic of the found rate may have overflowed in a run that is sound.
+        is_sound = ~x.isnan() if key in NUMBERS and key != "step" else x.isfinite()
+        if not (x.is_meta or is_sound.all()):
+            raise ValueError(f"The checkpoint is damaged: {key!r} holds NaN or inf. {REMEDY}")
 
 
 def _layout(x: Any) -> object:
