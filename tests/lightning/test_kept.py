@@ -26,19 +26,26 @@ def two_rates(kind, **options):
 def scheduled(kind):
     def configure(module):
         opt = kind(module.parameters())
-        return [opt], [{"scheduler": lr_scheduler.OneCycleLR(opt, 1e-5, 99), "interval": "step"}]
+        return [opt], [{"scheduler": lr_scheduler.OneCycleLR(opt, 1e-2, 30), "interval": "step"}]
 
     return configure
 
 
 @pytest.mark.parametrize(("kind", "decay"), [(AdamW, 0.1), (AdamW, 0), (Adam, 0), (SGD, 0)])
-def test_the_decay_and_the_ratios_are_spiralws(kind, decay):
+def test_adams_rates_and_any_decay_and_ratios_are_spiralws(kind, decay):
     trainer = fit(module := Network(two_rates(kind, weight_decay=decay)), SPIRALCallback())
-    assert_identical(weights(module), looped(Network(two_rates(SPIRALW, weight_decay=decay))))
+    ours = two_rates(SPIRALW, weight_decay=decay, find_rate=kind is SGD)
+    assert_identical(weights(module), looped(Network(ours)))
     moves = [(a - b).abs().mean() for a, b in zip(weights(module), weights(Network()), strict=True)]
     assert moves[0] < 0.02 * moves[-2]
     objective = trainer.callback_metrics["spiral/objective"].item()
     assert objective == pytest.approx(module.error(), rel=0.2)
+
+
+def test_the_modules_schedule_carries_over():
+    fit(module := Network(scheduled(AdamW)), SPIRALCallback())
+    fit(twin := Network(scheduled(SPIRALW)))
+    assert_identical(weights(module), weights(twin))
 
 
 def test_a_strong_decay_shrinks_the_weights_and_the_peak_of_a_cycle_is_no_cap():
@@ -58,7 +65,7 @@ def test_the_module_can_ask_for_its_scheduler(kind):
 
     fit(theirs := Asking(scheduled(Adam)))
     fit(ours := Asking(scheduled(kind)), SPIRALCallback())
-    assert ours.rate == theirs.rate and ours.error() < theirs.error() / 2
+    assert ours.rate == theirs.rate and ours.error() < theirs.error()
 
 
 @pytest.mark.parametrize("kind", [Network, Manual])

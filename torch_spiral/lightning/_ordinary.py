@@ -10,7 +10,6 @@ from torch import Tensor
 from .._optimizer import SPIRAL
 from .._replay.parameters import every
 from .._spiralw import SPIRALW, add_regularizers
-from .._step.groups import REFUSED
 from .._step.sharded.layout import is_sharded
 from ..prox._adapter import Adapter
 from ._groups import Regularizers, is_coupled, matched
@@ -21,6 +20,8 @@ if TYPE_CHECKING:
 
 # The defaults that hold for groups which are added later, and what it means to lack them.
 CARRIED = {"lr": None, "weight_decay": 0.0, "maximize": False}
+# Their rates, betas and eps mean what AdamW's do. The rate of SGD, say, would wreck the model.
+ADAMS = torch.optim.Adam, torch.optim.AdamW, torch.optim.NAdam, torch.optim.RAdam
 
 
 def needs_spiralw(optimizer: Any) -> bool:
@@ -85,17 +86,23 @@ class Ordinary:
 
     def _replace(self, old: Any) -> None:
         """The two share their groups, so the module's schedulers still set the rates."""
-        for group in old.param_groups:
-            group.update(dict.fromkeys(REFUSED, False))
         defaults = {key: old.defaults.get(key, absent) for key, absent in CARRIED.items()}
-        new = SPIRALW(old.param_groups, **defaults)
+        if obeys := isinstance(old, ADAMS):
+            defaults |= {key: old.defaults[key] for key in ("betas", "eps")}
+        for group in old.param_groups:
+            group["differentiable"] = False
+            if not obeys:
+                group.update(amsgrad=False, betas=(0.9, 0.999), eps=1e-8)
+        new = SPIRALW(old.param_groups, **defaults, find_rate=not obeys)
+        new.state.update(old.state if obeys else {})  # of the epochs before `start_epoch`
+        kept = "rate, schedule and weight decay" if obeys else "weight decay and ratios of rates"
         old._opt_called = True  # or a scheduler would warn that it never steps
         self._replaced, self._trainer.strategy.optimizers = old, [new]
         inform(
             self._trainer,
-            f"SPIRALCallback trains with SPIRALW, which keeps the {type(old).__name__}'s weight "
-            "decay and the ratios of its rates, and does not test for convergence. To solve "
-            "without those, pass SPIRALCallback(stop_early=True).",
+            f"SPIRALCallback trains with SPIRALW, which keeps the {type(old).__name__}'s {kept}, "
+            "and does not test for convergence. To solve without those, pass "
+            "SPIRALCallback(stop_early=True).",
         )
 
 
