@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import datetime
+import math
 import os
 import subprocess
 import sys
@@ -223,6 +224,38 @@ def test_spiralw_seldom_waits_and_ends_as_on_the_cpu(simulator, device, regulari
         losses.append(p.loss((p.X @ inner.to(p.X.device), p.y)).mean().item())
     assert losses[1] == pytest.approx(losses[0], rel=0.05)
     assert first or sum(waited[100:120]) <= 2  # a copy to the CPU is a wait too
+
+
+@pytest.mark.filterwarnings("ignore:A gradient held NaN")
+@pytest.mark.parametrize("regularizer", [None, prox.L1(1e-3)], ids=str)
+def test_at_a_given_rate_the_device_skips_by_itself_and_ends_as_the_cpu(
+    simulator, device, regularizer
+):
+    ends, waited = [], []
+    for place in ("cpu", device):
+        tensors = [torch.ones(shape, device=place) for shape in ((13, 131), (131, 13), (5,))]
+        opt, generator = SPIRALW(tensors, 1e-2, regularizer=regularizer), torch.Generator("cpu")
+        for step in range(1, 101):
+            for x in tensors:
+                x.grad = torch.randn(x.shape, generator=generator, device="cpu").to(place) + x / 9
+            before = simulator and simulator.waits
+            opt.step()
+            waited += [step] * (bool(simulator) and simulator.waits > before)
+        ends.append([x.cpu().clone() for x in tensors])
+    torch.testing.assert_close(*ends, atol=0.01, rtol=0)
+    # A regularizer's slope is read as the steps double.
+    assert set(waited) <= ({1, 2, 3, 5, 9, 17, 33, 65, 100} if regularizer else {100})
+
+    tensors[2].grad[0] = math.nan
+    kept = [*tensors, *(x for own in opt.state.values() for x in own.values())]
+    kept = [x for x in kept if torch.is_tensor(x) and x.ndim] + [opt.state[tensors[2]]["step"]]
+    before = [x.clone() for x in kept]
+    for _ in range(30):  # among them some that renew the covariances, and the roots
+        opt.step()
+    assert opt.step_was_skipped and all(map(torch.equal, kept, before))
+    tensors[2].grad[0] = 0
+    opt.step()
+    assert not opt.step_was_skipped and all(x.isfinite().all() for x in kept)
 
 
 def test_collectives_get_tensors_of_the_device(device, tmp_path):
