@@ -13,7 +13,7 @@ from torch_spiral import SPIRAL, SPIRALW, prox
 
 from .. import loopback
 from ..problems import assert_identical
-from ..step.models import stored
+from ..step.models import WAYS, stored
 from . import sharding
 from .sharding import backward, held, network, train, wholes
 
@@ -27,9 +27,26 @@ def scenario(function):
 
 @scenario
 def ddp_is_the_run_of_one_process(rank, world):
-    single, model = network(), DistributedDataParallel(network())
-    found = train(model, SPIRALW(model.parameters()), 12, (rank, world))
-    assert_close(found, train(single, SPIRALW(single.parameters()), 12), rtol=0, atol=1e-9)
+    found = []
+    for way in WAYS.values():
+        single, model = network(), DistributedDataParallel(network())
+        found.append(train(model, way(model.parameters()), 12, (rank, world)))
+        assert_close(found[-1], train(single, way(single.parameters()), 12), rtol=0, atol=1e-9)
+    return found
+
+
+@scenario
+def replicas_stay_equal_beside_a_tensor_of_each_ranks_own(rank, world):
+    model, own = DistributedDataParallel(network()), torch.zeros(21, 140).double()
+    own.grad = torch.full_like(own, 100.0**rank)
+    return train(model, SPIRALW([own, *model.parameters()], 1e-2), 12, (rank, world))
+
+
+@scenario
+def zero_at_a_given_rate_is_the_run_of_one_process(rank, world):
+    single, model = network(), network()
+    found = train(model, ZeroRedundancyOptimizer(model.parameters(), SPIRALW, lr=1e-2), 12)
+    assert_close(found, train(single, SPIRALW(single.parameters(), 1e-2), 12), rtol=0, atol=1e-9)
     return found
 
 
@@ -113,7 +130,7 @@ def zero_keeps_a_slow_group_slow_on_the_rank_that_holds_nothing_else(rank, world
     slow, fast = model[4].up.weight, model[3].weight
     starts = slow.clone(), fast.clone()
     groups = [{"params": [slow], "lr": 1e-6}, {"params": [fast], "lr": 1e-3}]
-    train(model, ZeroRedundancyOptimizer(groups, SPIRALW), 10)
+    train(model, ZeroRedundancyOptimizer(groups, SPIRALW, find_rate=True), 10)
     assert (slow - starts[0]).abs().mean() < 0.01 * (fast - starts[1]).abs().mean()
 
 

@@ -1,6 +1,7 @@
 """SPIRALW on DTensors. The outside answer is the same run in one process, on whole tensors."""
 
 import copy
+import functools
 import math
 from types import SimpleNamespace
 
@@ -22,6 +23,7 @@ from torch.distributed.tensor import parallel
 from torch.testing import assert_close
 
 from torch_spiral import SPIRAL, SPIRALW, prox
+from torch_spiral._step import buckets
 from torch_spiral._step.rate import table
 
 from .. import loopback
@@ -33,13 +35,29 @@ from .sharding import Collectives, backward, fsdp, held, network, train, wholes
 pytestmark = pytest.mark.skipif(sharding.fully_shard is None, reason="it needs FSDP2 on a CPU")
 SCENARIOS = {2: [], 4: []}
 CLOSE = {"rtol": 0, "atol": 1e-9}
+OPTIMIZER = functools.partial(SPIRALW)  # each scenario sets its keywords, for each of the `WAYS`
+WAYS = {"given": {"lr": 1e-2}, "found": {"find_rate": True}}
 
 
 def on(world):
-    return lambda function: SCENARIOS[world].append(function) or function
+    """The scenario runs at a given rate, and then with one that is found."""
+
+    def register(function):
+        @functools.wraps(function)
+        def both_ways(*arguments):
+            found = []
+            for keywords in WAYS.values():
+                OPTIMIZER.keywords.clear(), OPTIMIZER.keywords.update(keywords)
+                found.append(function(*arguments))
+            return found
+
+        SCENARIOS[world].append(both_ways)
+        return both_ways
+
+    return register
 
 
-def compared(shard, steps=12, build=SPIRALW, share=(0, 1), **sizes):
+def compared(shard, steps=12, build=OPTIMIZER, share=(0, 1), **sizes):
     single, model = network(**sizes), shard(network(**sizes))
     expected = train(single, build(single.parameters()), steps)
     assert_close(found := train(model, build(model.parameters()), steps, share), expected, **CLOSE)
@@ -56,7 +74,7 @@ def with_regularizers(parameters):
         7: prox.NonNegative(),
         8: prox.Nuclear(0.01),
     }
-    return SPIRALW([{"params": p, "regularizer": rules.get(i)} for i, p in enumerate(parameters)])
+    return OPTIMIZER([{"params": p, "regularizer": rules.get(i)} for i, p in enumerate(parameters)])
 
 
 @on(2)
@@ -74,7 +92,7 @@ def sequence_parallelism_leaves_partial_gradients(rank, world):
     torch.manual_seed(0)
     model = copy.deepcopy(single := nn.LayerNorm(6).double())
     parallel.parallelize_module(model, init_device_mesh("cpu", (2,)), parallel.SequenceParallel())
-    optimizers = SPIRALW(single.parameters()), SPIRALW(model.parameters())
+    optimizers = OPTIMIZER(single.parameters()), OPTIMIZER(model.parameters())
     for step in range(5):
         x = draw(step, 3, 4, 6).double()
         (single(x) - x).square().sum().backward()
@@ -88,13 +106,14 @@ def sequence_parallelism_leaves_partial_gradients(rank, world):
 
 @on(2)
 def regularizers_act_on_whole_tensors(rank, world):
-    found = compared(fsdp, 30, with_regularizers)
-    assert not any(found[index].all() for index in (0, 2, 6, 7))
+    steps, zeroed = (80, (0, 2, 6)) if "lr" in OPTIMIZER.keywords else (30, (0, 2, 6, 7))
+    found = compared(fsdp, steps, with_regularizers)
+    assert not any(found[index].all() for index in zeroed) and found[7].min() >= 0
     mask = next(fsdp(network()).parameters()).detach()
     with pytest.raises(TypeError, match=r"strength is a DTensor.*full_tensor"):
         prox.L1(mask.abs())
     with pytest.raises(TypeError, match=r"SimpleNamespace holds a DTensor.*full_tensor"):
-        SPIRALW([mask], regularizer=SimpleNamespace(value=torch.sum, prox=torch.mul, mask=mask))
+        OPTIMIZER([mask], regularizer=SimpleNamespace(value=torch.sum, prox=torch.mul, mask=mask))
     return found
 
 
@@ -102,17 +121,22 @@ def regularizers_act_on_whole_tensors(rank, world):
 def a_cap_rates_and_several_packs(rank, world):
     def build(parameters):
         first, *rest = parameters
-        return SPIRALW([{"params": [first], "lr": 1e-4}, {"params": rest}], max_lr=1e-4)
+        return OPTIMIZER([{"params": [first], "lr": 1e-4}, {"params": rest}], max_lr=1e-4)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(table, "LARGEST_SHARDED_PACK", 1)
+        patch.setattr(buckets, "LARGEST", 1)
         return compared(fsdp, build=build)
 
 
 @on(2)
 def bfloat16_trains_and_resumes(rank, world):
     model, twin = (fsdp(network(dtype=torch.bfloat16)) for _ in range(2))
-    first, opt, other = backward(model, 0), SPIRALW(model.parameters()), SPIRALW(twin.parameters())
+    first, opt, other = (
+        backward(model, 0),
+        OPTIMIZER(model.parameters()),
+        OPTIMIZER(twin.parameters()),
+    )
     train(model, opt, 30)
     twin.load_state_dict(model.state_dict())
     other.load_state_dict(stored(opt.state_dict()))
@@ -124,8 +148,8 @@ def bfloat16_trains_and_resumes(rank, world):
 @on(2)
 def a_rank_holds_its_share_of_the_state(rank, world):
     single, model = network(width=64, hidden=256), fsdp(network(width=64, hidden=256))
-    train(single, whole := SPIRALW(single.parameters()), 2)
-    train(model, opt := SPIRALW(model.parameters()), 2)
+    train(single, whole := OPTIMIZER(single.parameters()), 2)
+    train(model, opt := OPTIMIZER(model.parameters()), 2)
     assert held(opt) < 1.05 * held(whole) / world
 
 
@@ -134,7 +158,7 @@ def more_tensors_need_no_more_collectives(rank, world):
     counts = []
     for blocks in (1, 4):
         model = fsdp(network(blocks))
-        opt = SPIRALW(model.parameters(), regularizer=prox.TopK(20), max_lr=1e-3)
+        opt = OPTIMIZER(model.parameters(), regularizer=prox.GroupL1(1e-3), max_lr=1e-3)
         for step in range(3):
             backward(model, step)
             with Collectives() as mode:
@@ -145,7 +169,7 @@ def more_tensors_need_no_more_collectives(rank, world):
 
 def skips_together(rank, shard):
     single, model = network(), shard(network())
-    expected, opt = train(single, SPIRALW(single.parameters()), 4), SPIRALW(model.parameters())
+    expected, opt = train(single, OPTIMIZER(single.parameters()), 4), OPTIMIZER(model.parameters())
     for step in range(4):
         backward(model, step)
         if rank == 1:  # in turn a sharded and a replicated one, under tensor parallelism
@@ -175,6 +199,7 @@ def resumed(form, source, target, name):
     )
     saved = get_model_state_dict(model, options=options)
     saved = {"model": saved, "opt": get_optimizer_state_dict(model, opt, options=options)}
+    name = f"{name}, {OPTIMIZER.keywords}"
     if options.full_state_dict:
         saved, options.cpu_offload = stored(saved), False
         options.broadcast_from_rank0 = form == "broadcast"
@@ -216,12 +241,23 @@ def a_checkpoint_goes_from_shards_to_wholes_and_back(rank, world):
 
 @on(2)
 def a_plain_state_dict_of_wholes_loads_and_one_of_shards_is_refused(rank, world):
-    train(single := network(), whole_opt := SPIRALW(single.parameters()), 3)
-    opt = SPIRALW((model := fsdp(copy.deepcopy(single))).parameters())
+    train(single := network(), whole_opt := OPTIMIZER(single.parameters()), 3)
+    opt = OPTIMIZER((model := fsdp(copy.deepcopy(single))).parameters())
     opt.load_state_dict(whole_opt.state_dict())
     assert_close(train(model, opt, range(3, 6)), train(single, whole_opt, range(3, 6)), **CLOSE)
     with pytest.raises(ValueError, match=r"one rank's shards.*torch\.distributed\.checkpoint"):
         whole_opt.load_state_dict(opt.state_dict())
+
+
+@on(2)
+def a_sharded_checkpoint_of_another_kind_goes_on_as_in_one_process(rank, world):
+    def continued(model, first):
+        train(model, old := first(model.parameters()), 3)
+        (opt := SPIRALW(model.parameters(), 1e-3)).load_state_dict(old.state_dict())
+        return train(model, opt, range(3, 6))
+
+    first = torch.optim.AdamW if "lr" in OPTIMIZER.keywords else OPTIMIZER
+    assert_close(continued(fsdp(network()), first), continued(network(), first), **CLOSE)
 
 
 @on(2)
