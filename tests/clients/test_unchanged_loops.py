@@ -1,5 +1,7 @@
 """A bare `step()` inside real packages, whose loops were written for Adam."""
 
+import functools
+
 import pytest
 import torch
 
@@ -63,7 +65,7 @@ def test_transformers_trainer_trains_and_resumes(tmp_path):
 def with_lora(model):
     import peft
 
-    config = peft.LoraConfig(task_type="SEQ_CLS", r=4, target_modules="all-linear")
+    config = peft.LoraConfig(task_type="SEQ_CLS", r=16, target_modules="all-linear")
     return peft.get_peft_model(model, config)
 
 
@@ -74,8 +76,9 @@ def with_lora(model):
 )
 def test_spiralw_under_transformers_trainer_trains_and_resumes(tmp_path, how):
     adamw = fit(tmp_path, None, learning_rate=3e-4, **how | {"by_class": False})
-    assert (ours := fit(folder := tmp_path / "ours", SPIRALW, **how)) < adamw
-    assert fit(tmp_path, SPIRALW, str(folder / "checkpoint-100"), **how) == ours
+    kind = functools.partial(SPIRALW, lr=3e-4, weight_decay=0)
+    assert (ours := fit(folder := tmp_path / "ours", kind, **how)) < adamw
+    assert fit(tmp_path, kind, str(folder / "checkpoint-100"), **how) == ours
 
 
 @pytest.mark.parametrize("kind", [SPIRALW, SPIRAL])
