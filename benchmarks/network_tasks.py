@@ -176,6 +176,7 @@ def delays() -> Task:
     )
 
 
+@functools.cache
 def docstrings() -> Task:
     """Which package of the standard library a docstring comes from."""
     try:
