@@ -11,6 +11,9 @@ from .report import SKIPPED, MissingError, with_tables
 DOCS = Path(__file__).parents[1] / "docs"
 SECTIONS = (
     "validation",
+    "untuned",
+    "scripts",
+    "no_rate",
     "pretrained",
     "step_costs",
     "networks",

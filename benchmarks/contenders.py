@@ -2,8 +2,6 @@
 
 import math
 import time
-import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -14,8 +12,9 @@ import torch_spiral
 
 from .jobs import Job
 
-OURS, LEFT_IN = "SPIRALW", "SPIRALW, with AdamW's arguments"
+OURS, FOUND = "SPIRALW", "SPIRALW, no rate"
 ADAM, MUON, SCHEDULE_FREE, PRODIGY = "AdamW", "Muon", "Schedule-Free", "Prodigy"
+KINDS = {ADAM: torch.optim.AdamW, OURS: torch_spiral.SPIRALW}  # which get the same arguments
 DECAY, WARM_UP = 0.1, 0.05  # on matrices; the share of the steps
 
 
@@ -60,12 +59,8 @@ def groups(parameters: list[nn.Parameter], decay: float) -> list[dict[str, Any]]
 
 def optimizer(name: str, model: nn.Module, rate: float, steps: int, decay: float = DECAY) -> Any:
     trained = [p for p in model.parameters() if p.requires_grad]
-    if name == OURS:
+    if name == FOUND:
         return torch_spiral.SPIRALW(trained)
-    if name == LEFT_IN:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "SPIRALW needs no")
-            return torch_spiral.SPIRALW(groups(trained, decay), rate, (0.9, 0.95), fused=True)
     if name == SCHEDULE_FREE:
         from schedulefree import AdamWScheduleFree
 
@@ -76,7 +71,7 @@ def optimizer(name: str, model: nn.Module, rate: float, steps: int, decay: float
         return Prodigy(groups(trained, decay), rate, safeguard_warmup=True)
     if name == MUON:
         return MuonAndAdam(model, rate, decay)
-    return torch.optim.AdamW(groups(trained, decay), rate, fused=True)
+    return KINDS[name](groups(trained, decay), rate, fused=True)
 
 
 def schedule(step: int, steps: int) -> float:
@@ -85,17 +80,17 @@ def schedule(step: int, steps: int) -> float:
 
 
 def train(
-    job: Job, name: str, rate: float, seed: int, points: int = 1, build: Callable = optimizer
+    job: Job, name: str, rate: float, seed: int, points: int = 1, *, scheduled: bool = True
 ) -> Curve:
     """With so many `points` on the curve."""
     model, curve, seconds = job.model(seed), Curve([], []), 0.0
     marks = {round(job.steps * (index + 1) / points) for index in range(points)}
     start = time.perf_counter()
-    opt = build(name, model, rate, job.steps)
+    opt = optimizer(name, model, rate, job.steps)
     for step, (x, y) in enumerate(job.batches(seed)):
         if name == SCHEDULE_FREE:
             opt.train()
-        elif name != OURS:
+        elif scheduled and name != FOUND:
             for group in opt.param_groups:
                 group["lr"] = rate * schedule(step, job.steps)
         model.zero_grad()

@@ -222,7 +222,7 @@ def passes_of(task: parts.Task, passes: int, rate: float = 3e-3, **changes: obje
 
 
 def jobs(folder: Path | None) -> dict[str, Callable[[], Job]]:
-    """Those that the step was developed on."""
+    """Those that the step without a rate was developed on."""
     tasks = parts.tasks(folder)
     return {
         "language": lambda: Job(lambda: LanguageModel(48), *source_code(), 16, 900),
@@ -245,5 +245,5 @@ def jobs(folder: Path | None) -> dict[str, Callable[[], Job]]:
 
 
 def unseen_jobs(folder: Path | None) -> dict[str, Callable[[], Job]]:
-    """Those that had no say in the step's constants."""
+    """Those that had no say in the constants of that step."""
     return {"digits, BatchNorm": digits, "denoising": lambda: denoising(folder), "n-gram": n_gram}

@@ -39,10 +39,17 @@ def spiralw() -> None:
     size = sum(p.nbytes for p in model.parameters())
     gradients = sum(p.grad.nbytes for p in model.parameters())
     for name, kind in {"SPIRALW": SPIRALW, "AdamW, foreach": torch.optim.AdamW}.items():
-        opt = kind(model.parameters(), foreach=True)
+        opt = kind(model.parameters(), 1e-3, foreach=True)
         peak = peak_bytes(lambda opt=opt: [opt.step() for _ in range(3)])
         state = sum(x.nbytes for own in opt.state.values() for x in own.values())
         row(name, (gradients + state) / size, (gradients + peak) / size)
+    for dtype in (torch.float32, torch.bfloat16):
+        table = torch.zeros(100_000, 1000, dtype=dtype)
+        opt, table.grad, size = SPIRALW([table], 1e-3), torch.ones_like(table), table.nbytes
+        peak = peak_bytes(lambda opt=opt: [opt.step() for _ in range(2)])
+        state = sum(x.nbytes for x in opt.state[table].values())
+        label = f"SPIRALW, a table of 100 million in {str(dtype).removeprefix('torch.')}"
+        row(label, 1 + state / size, 1 + peak / size)
 
 
 def sweeps() -> None:

@@ -7,10 +7,10 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from .contenders import ADAM, OURS, optimizer, train
+from .contenders import ADAM, OURS, train
 from .jobs import Job, LowRankAdapter
 from .network_tasks import Rows
-from .report import Cost, Ratio, heading, row
+from .report import Ratio, heading, row
 from .validation import SEEDS, best_rate, tuned
 
 MODEL, CONTEXT, BATCH, STEPS, HELD_OUT = "distilbert/distilgpt2", 64, 4, 40, 32
@@ -48,30 +48,22 @@ def source_code() -> tuple[Rows, Rows]:
     return rows([f for i, f in enumerate(files) if i % 10], None), rows(files[::10], HELD_OUT)
 
 
-def capped(name: str, model: nn.Module, rate: float, steps: int) -> torch.optim.Optimizer:
-    opt = optimizer(name, model, rate, steps)
-    opt.param_groups[0]["max_lr"] = rate
-    return opt
-
-
 def run(folder: Path | None) -> list[Ratio]:
     data = source_code()
-    columns = "at the start", ADAM, "its rate", OURS, "with that as `max_lr`", "seconds a step"
+    columns = "at the start", ADAM, "its rate", OURS, "seconds a step"
     heading("A pretrained language model: the last validation loss", ["job", *columns, "AdamW's"])
     for label, adapted, first in (("in full", False, 3e-4), ("LoRA", True, 1e-2)):
         job = Job(lambda own=adapted: LanguageModel(adapted=own), *data, BATCH, STEPS, rate=first)
         key = f"{MODEL.partition('/')[2]}, {label}"
         rate, start = best_rate(key, job, ADAM), job.validation_loss(job.model(0))
-        ours = [train(job, OURS, 1.0, seed) for seed in SEEDS]
-        with_cap = train(job, OURS, rate, 0, build=capped).losses[-1]
+        ours = [train(job, OURS, rate, seed) for seed in SEEDS]
         short = Job(job.build, *data, BATCH, STEPS // 5)
         row(
             label,
             start,
-            Cost(tuned(key, job, ADAM)),
+            f"{statistics.fmean(tuned(key, job, ADAM)):.3f}",
             rate,
-            Cost([curve.losses[-1] for curve in ours]),
-            with_cap,
+            f"{statistics.fmean(curve.losses[-1] for curve in ours):.3f}",
             statistics.median(curve.seconds[-1] for curve in ours) / STEPS,
             train(short, ADAM, rate, 0).seconds[-1] / short.steps,
         )

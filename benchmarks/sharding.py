@@ -14,12 +14,13 @@ from torch.distributed.fsdp import fully_shard
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_spiral import SPIRALW
-from torch_spiral._step.member import Member, Settings
-from torch_spiral._step.rate import cadence, distance, state
+from torch_spiral._step import state
+from torch_spiral._step.blocks import blocks_for
+from torch_spiral._step.shampoo import keys_used
 
 from .report import Ratio, heading, row
 
-WIDTH, LAYERS, STEPS, MB = 512, 3, 32, 1e6
+WIDTH, LAYERS, FIRST, STEPS, MB = 512, 3, 100, 32, 1e6
 # Llama 2 7B: 32 layers of width 4096 with a feed-forward of 11008, and 32000 tokens.
 LLAMA = [*[(4096, 4096)] * 4, *[(11008, 4096)] * 2, (4096, 11008), (4096,), (4096,)] * 32
 LLAMA += [(32000, 4096), (32000, 4096), (4096,)]
@@ -60,10 +61,10 @@ def work(rank: int, world: int, folder: str) -> None:
         model = transformer()
         for module in (*model[1:-1], model):
             fully_shard(module, mesh=mesh)
-        opt, tokens = kind(model.parameters()), torch.randint(256, (1, 8))
+        opt, tokens = kind(model.parameters(), 1e-3), torch.randint(256, (1, 8))
         with Traffic() as fsdp:
             nn.functional.cross_entropy(model(tokens)[0], tokens[0]).backward()
-        for _ in range(cadence.FIRST_STEPS):
+        for _ in range(FIRST):
             opt.step()
         with Traffic() as own:
             for _ in range(STEPS):
@@ -85,20 +86,16 @@ def work(rank: int, world: int, folder: str) -> None:
 
 def calculated(shapes: list[tuple[int, ...]], ranks: int) -> tuple[float, float]:
     """The megabytes of state that a rank holds, and those that it sends in a step, on average."""
-    held = travels = reduced = 0.0
-    renews = 1 / cadence.LONGEST_ROOT_PERIOD
-    for shape in shapes:
-        samples = distance.samples(math.prod(shape))
-        member = Member(torch.empty(shape, device="meta"), None, {}, Settings())
-        own = state.first_state(member, torch.empty(1 + samples, device="meta"))
-        blocks = sum(x.numel() for key, x in own.items() if key.endswith("root"))
-        diagonal = sum(own[key].numel() for key in state.DIAGONAL_KEYS if key in own)
-        held += sum(x.numel() / (ranks if x.ndim else 1) for x in own.values())
-        # The roots go out always and come back when renewed. The covariances go when they are used.
-        travels += 2 * (math.prod(shape) + diagonal) + blocks * (1 + renews)
-        travels += blocks * (2 * cadence.SHARE + renews * (1 - cadence.SHARE))
-        reduced += 2 * samples * cadence.SHARE
-    return 4 * held / MB, 4 * (travels / ranks + 2 * reduced) * (1 - 1 / ranks) / MB
+    held = travels = 0.0
+    for shape in map(torch.Size, shapes):
+        own = state.moment_shapes(shape, blocks := blocks_for(shape))
+        held += sum(map(math.prod, own.values()))
+        if blocks:  # the gradient goes to its owner and comes back, and so does the state in use
+            keys = (
+                key for step in range(STEPS) for used in keys_used(FIRST + 1 + step) for key in used
+            )
+            travels += 2 * shape.numel() + sum(math.prod(own.get(key, [0])) for key in keys) / STEPS
+    return 4 * held / ranks / MB, 4 * travels / ranks * (1 - 1 / ranks) / MB
 
 
 def run(folder: Path) -> list[Ratio]:
@@ -121,5 +118,8 @@ def run(folder: Path) -> list[Ratio]:
     row("AdamW's state", 2 * 4 * weights / ranks / MB)
     row("What SPIRALW sends in a step", sent)
     row("What FSDP2 sends in a step, in bfloat16", 3 * 2 * weights * (1 - 1 / ranks) / MB)
-    row("The largest whole gradient that an owner gets", 4 * max(map(math.prod, LLAMA)) / MB)
+    row(
+        "The largest whole gradient that an owner gets",
+        4 * max(math.prod(own) for own in LLAMA if blocks_for(torch.Size(own))) / MB,
+    )
     return []

@@ -1,22 +1,27 @@
-"""What a step of SPIRALW costs on a large model: seconds, and waits for the device."""
+"""What a step of SPIRALW costs in seconds and in operations."""
 
-import contextlib
 import statistics
 from collections.abc import Callable
 from pathlib import Path
 from unittest import mock
 
 import torch
-from torch import Tensor, nn
+from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_spiral import SPIRALW
+from torch_spiral._step import moves
 
 from .jobs import LanguageModel, source_code
 from .network_tasks import cross_entropy
 from .report import Cost, Ratio, heading, row, timed
 
 SPANS = {"steps 1 to 32": range(32), "steps 101 to 132": range(100, 132)}
-READS = ("item", "tolist", "numpy", "__bool__", "__float__", "__int__")
+LAYER = [(768, 2304), (768, 768), (768, 3072), (3072, 768), (2304,), (3072,), *[(768,)] * 6]
+SHAPES = {
+    "GPT-2": [(50257, 768), (1024, 768), (768,), (768,), *LAYER * 12],
+    "LoRA of rank 16": [(16, 4096), (4096, 16)] * 224,
+}
 
 
 def transformer() -> nn.Module:
@@ -39,7 +44,7 @@ def once(function: Callable[[], object]) -> float:
 def step_seconds() -> list[Ratio]:
     """Both optimizers get the same gradients, which are renewed at every fourth step."""
     model, twin, gradient, steps = transformer(), transformer(), [], []
-    optimizers = SPIRALW(model.parameters()), torch.optim.AdamW(twin.parameters(), fused=True)
+    optimizers = SPIRALW(model.parameters(), 1e-3), torch.optim.AdamW(twin.parameters(), fused=True)
     for step in range(132):
         if not step % 4:
             gradient.append(once(lambda step=step: backward(model, step)))
@@ -58,19 +63,56 @@ def step_seconds() -> list[Ratio]:
     return ratios
 
 
-def waits() -> None:
-    heading("Steps 101 to 300 of a small transformer", ["steps that read a tensor"])
-    model, reading = LanguageModel(48), set()
-    cross_entropy(model((text := source_code()[0])[0][:16]), text[1][:16]).backward()
-    opt = SPIRALW(model.parameters())
-    with contextlib.ExitStack() as stack:
-        for name in READS:
-            real = getattr(Tensor, name)
-            counted = lambda x, real=real: reading.add(step) or real(x)  # noqa: E731
-            stack.enter_context(mock.patch.object(Tensor, name, counted))
-        for step in range(300):  # noqa: B007
-            opt.step()
-    row(sum(step >= 100 for step in reading))
+def small_step() -> Ratio:
+    """Both optimizers get the same gradients, and take turns."""
+    heading(
+        "A step of the small language model, in milliseconds",
+        ["mean of", "SPIRALW", "plain AdamW", "ratio"],
+    )
+    model, twin, steps = LanguageModel(48), LanguageModel(48), []
+    optimizers = SPIRALW(model.parameters(), 1e-3), torch.optim.AdamW(twin.parameters())
+    for x, y in zip(*(part[: 16 * 900].split(16) for part in source_code()[0]), strict=True):
+        model.zero_grad()
+        cross_entropy(model(x), y).backward()
+        for p, q in zip(model.parameters(), twin.parameters(), strict=True):
+            q.grad = p.grad.clone()
+        steps.append([1e3 * once(opt.step) for opt in optimizers])
+    ours, theirs = map(statistics.fmean, zip(*steps[100:], strict=True))
+    row("steps 101 to 900", ours, theirs, ours / theirs)
+    return Ratio.of("the small language model: plain", Cost([ours]), Cost([theirs]))
+
+
+class Operations(TorchDispatchMode):
+    """Counts those that are no views."""
+
+    count = 0
+
+    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+        self.count += not (function.is_view or function.__name__.startswith("_unsafe_view"))
+        return function(*arguments, **keywords or {})
+
+
+def operations() -> None:
+    """On `meta`, which has the buckets of an accelerator, and where any read would raise."""
+    heading("Operations a step", ["shapes", "tensors", "steps 1 to 32", "steps 101 to 132"])
+    for label, shapes in SHAPES.items():
+        tensors, counts = [torch.empty(shape, device="meta") for shape in shapes], []
+        opt = SPIRALW(tensors, 1e-3)
+        for x in tensors:
+            x.grad = torch.empty_like(x)
+        for _ in range(132):
+            # Each call of this ends in one kernel that `meta` lacks.
+            with (
+                mock.patch.object(moves, "nesterov", wraps=moves.nesterov) as last,
+                Operations() as seen,
+            ):
+                opt.step()
+            counts.append(seen.count + last.call_count)
+        row(
+            label,
+            len(shapes),
+            *(statistics.fmean(counts[i] for i in span) for span in SPANS.values()),
+        )
 
 
 def sparse_table() -> Ratio:
@@ -79,7 +121,10 @@ def sparse_table() -> Ratio:
         ["mean of", "SPIRALW", "SparseAdam", "ratio"],
     )
     tables = [nn.Embedding(500_000, 64, sparse=True) for _ in range(2)]
-    optimizers = SPIRALW(tables[0].parameters()), torch.optim.SparseAdam(tables[1].parameters())
+    optimizers = (
+        SPIRALW(tables[0].parameters(), 1e-3),
+        torch.optim.SparseAdam(tables[1].parameters()),
+    )
     steps = []
     for _ in range(300):
         rows = torch.randint(500_000, (256,))
@@ -87,13 +132,12 @@ def sparse_table() -> Ratio:
             table.zero_grad()
             table(rows).square().mean().backward()
         steps.append([1e3 * once(opt.step) for opt in optimizers])
-    for label, span in {"steps 3 to 100": steps[2:100], "steps 101 to 300": steps[100:]}.items():
-        ours, theirs = map(statistics.fmean, zip(*span, strict=True))
-        row(label, ours, theirs, ours / theirs)
+    ours, theirs = map(statistics.fmean, zip(*steps[2:], strict=True))
+    row("steps 3 to 300", ours, theirs, ours / theirs)
     return Ratio.of("256 rows: SparseAdam", Cost([ours]), Cost([theirs]))
 
 
 def run(folder: Path | None) -> list[Ratio]:
     ratios = step_seconds()
-    waits()
-    return [*ratios, sparse_table()]
+    operations()
+    return [*ratios, small_step(), sparse_table()]

@@ -11,6 +11,7 @@ NAMED = 3  # of the losses in a row, the worst
 ROWS = (
     ("`SPIRALW`, to AdamW's last validation loss", "Tuned AdamW", "validation", "AdamW"),
     ("`SPIRALW`, a batch of a large transformer", "Fused AdamW", "step_costs", "fused"),
+    ("`SPIRALW`, a step of a small transformer", "Plain AdamW", "step_costs", "plain"),
     ("`SPIRALW`, a step on a sparse embedding", "SparseAdam", "step_costs", "SparseAdam"),
     (
         "`SPIRAL` on networks, to the objective of AdamW's 15 passes",

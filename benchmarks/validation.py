@@ -1,4 +1,4 @@
-"""SPIRALW against tuned peers, by the loss on held-out data."""
+"""SPIRALW with tuned AdamW's arguments, against that and Muon, by the loss on held-out data."""
 
 import math
 import statistics
@@ -6,18 +6,22 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from . import jobs
-from .contenders import ADAM, LEFT_IN, MUON, OURS, PRODIGY, SCHEDULE_FREE, Curve, train
+from .contenders import ADAM, MUON, OURS, PRODIGY, Curve, train
 from .jobs import Job
 from .report import Cost, Ratio, geometric_mean, heading, row, unless_missing
 from .tuning import remembered, search_rate
 
-SEEDS, PEERS = range(3), (ADAM, MUON, SCHEDULE_FREE, PRODIGY)
-TIMED, POINTS, TIMED_POINTS = ("language", "wide language"), 6, 30
+SEEDS = range(3)
+TIMED, TIMED_POINTS = ("language", "wide language"), 30
 
 
-def last_loss(label: str, job: Job, name: str, rate: float, seed: int) -> float:
+def last_loss(
+    label: str, job: Job, name: str, rate: float, seed: int, *, scheduled: bool = True
+) -> float:
+    """A peer's."""
     key = f"{label}, {job.steps} steps, {name}, rate {rate:.2g}, seed {seed}"
-    return remembered(key, lambda: train(job, name, rate, seed).losses[-1])
+    key += "" if scheduled else ", constant"
+    return remembered(key, lambda: train(job, name, rate, seed, scheduled=scheduled).losses[-1])
 
 
 def best_rate(label: str, job: Job, name: str) -> float:
@@ -36,38 +40,29 @@ def race(label: str, job: Job) -> Iterator[tuple[Curve, Curve]]:
     """Our run and AdamW's for each seed, in turns, so that a drift in speed strikes both."""
     rate = best_rate(label, job, ADAM)
     for seed in SEEDS:
-        yield train(job, OURS, 1.0, seed, TIMED_POINTS), train(job, ADAM, rate, seed)
+        yield train(job, OURS, rate, seed, TIMED_POINTS), train(job, ADAM, rate, seed)
 
 
-def losses(title: str, builders: dict[str, Callable[[], Job]]) -> dict[str, list]:
+def losses(builders: dict[str, Callable[[], Job]]) -> dict[str, list]:
     """Print a table, and return the races that were run for it."""
-    columns = "over AdamW's", "over Muon's", "over its own least", "with AdamW's arguments"
-    heading(title, ["job", OURS, *PEERS, *columns])
+    columns = "over AdamW's", "Muon's over AdamW's"
+    heading("The last validation loss", ["job", "rate", OURS, ADAM, MUON, *columns])
     races, table = {}, []
     for label, build in builders.items():
         with unless_missing(label):
-            job = build()
+            rate = best_rate(label, job := build(), ADAM)
             if label in TIMED:
                 races[label] = [*race(label, job)]
                 curves = [ours for ours, _ in races[label]]
             else:
-                curves = [train(job, OURS, 1.0, seed, POINTS) for seed in SEEDS]
+                curves = [train(job, OURS, rate, seed) for seed in SEEDS]
             ours = statistics.fmean(curve.losses[-1] for curve in curves)
-            least = statistics.fmean(min(curve.losses) for curve in curves)
-            theirs = [statistics.fmean(tuned(label, job, name)) for name in PEERS]
-            left_in = train(job, LEFT_IN, best_rate(label, job, ADAM), 0).losses[-1]
-            ratios = (
-                ours / theirs[0],
-                ours / theirs[1],
-                ours / least,
-                left_in / curves[0].losses[-1],
-            )
-            table.append([*(loss / theirs[0] for loss in (ours, *theirs)), *ratios])
-            row(label, *(f"{loss:.4g}" for loss in (ours, *theirs)), *(f"{x:.3f}" for x in ratios))
-    row(
-        "geometric mean, as a ratio",
-        *(f"{geometric_mean(x):.3f}" for x in zip(*table, strict=True)),
-    )
+            adamws, muons = (statistics.fmean(tuned(label, job, name)) for name in (ADAM, MUON))
+            table.append((ours / adamws, muons / adamws))
+            cells = (f"{loss:.4g}" for loss in (ours, adamws, muons))
+            row(label, rate, *cells, *(f"{x:.3f}" for x in table[-1]))
+    means = map(geometric_mean, zip(*table, strict=True))
+    row("geometric mean", *[""] * 4, *(f"{x:.3f}" for x in means))
     return races
 
 
@@ -88,6 +83,4 @@ def seconds(races: dict[str, list[tuple[Curve, Curve]]]) -> Iterator[Ratio]:
 
 
 def run(folder: Path | None) -> list[Ratio]:
-    races = losses("The last validation loss", jobs.jobs(folder))
-    losses("The last validation loss on unseen jobs", jobs.unseen_jobs(folder))
-    return [*seconds(races)]
+    return [*seconds(losses(jobs.jobs(folder) | jobs.unseen_jobs(folder)))]
