@@ -1,4 +1,4 @@
-"""SPIRALW with tuned AdamW's arguments, against that and Muon, by the loss on held-out data."""
+"""SPIRALW against tuned AdamW, with the same arguments, by the loss on held-out data."""
 
 import math
 import statistics
@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from . import jobs
-from .contenders import ADAM, MUON, OURS, PRODIGY, Curve, train
+from .contenders import ADAM, OURS, PRODIGY, Curve, train
 from .jobs import Job
 from .report import Cost, Ratio, geometric_mean, heading, row, unless_missing
 from .tuning import remembered, search_rate
@@ -45,9 +45,8 @@ def race(label: str, job: Job) -> Iterator[tuple[Curve, Curve]]:
 
 def losses(builders: dict[str, Callable[[], Job]]) -> dict[str, list]:
     """Print a table, and return the races that were run for it."""
-    columns = "over AdamW's", "Muon's over AdamW's"
-    heading("The last validation loss", ["job", "rate", OURS, ADAM, MUON, *columns])
-    races, table = {}, []
+    heading("The last validation loss", ["job", "rate", OURS, ADAM, "ratio"])
+    races, ratios = {}, []
     for label, build in builders.items():
         with unless_missing(label):
             rate = best_rate(label, job := build(), ADAM)
@@ -57,12 +56,10 @@ def losses(builders: dict[str, Callable[[], Job]]) -> dict[str, list]:
             else:
                 curves = [train(job, OURS, rate, seed) for seed in SEEDS]
             ours = statistics.fmean(curve.losses[-1] for curve in curves)
-            adamws, muons = (statistics.fmean(tuned(label, job, name)) for name in (ADAM, MUON))
-            table.append((ours / adamws, muons / adamws))
-            cells = (f"{loss:.4g}" for loss in (ours, adamws, muons))
-            row(label, rate, *cells, *(f"{x:.3f}" for x in table[-1]))
-    means = map(geometric_mean, zip(*table, strict=True))
-    row("geometric mean", *[""] * 4, *(f"{x:.3f}" for x in means))
+            theirs = statistics.fmean(tuned(label, job, ADAM))
+            ratios.append(ours / theirs)
+            row(label, rate, f"{ours:.4g}", f"{theirs:.4g}", f"{ratios[-1]:.3f}")
+    row("geometric mean", "", "", "", f"{geometric_mean(ratios):.3f}")
     return races
 
 
