@@ -32,7 +32,7 @@ OPTIONS = {
     "adaptive": {"kernel": kernels.Quartic(), **PAPER},
     "random": {"direction": directions.Broyden(3), "sweep": "random"},
 }
-NETWORKS = {"loop": 3, "bare": 3, "SPIRALW": 4}  # with the first format that has each
+NETWORKS = {"loop": 3, "bare": 3, "SPIRALW": 4, "rate": 5}  # with the first format that has each
 
 
 def build(name):
@@ -64,6 +64,12 @@ def image():
 
 def network(way):
     """A network and its optimizer, which sweeps."""
+    if way == "rate":  # wide enough to be whitened
+        model = torch.nn.Sequential(
+            torch.nn.Linear(12, 12), torch.nn.Tanh(), torch.nn.Linear(12, 1)
+        )
+        torch.nn.utils.vector_to_parameters(X.flatten()[:169] / 4, model.double().parameters())
+        return model, SPIRALW(model.parameters(), 0.01, regularizer=prox.L1(1e-3))
     model = torch.nn.Sequential(torch.nn.Linear(12, 8), torch.nn.Tanh(), torch.nn.Linear(8, 1))
     torch.nn.utils.vector_to_parameters(X.flatten()[:113] / 4, model.double().parameters())
     if way == "SPIRALW":

@@ -112,8 +112,9 @@ def test_stored_sweeps_load_whole_and_go_on(version, way, form):
         model.load_state_dict(saved["model"])
         opt.load_state_dict(saved["state"])
     both = copy.deepcopy((opt.state_dict(), saved["state"]))
-    loaded, expected = both if way == "SPIRALW" else (own["spiral"] for own in both)
-    for group in loaded["param_groups"] + expected["param_groups"] if way == "SPIRALW" else ():
+    is_spiralw = way in ("SPIRALW", "rate")
+    loaded, expected = both if is_spiralw else (own["spiral"] for own in both)
+    for group in loaded["param_groups"] + expected["param_groups"] if is_spiralw else ():
         assert version <= group.pop("format_version") <= FORMAT_VERSION
     if version == 3 and way == "loop":
         assert_converted(loaded["sweeps"].pop("steps"), expected["sweeps"].pop("steps"))
@@ -122,6 +123,15 @@ def test_stored_sweeps_load_whole_and_go_on(version, way, form):
         assert_converted(loaded.pop("bare"), expected.pop("bare")["steps"])
     assert_identical(loaded, expected)
     assert [runs.train(model, opt, way) for _ in range(3)][-1] < saved["loss"] / 2
+
+
+def test_a_run_of_format_4_goes_on_at_a_given_rate():
+    saved, (model, _) = fixture("runs_4")["SPIRALW"], runs.network("SPIRALW")
+    model.load_state_dict(saved["model"])
+    opt = torch_spiral.SPIRALW(model.parameters(), 1e-3, regularizer=prox.L1(1e-3))
+    opt.load_state_dict(saved["state"])
+    assert runs.train(model, opt, "SPIRALW") < saved["loss"]
+    assert all(state["step"] == 48 and "exp_avg" in state for state in opt.state.values())
 
 
 def test_the_weights_do_not_jump_where_format_3_had_the_decay_in_its_prox():
