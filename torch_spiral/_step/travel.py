@@ -19,7 +19,7 @@ from .buckets import Bucket
 
 FULL_STEP = 1 / 3
 TRAVEL = 1.8
-LEAST_AGREEMENT = 0.5  # that counts; with less, `c` itself would swing
+LEAST_AGREEMENT = 0.4  # that counts; with less, `c` itself would swing
 
 
 def agreement(bucket: Bucket) -> Tensor:
