@@ -54,20 +54,16 @@ class Model(nn.Module):
         return F.cross_entropy(self.head(x).flatten(0, 1), batch[:, 1:].flatten())
 
 
-def train(name):
+def train(kind):
     torch.manual_seed(0)
-    model, curve, scheduler = Model(), [], None
-    if name == "SPIRALW":
-        opt = SPIRALW(model.parameters())
-    else:  # its peak rate is the best of five from 1e-3 to 3e-2
-        opt = torch.optim.AdamW(model.parameters(), weight_decay=0.1)
-        scheduler = torch.optim.lr_scheduler.OneCycleLR(opt, 5e-3, STEPS, pct_start=0.1)
-    for step in (bar := trange(1, STEPS + 1, desc=name)):
+    model, curve = Model(), []
+    opt = kind(model.parameters(), lr=5e-3, weight_decay=0.1)  # AdamW's best of five rates
+    scheduler = torch.optim.lr_scheduler.OneCycleLR(opt, 5e-3, STEPS, pct_start=0.1)
+    for step in (bar := trange(1, STEPS + 1, desc=kind.__name__)):
         opt.zero_grad()
         model(train_rows[torch.randint(len(train_rows), (16,))]).backward()
         opt.step()
-        if scheduler:
-            scheduler.step()
+        scheduler.step()
         if not step % (STEPS // (2 if options.quick else 20)):
             with torch.no_grad():
                 curve.append((step, model(held_out).item()))
@@ -76,8 +72,8 @@ def train(name):
 
 
 plt.figure(figsize=(6, 3.4), layout="constrained")
-for name in ("AdamW, tuned", "SPIRALW"):
-    plt.plot(*zip(*train(name), strict=True), label=name)
+for kind in (torch.optim.AdamW, SPIRALW):
+    plt.plot(*zip(*train(kind), strict=True), label=kind.__name__)
 plt.gca().set(title="Validation loss, nats a character", xlabel="step")
 plt.legend()
 plt.savefig(options.output, dpi=80)

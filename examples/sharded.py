@@ -59,7 +59,7 @@ def build():
     model = Model()
     for module in (*model.layers, model):
         fully_shard(module, mesh=mesh)
-    return model, SPIRALW(model.parameters())  # as with AdamW, after the sharding
+    return model, SPIRALW(model.parameters(), 3e-3)  # as with AdamW, after the sharding
 
 
 def train(model, opt, steps):
