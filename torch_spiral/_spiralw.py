@@ -20,6 +20,7 @@ from ._step.groups import (
     notice_rate,
 )
 from ._step.member import Member, Settings
+from ._step.rate.ratios import relative
 from ._step.rate.state import copied, longest_distance
 from ._step.rate.step import AveragedStep
 from ._step.sharded.layout import is_sharded, local, local_gradients, sharding_of
@@ -115,7 +116,7 @@ class SPIRALW(Optimizer):
         self._begin()
         super().__init__(params, defaults)
         if self._finds_rate():
-            self._reader.relative_settings(self.param_groups, ())  # which raises if one is wrong
+            relative(self._reader.settings(self.param_groups), self.param_groups)  # it may raise
 
     @property
     def stepsize(self) -> float:
@@ -237,10 +238,11 @@ class SPIRALW(Optimizer):
         return not notice_rate(self.param_groups, has_stepped=bool(self.state))
 
     def _settings(self, finds_rate: bool) -> list[Settings]:
+        settings = self._reader.settings(self.param_groups)
         if not finds_rate:
-            return self._reader.settings(self.param_groups)
+            return settings
         whole = getattr(self._zero and self._zero(), "param_groups", ())
-        return self._reader.relative_settings(self.param_groups, whole)
+        return relative(settings, whole or self.param_groups)
 
     @torch._disable_dynamo
     def _take_step(self) -> None:

@@ -29,22 +29,8 @@ class Reader:
         self._rules: dict[object, tuple[Adapter, set[object]]] = {}
 
     def settings(self, groups: Sequence[Group]) -> list[Settings]:
-        """The `Settings` of each group, for a step at its rate. It raises if an option is wrong."""
+        """The `Settings` of each group. It raises if an option is wrong."""
         return [*map(self._read, range(len(groups)), groups)]
-
-    def relative_settings(self, groups: Sequence[Group], whole: Sequence[Group]) -> list[Settings]:
-        """The same for a step that finds its rate, where only the ratios of the groups' count.
-
-        The default decay becomes the automatic one. If the groups hold only this rank's
-        parameters, `whole` are the same groups with all.
-        """
-        if any(group.get("amsgrad") for group in groups):
-            raise ValueError("SPIRALW takes amsgrad=True only with a rate to obey. Pass lr.")
-        pairs = zip(self.settings(groups), _ratios(whole or groups), strict=True)
-        return [
-            own._replace(rate=ratio, decay=None if own.decay == DEFAULT_DECAY else own.decay)
-            for own, ratio in pairs
-        ]
 
     def _read(self, index: int, group: Group) -> Settings:
         if group.get("differentiable"):
@@ -54,15 +40,14 @@ class Reader:
             )
         lr, decay, given = group["lr"], group["weight_decay"], group["regularizer"]
         max_lr = group.get(GIVEN_MAX_LR if is_cycled(group) else "max_lr")
+        decay = DEFAULT_DECAY if decay is None else decay
         is_remote = isinstance(lr, Tensor) and lr.numel() == 1 and not lr.is_cpu
         return Settings(
-            lr=lr.reshape(()) if is_remote else _rate(lr),
+            lr=lr.reshape(()) if is_remote else rate_of(lr),
             betas=_betas(group["betas"]),
             eps=_option("eps", group["eps"], "epsilon value"),
             amsgrad=bool(group.get("amsgrad")),
-            decay=DEFAULT_DECAY
-            if decay is None
-            else _option("weight_decay", decay, "weight_decay value"),
+            decay=_option("weight_decay", decay, "weight_decay value"),
             max_lr=None if max_lr is None else number("max_lr", max_lr, 0),
             maximize=bool(group["maximize"]),
             regularizer=None if given is None else self.rule(index, given, group["params"]),
@@ -122,35 +107,8 @@ def check_parameter(p: Tensor, group: Group) -> None:
         )
 
 
-def _ratios(groups: Sequence[Group]) -> list[float]:
-    """Each group's rate over the fastest's."""
-    ranks = [*map(_rank, groups)] if len(groups) > 1 else [0] * len(groups)
-
-    def fastest(rates: list[float]) -> float:
-        pairs = [(rank, rate) for rank, rate in zip(ranks, rates, strict=True) if rate]
-        return max(pairs, default=(0, 1.0))[1]
-
-    rates = [_rate(group["lr"]) for group in groups]
-    firsts = [_rate(group.get("initial_lr", group["lr"])) for group in groups]
-    now, at_first = fastest(rates), fastest(firsts)
-    # A schedule that brings all groups to one floor does not mean to speed the slow ones up.
-    pairs = zip(rates, firsts, strict=True)
-    ratios = (min(rate / now, max(rate, first) / at_first) for rate, first in pairs)
-    # Rounded, so that a schedule which all groups share leaves no trace in their ratios.
-    return [float(f"{ratio:.6g}") for ratio in ratios]
-
-
-def _rank(group: Group) -> int:
-    """2 if it trains a matrix, 1 if it trains anything, or else 0.
-
-    The step is found for the matrices, so a scalar or a frozen layer with a high rate must not slow
-    them.
-    """
-    trained = [p for p in group["params"] if p.requires_grad or p.grad is not None]
-    return bool(trained) + any(not is_lazy(p) and p.ndim > 1 for p in trained)
-
-
-def _rate(rate: Any) -> float:
+def rate_of(rate: Any) -> float:
+    """A group's `"lr"` as a number."""
     # A schedule that ends at zero may round to just below it.
     is_zero = isinstance(rate, float) and -1e-12 < rate < 0
     return 0.0 if is_zero else _option("lr", rate, "learning rate")
@@ -173,11 +131,11 @@ def _option(name: str, value: Any, words: str, high: float = math.inf) -> float:
     """A number from 0 to below `high`. The error begins with AdamW's `words`."""
     if type(value) is float and 0 <= value < high:
         return value
-    if isinstance(value, Tensor) and value.numel() != 1:
-        raise ValueError(f"Tensor {name} must be 1-element, got the shape {tuple(value.shape)}.")
+    if isinstance(value, Tensor):
+        if value.numel() != 1:
+            raise ValueError(f"Tensor {name} must be 1-element, got {value.numel()} elements.")
+        value = value.item()
     try:
-        return number(
-            name, value.item() if isinstance(value, Tensor) else value, 0, high, closed=True
-        )
+        return number(name, value, 0, high, closed=True)
     except ValueError as error:
         raise ValueError(f"Invalid {words}: {value}. {error}") from None
