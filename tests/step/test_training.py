@@ -229,6 +229,19 @@ def test_a_start_far_outside_a_constraint_costs_one_step():
     assert w.min() > 0.1
 
 
+@pytest.mark.parametrize("rule", [prox.TopK(100), prox.Simplex(dim=1), prox.L2Ball()], ids=repr)
+def test_a_rate_that_rises_from_next_to_nothing_throws_no_constrained_weight_about(rule):
+    start = draw(0, 20, 20) / 10
+    start = start if isinstance(rule, prox.TopK) else rule.prox(start, 1.0)
+    opt = SPIRALW([w := start.clone()], 0, weight_decay=0, regularizer=rule)
+    rates = torch.logspace(-14, -4, 120)
+    for step, rate in enumerate(rates.tolist()):
+        opt.param_groups[0]["lr"], w.grad = rate, draw(1 + step, 20, 20)
+        opt.step()
+    assert ((w - start) * (w != 0)).abs().max() < 3 * rates.sum()
+    assert torch.allclose(w.norm(), rule.prox(start.clone(), 1.0).norm(), rtol=0.01)
+
+
 def test_a_regularizer_does_not_erase_a_layer_that_has_no_gradient_yet():
     w = draw(0, 16, 16)
     start, w.grad = w.clone(), torch.zeros_like(w)

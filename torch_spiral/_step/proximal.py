@@ -32,7 +32,14 @@ SHORT_WINDOW = 8
 # A dense start comes down to a limit on size in so many steps, on Zhu and Gupta's cubic schedule.
 PRUNING_STEPS = 100
 SLOPE_PERIOD = 100  # the slope is read from the device as the steps double, and then so often
-FIRST_NUMBERS = {"prox_count": 0, "prox_slope": 0.0, "pruning_steps": 0}
+LEAST_RATE = 10  # in `λ`, as roundings of a typical weight; with less, `s` would be those roundings
+FIRST_NUMBERS = {
+    "prox_count": 0,
+    "prox_slope": 0.0,
+    "prox_least_rate": 0.0,
+    "prox_lambda": 0.0,  # of the last step
+    "pruning_steps": 0,  # which are not 0 if the start has violated a constraint
+}
 
 
 def normal_map(bucket: Bucket, gradients: list[Tensor]) -> list[Tensor]:
@@ -58,7 +65,7 @@ def project(weights: list[Tensor], bucket: Bucket, owners: "Owners") -> None:
             return owners.apply(bucket, points, prox)
         return [*map(prox, range(len(points)), points)]
 
-    points = [x.add(s, alpha=step) for x, s, step in zip(weights, subgradients, steps, strict=True)]
+    points = [*map(_point, members, weights, subgradients, steps)]
     are_new = [not member.state["prox_count"] for member in members]
     if any(are_new):  # `y` begins as far beyond `p` as the prox will take it back
         for y, p, member, is_new in zip(points, proxes(points), members, are_new, strict=True):
@@ -67,14 +74,13 @@ def project(weights: list[Tensor], bucket: Bucket, owners: "Owners") -> None:
     for x, s, y, p, step in zip(weights, subgradients, points, proxes(points), steps, strict=True):
         s.copy_(bucket.unless_skipped(s, y.sub_(p).div_(step).nan_to_num_(0, 0, 0)))
         x.copy_(bucket.unless_skipped(x, p))
-    for member in members:
-        member.state["prox_count"] += 1
+    for member, step in zip(members, steps, strict=True):
+        member.state.update(prox_count=member.state["prox_count"] + 1, prox_lambda=step)
 
 
 def window(rule: Adapter, count: float) -> float:
     """The steps that `λ` stands for, after so many."""
-    is_short = rule.structure.eased or rule.structure.confines()
-    return min(max(WINDOW_SHARE * count, 1), SHORT_WINDOW if is_short else LONGEST_WINDOW)
+    return min(max(WINDOW_SHARE * count, 1), SHORT_WINDOW if _confines(rule) else LONGEST_WINDOW)
 
 
 def is_entrywise(rule: Adapter | None) -> bool:
@@ -83,11 +89,24 @@ def is_entrywise(rule: Adapter | None) -> bool:
     return terms is not None and terms.radius == math.inf
 
 
+def _confines(rule: Adapter | None) -> bool:
+    """Whether it may be a constraint."""
+    return rule is not None and bool(rule.structure.eased or rule.structure.confines())
+
+
+def _point(member: Member, p: Tensor, subgradient: Tensor, step: float) -> Tensor:
+    """`y`. Under a constraint it stays put as `λ` grows, or pruned weights would return larger."""
+    if _confines(member.settings.regularizer):
+        step = min(step, member.state["prox_lambda"])
+    return p.add(subgradient, alpha=step)
+
+
 def _prox_step(member: Member, lr: float) -> float:
     """`λ`. Where nothing has a slope, any will do."""
     rule, state = member.settings.regularizer, member.state
     assert rule is not None
-    step = window(rule, state["prox_count"]) * lr / (state["prox_slope"] or 1.0)
+    step = window(rule, state["prox_count"]) * max(lr, state["prox_least_rate"])
+    step /= state["prox_slope"] or 1.0
     return min(max(step, torch.finfo(member.dtype).tiny), torch.finfo(member.dtype).max ** 0.5)
 
 
@@ -115,11 +134,12 @@ def _read_slopes(members: list[Member], gradients: list[Tensor]) -> None:
     Without the second, the prox would erase a layer that has no gradient yet.
     """
     norms = Summation(members)(torch.stack([*map(_typical_gradient, members, gradients)]))
-    figures = torch.stack(from_wholes(members, _penalty_figures, lambda _: 2))
+    figures = torch.stack(from_wholes(members, _penalty_figures, lambda _: 3))
     rows = torch.cat([norms[:, None], figures], 1).tolist()
-    for member, (norm, slope, is_infeasible) in zip(members, rows, strict=True):
+    for member, (norm, size, slope, is_infeasible) in zip(members, rows, strict=True):
         if 0 < (slope := slope + norm) < math.inf:
             member.state["prox_slope"] = slope
+        member.state["prox_least_rate"] = LEAST_RATE * torch.finfo(member.dtype).eps * size
         if not member.state["prox_count"]:
             member.state["pruning_steps"] = PRUNING_STEPS * bool(is_infeasible)
 
@@ -134,8 +154,9 @@ def _typical_gradient(member: Member, gradient: Tensor) -> Tensor:
 
 
 def _penalty_figures(member: Member) -> Tensor:
-    """The regularizer's value over the L1 norm of the weights; and 1 if they violate it, or 0."""
+    """A weight's mean size; the regularizer's value over their L1 norm; 1 if they violate it."""
     rule, x = member.settings.regularizer, real(member.weights.detach()).to(member.dtype)
     assert rule is not None
-    value = x.new_zeros(()) + rule.value(own(x, member))
-    return torch.stack([(value.abs() / x.abs().sum()).nan_to_num(0, 0, 0), value.isposinf().to(x)])
+    value, norm = x.new_zeros(()) + rule.value(own(x, member)), x.abs().sum()
+    figures = norm / x.numel(), value.abs() / norm, value.isposinf().to(x)
+    return torch.stack(figures).nan_to_num_(0, 0, 0)

@@ -42,5 +42,5 @@ def translated(member: Member) -> State:
     new["compensation"] = old.get("remainder")
     if old.get("prox_step"):
         new |= {"subgradient": old["pull"] / old["prox_step"], "prox_count": count}
-        new["pruning_steps"] = old["pruned_by"]
+        new |= {"prox_lambda": old["prox_step"], "pruning_steps": old["pruned_by"]}
     return new
