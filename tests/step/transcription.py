@@ -21,7 +21,7 @@ class Transcription:
         U = U / max(U.square().mean().sqrt(), 1 / 3)
 
         kept = (1 - beta) / (1 + beta) * (1 + beta**t) / (1 - beta**t)
-        U = U * min(1.8 * min(max(agreement, 0.4), 1) ** 2, (agreement * kept) ** -0.5)
+        U = U * min(min(max(1.5 * agreement**2, 0.3), 1.8), (agreement * kept) ** -0.5)
         self.noise = beta**2 * self.noise + (1 - beta) ** 2 * U.square().sum()
 
         self.M = beta * self.M + (1 - beta) * U

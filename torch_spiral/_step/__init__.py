@@ -3,7 +3,7 @@
 A weight matrix `W` with the gradient `G` takes AdamW's step along another direction:
 
     U  =  L G R, over its running root mean square                         shampoo.py
-    c  =  a factor near 2, with which W travels as far as under AdamW      travel.py
+    c  =  a factor near 1.5, with which W travels as far as under AdamW    travel.py
     M  ←  β₁ M + (1 − β₁) c U                                              moves.py
     W  ←  (1 − lr wd) W − lr (β₁ M + (1 − β₁) c U) / (1 − β₁^(t+1))
 

@@ -6,7 +6,7 @@
 Successive whitened gradients agree less than AdamW's directions do, so they get a factor above 1.
 It gives way if the steps undo each other, which their agreement `ρ` shows:
 
-    c = TRAVEL min(ρ, 1)², but never so long that the momentum's root mean square exceeds AdamW's 1
+    c = TRAVEL ρ² within BOUNDS, and cut so that the momentum's root mean square is at most 1
 """
 
 import itertools
@@ -18,8 +18,8 @@ from torch.linalg import vector_norm
 from .buckets import Bucket
 
 FULL_STEP = 1 / 3
-TRAVEL = 1.8
-LEAST_AGREEMENT = 0.4  # that counts; with less, `c` itself would swing
+TRAVEL = 1.5
+BOUNDS = 0.3, 1.8  # with a lower floor `c` itself swings; with a higher ceiling a fine-tune forgets
 
 
 def agreement(bucket: Bucket) -> Tensor:
@@ -54,5 +54,5 @@ def _factor(agreement: Tensor, beta: float, count: int) -> Tensor:
     """`c` at step number `count`."""
     # The share of the mean square of uncorrelated terms that their running mean keeps.
     kept = (1 - beta) / (1 + beta) * (1 + beta**count) / (1 - beta**count)
-    wanted = agreement.clamp(LEAST_AGREEMENT, 1).square_().mul_(TRAVEL)
+    wanted = agreement.square().mul_(TRAVEL).clamp_(*BOUNDS)
     return wanted.minimum(agreement.mul(kept).rsqrt_())
