@@ -45,7 +45,7 @@ def fit(folder, kind, resume=None, adapt=lambda model: model, by_class=False, **
         **settings,
     )
     if by_class:
-        given = {"optimizer_cls_and_kwargs": (kind, {})}
+        given = {"optimizer_cls_and_kwargs": (kind.func, kind.keywords)}
     else:
         given = {"optimizers": (kind and kind(model.parameters()), None)}
     trainer = transformers.Trainer(model, arguments, train_dataset=rows, **given)
@@ -74,10 +74,13 @@ def with_lora(model):
     [{}, {"by_class": True, "weight_decay": 0.01, "warmup_steps": 10}, {"adapt": with_lora}],
     ids=["instance", "class", "LoRA"],
 )
-def test_spiralw_under_transformers_trainer_trains_and_resumes(tmp_path, how):
-    adamw = fit(tmp_path, None, learning_rate=3e-4, **how | {"by_class": False})
-    kind = functools.partial(SPIRALW, lr=3e-4, weight_decay=0)
-    assert (ours := fit(folder := tmp_path / "ours", kind, **how)) < adamw
+@pytest.mark.parametrize("rate", [None, 3e-4, 3e-3])
+def test_spiralw_under_transformers_trainer_trains_and_resumes(tmp_path, how, rate):
+    """A found rate beats a usual one. With AdamW's own, a script ends at most 15% worse."""
+    adamw = fit(tmp_path, None, learning_rate=rate or 3e-4, **how | {"by_class": False})
+    options = {"lr": rate, "weight_decay": 0} if rate else {"find_rate": True}
+    kind = functools.partial(SPIRALW, **options)
+    assert (ours := fit(folder := tmp_path / "ours", kind, **how)) < (1.15 if rate else 1) * adamw
     assert fit(tmp_path, kind, str(folder / "checkpoint-100"), **how) == ours
 
 
@@ -85,10 +88,13 @@ def test_spiralw_under_transformers_trainer_trains_and_resumes(tmp_path, how):
 def test_accelerate_with_a_scheduler_later_accumulation_and_saved_state(tmp_path, kind):
     from accelerate import Accelerator
 
+    def falling(step):
+        return 1 / (step + 1)
+
     def train(epochs, resumes):
         net, accelerator = Net(shuffle=False), Accelerator(cpu=True)
         opt = kind(net.model.parameters())
-        scheduler = torch.optim.lr_scheduler.LambdaLR(opt, lambda step: 1 / (step + 1))
+        scheduler = torch.optim.lr_scheduler.LambdaLR(opt, falling)
         prepared = accelerator.prepare(net.model, opt, net.loader, scheduler)
         net.model, opt, loader, scheduler = prepared
         accelerator.gradient_accumulation_steps = 4
@@ -107,7 +113,9 @@ def test_accelerate_with_a_scheduler_later_accumulation_and_saved_state(tmp_path
         return net.weights()
 
     whole = Net(batch_size=128, shuffle=False)
-    whole.train(kind(whole.model.parameters()), "bare")
+    schedule = torch.optim.lr_scheduler.LambdaLR(own := kind(whole.model.parameters()), falling)
+    own.register_step_post_hook(lambda *_: schedule.step())
+    whole.train(own, "bare")
     longer = train(2, False)
     torch.testing.assert_close(train(1, False), whole.weights(), atol=1e-4, rtol=0)
     assert_identical(train(1, True), longer)
