@@ -19,6 +19,10 @@ SHAPES = {
     "GPT-2": [(50257, 768), (1024, 768), (768,), (768,), *LAYER * 12],
     "LoRA": [(16, 4096), (4096, 16)] * 224,
 }
+on_meta = pytest.mark.skipif(
+    not torch._C._dispatch_has_kernel_for_dispatch_key("aten::_fused_adamw_", "Meta"),
+    reason="this torch has no fused AdamW on meta",
+)
 
 
 class Watch(TorchDispatchMode):
@@ -43,6 +47,7 @@ def with_gradients(shapes, **options):
 
 @pytest.mark.cpu("it has a dispatch mode of its own")
 @pytest.mark.parametrize("shapes", SHAPES.values(), ids=SHAPES)
+@on_meta
 def test_a_step_is_few_operations_and_reads_nothing(shapes):
     """A tensor on `meta` cannot be read. Of the steps 101 to 104, one adds to the covariances."""
     opt = SPIRALW(with_gradients(shapes, device="meta"), 1e-3)
@@ -66,6 +71,7 @@ def test_the_state_is_about_two_copies_at_most(shape):
 
 @pytest.mark.cpu("it has a dispatch mode of its own")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
+@on_meta
 def test_a_table_of_500_million_weights_needs_little_scratch(dtype):
     opt = SPIRALW(with_gradients([(500_000, 1000)], device="meta", dtype=dtype), 1e-3)
     opt.step()
