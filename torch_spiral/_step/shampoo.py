@@ -9,7 +9,6 @@ The running mean is the product of one for each row and one for each column, as 
 """
 
 import itertools
-import math
 from collections.abc import Sequence
 
 import torch
@@ -18,17 +17,16 @@ from torch import Tensor
 
 from .blocks import COVARIANCE_KEYS, ROOT_KEYS, SQUARE_KEYS, blocks_for
 from .buckets import Bucket
+from .cadence import adds_covariances, renews_roots
 from .member import State
 from .roots import inverse_root
 from .travel import FULL_STEP
 
 COVARIANCE_WEIGHT = 0.1  # of a new gradient
-FIRST_COVARIANCES, COVARIANCE_SHARE = 16, 0.25  # the first steps all enter, and then this share
 LONGEST_ROOT_PERIOD = 32
 # The damping, in mean eigenvalues. While the gradients agree, as at first and at a low rate,
 # the covariances hold little but the signal. To whiten that away would leave only noise.
 LEAST_DAMPING, FIRST_DAMPING, AGREEMENT_DAMPING = 0.03, 10.0, 1.2
-GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 def directions(bucket: Bucket, gradients: list[Tensor], agreement: Tensor) -> list[Tensor]:
@@ -59,10 +57,7 @@ def directions(bucket: Bucket, gradients: list[Tensor], agreement: Tensor) -> li
 
 def keys_used(count: int) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The entries of the state that step number `count` reads, and those that it writes."""
-    # With a fixed period, the covariances might meet the same batches only.
-    learns = count <= FIRST_COVARIANCES or count * GOLDEN % 1 < COVARIANCE_SHARE
-    # The roots are renewed twice as the steps double, and then once a period.
-    renews = not count % min(max(1 << count.bit_length() >> 2, 1), LONGEST_ROOT_PERIOD)
+    learns, renews = adds_covariances(count), renews_roots(count, LONGEST_ROOT_PERIOD)
     read = SQUARE_KEYS + ROOT_KEYS + COVARIANCE_KEYS * (learns or renews)
     return read, SQUARE_KEYS + ROOT_KEYS * renews + COVARIANCE_KEYS * learns
 

@@ -16,6 +16,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
+from ..cadence import adds_covariances, renews_roots
 from ..member import Member, real
 from ..sharded.layout import local
 from . import cadence
@@ -100,7 +101,7 @@ class Preconditioner:
         `count` is the number of the step, and `weights` are those of the new mean squares.
         """
         diagonal = torch.mul(gradients, gradients, out=scratch[0])
-        learns = cadence.adds_covariances(count)
+        learns = adds_covariances(count)
         if self._squares is not None:
             part, weight = diagonal[self._first_line :], weights.index_select(0, self._owners)
             self._squares.lerp_(part, weight.unsqueeze(1))
@@ -114,7 +115,7 @@ class Preconditioner:
             part, spare = _view(gradients, *strides), _view(scratch[1], *strides)
             if learns:
                 blocks.add(part, spare, live[stack], count)
-            if cadence.renews_roots(count):
+            if renews_roots(count, cadence.LONGEST_ROOT_PERIOD):
                 blocks.renew(live[stack], count)
             blocks.whiten(part, spare)
         gradients.mul_(diagonal)

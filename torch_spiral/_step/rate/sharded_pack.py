@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..cadence import adds_covariances, renews_roots
 from ..member import Member
 from ..proximal import is_entrywise
 from ..sharded.collectives import Exchange, Summation, owners_of
@@ -80,7 +81,7 @@ class ShardedPack(Pack):
         self, members: Sequence[Member], gradients: Tensor, scratch: Sequence[Tensor], turn: Turn
     ) -> None:
         count, views = turn.number, self._spans.views(gradients)
-        adds, renews = cadence.adds_covariances(count), cadence.renews_roots(count)
+        adds, renews = adds_covariances(count), renews_roots(count, cadence.LONGEST_ROOT_PERIOD)
         read = *DIAGONAL_KEYS, *ROOT_KEYS, *COVARIANCE_KEYS * (adds or renews)
         written = *DIAGONAL_KEYS, *ROOT_KEYS * renews, *COVARIANCE_KEYS * adds
         with self._room() as matrix:
