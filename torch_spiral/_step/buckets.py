@@ -93,7 +93,7 @@ def buckets(members: Sequence[Member], skip: Tensor | None) -> Iterator[Bucket]:
     for own in alike.values():
         most = largest(own[0].weights)
         if own[0].sharding:
-            most = max(LARGEST, SHARDED_SHARE * sum(map(_entries, own)))
+            most = max(LARGEST, SHARDED_SHARE * sum(map(mean_entries, own)))
         bucket: list[Member] = []
         total = 0.0
         for stack, size in _stacks(own, most):
@@ -144,7 +144,7 @@ def _stacks(members: list[Member], most: float) -> Iterator[tuple[list[Member], 
     for member in members:
         alike[member.sharding or member.weights.shape].append(member)
     for own in alike.values():
-        size = _entries(own[0])
+        size = mean_entries(own[0])
         length = max(int(most // max(size, 1)), 1)
         for stack in (own[first : first + length] for first in range(0, len(own), length)):
             yield stack, size * len(stack)
@@ -155,8 +155,8 @@ def _count(member: Member) -> int:
     return int(member.state["step"].tolist()) if is_whitened(member) else -1
 
 
-def _entries(member: Member) -> float:
-    """Those of the mean shard, so that all ranks agree."""
+def mean_entries(member: Member) -> float:
+    """The entries of the tensor, or of its mean shard, so that all ranks agree."""
     if member.sharding is None:
         return member.weights.numel()
     return member.shape.numel() / math.prod(len(cut.lengths) for cut in member.sharding.cuts())

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._optimizer import SPIRAL
 from .._replay.parameters import every
 from .._spiralw import SPIRALW, add_regularizers
-from .._step.sharded.layout import is_sharded
+from .._step.sharded.layout import whole
 from ..prox._adapter import Adapter
 from ._groups import Regularizers, is_coupled, matched
 from ._settings import inform
@@ -76,7 +76,7 @@ class Ordinary:
         zeros = entries = 0
         for group in (group for opt in self._optimizers for group in opt.param_groups):
             for p in (p for p in group["params"] if p.requires_grad):
-                x = (p.full_tensor() if is_sharded(p) else p).detach()
+                x = whole(p).detach()
                 zeros, entries = zeros + int((x == 0).sum()), entries + x.numel()
                 rule = self._rules.get(p) if group["regularizer"] is None else group["regularizer"]
                 if rule is not None:

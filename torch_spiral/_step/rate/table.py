@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._basics.scalars import like
+from ..buckets import mean_entries
 from ..member import Member
 from . import averaging, cadence, decay, distance, lag
 from .averaging import Coefficients
@@ -191,8 +192,7 @@ def _packs(members: Sequence[Member], places: Sequence[int]) -> list[list[int]]:
     for place in sorted(places, key=order):
         member = members[place]
         if member.sharding:  # all ranks must choose the same packs, so it is the mean shard
-            parts = math.prod(len(cut.lengths) for cut in member.sharding.cuts())
-            sharded[place] = member.shape.numel() / parts
+            sharded[place] = mean_entries(member)
         else:
             whole[place] = LARGEST_PACK if is_by_rows(member.state) else member.weights.numel()
     largest = max(LARGEST_SHARDED_PACK, SHARDED_PACK_SHARE * sum(sharded.values()))
