@@ -128,6 +128,17 @@ def test_an_input_in_small_units_still_takes_full_steps(way):
     assert (moves < 0.1 * moves.mean()).all()
 
 
+@both_ways
+def test_entries_whose_row_and_column_are_both_faint_do_not_take_the_step_of_the_rest(way):
+    """Those of a dead unit and an unused input have only the gradient of an L2 term."""
+    w, is_faint = torch.zeros(32, 32), torch.arange(32) < 4
+    opt = way([w], eps=1e-16)
+    for step in range(60):
+        w.grad = (draw(step, 32, 32) + 0.5) * torch.where(is_faint | is_faint[:, None], 1e-6, 1)
+        opt.step()
+    assert w[4:, 4:].abs().mean() > 0.1 * w[:4, :4].abs().mean()
+
+
 @pytest.mark.cpu("the simulated device may lack half precision")
 @pytest.mark.parametrize("dtypes", ["bfloat16", "float16", "bfloat16 float32 float16"])
 @both_ways

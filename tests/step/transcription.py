@@ -42,9 +42,10 @@ class Whitening:
 
         weight = (1 - memory) / (1 - memory**t)
         self.rows += weight * (V.square().mean(1, keepdim=True) - self.rows)
+        rows = self.rows + (3 * eps) ** 2
+        V = V * (rows.mean() / rows).sqrt()
         self.columns += weight * (V.square().mean(0, keepdim=True) - self.columns)
-        rows, columns = self.rows + (3 * eps) ** 2, self.columns + (3 * eps) ** 2
-        return V / (rows * columns / columns.mean()).sqrt()
+        return V / (self.columns + (3 * eps) ** 2).sqrt()
 
     def learn(self, t, damping, *halves):
         """Each side's covariance takes in the gradient with the other side whitened."""

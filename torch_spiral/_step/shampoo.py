@@ -79,12 +79,16 @@ def _scaled(v: Tensor, g: Tensor, state: State, bucket: Bucket) -> Tensor:
     v.mul_(g.ne_(0))  # an entry that the user has masked gets no step from its neighbours
     squares, beta = torch.mul(v, v, out=g), bucket.settings.betas[1]
     weight = (1 - beta) / (1 - beta**bucket.count)
-    for key, dim in zip(SQUARE_KEYS, (2, 1), strict=True):
-        state[key] = state[key].lerp(squares.mean(dim).view_as(state[key]), weight)
     least = max((bucket.settings.eps / FULL_STEP) ** 2, torch.finfo(v.dtype).tiny)
-    rows = state["exp_avg_sq"].view(v.shape[0], -1, 1).add(least).rsqrt_()
-    columns = state["column_avg_sq"].add(least)
-    return v.mul_(rows.mul_(columns.mean(2, keepdim=True).sqrt_())).mul_(columns.rsqrt_())
+    old = state["exp_avg_sq"]
+    state["exp_avg_sq"] = old.lerp(squares.mean(2).view_as(old), weight)
+    rows = state["exp_avg_sq"].view(v.shape[0], -1, 1).add(least)
+    lifts = (rows.mean(1, keepdim=True) / rows).nan_to_num_()  # it may overflow if `eps` is 0
+    # After the rows' lift, or an entry whose row and column are both faint would be lifted twice.
+    state["column_avg_sq"] = columns = torch.baddbmm(
+        state["column_avg_sq"], lifts.mT, squares, beta=1 - weight, alpha=weight / v.shape[1]
+    )
+    return v.mul_(lifts.sqrt_()).mul_(columns.add(least).rsqrt_())
 
 
 def _times_left(root: Tensor, g: Tensor) -> Tensor:
