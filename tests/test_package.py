@@ -132,7 +132,7 @@ def test_objects_keep_out_of_each_others_private_names():
     # Each is the one way into a public class, whose other members would be promises to users.
     doors = {
         ("_optimizer", "_run"),
-        ("_spiralw", "_added"),
+        ("_spiralw.optimizer", "_added"),
         ("_linear.model", "_problem"),
         ("prox._adapter", "_structure"),
         ("_core.geometry", "_polynomial"),

@@ -7,7 +7,7 @@ from ._linear.model import LinearModel
 from ._optimizer import SPIRAL, AdaSPIRAL
 from ._replay.loaders.sampler import BlockSampler
 from ._run.result import ConvergenceWarning, Record, Result
-from ._spiralw import SPIRALW
+from ._spiralw.optimizer import SPIRALW
 
 __version__ = "0.4.0"
 

@@ -16,7 +16,7 @@ from ._run.bounded import Limits, Rest, iterate_within
 from ._run.optimizer import RunOptimizer
 from ._run.options import Options
 from ._run.run import Run
-from ._step.saved import check_form
+from ._spiralw.saved import check_form
 from .prox._base import Proximable
 
 __all__ = ["LBFGS"]

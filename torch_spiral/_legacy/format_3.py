@@ -8,11 +8,11 @@ from torch import Tensor
 from .._core.penalty import Piece
 from .._replay.layout import Layout
 from .._replay.parameters import Groups, every
+from .._spiralw.saved import REMEDY
 from .._step.member import Member, Settings, State, real
 from .._step.rate import averaging, blocks
 from .._step.rate.state import SIDES, first_state, origin_of, sides
 from .._step.roots import inverse_root
-from .._step.saved import REMEDY
 
 
 def converted(old: dict[str, Any], layout: Layout, groups: Groups) -> dict[str, Any]:

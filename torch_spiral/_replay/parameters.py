@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from .._step.hosts import is_flat_piece
+from .._spiralw.hosts import is_flat_piece
 from .._step.sharded.layout import is_sharded
 
 Groups = Sequence[dict[str, Any]]

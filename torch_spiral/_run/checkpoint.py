@@ -19,7 +19,7 @@ from .._replay.layout import Layout
 from .._replay.parameters import Groups, every
 from .._solver.state import Rounds, State, Variability
 from .._solver.sweep.progress import Progress
-from .._step.saved import FORMAT_VERSION, REMEDY, check_version, fitted
+from .._spiralw.saved import FORMAT_VERSION, REMEDY, check_version, fitted
 from ..prox._base import WarmStart
 from .bare import Bare, States
 from .engine import Engine

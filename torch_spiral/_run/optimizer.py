@@ -7,8 +7,8 @@ from torch.optim.optimizer import Optimizer
 
 from .._legacy.format_1 import upgraded_optimizer
 from .._replay.parameters import unfrozen
+from .._spiralw.saved import check_form
 from .._step.rate.state import KEYS
-from .._step.saved import check_form
 from . import checkpoint
 from .options import check_group_keys
 from .result import Record

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._optimizer import SPIRAL
 from .._replay.parameters import every
-from .._spiralw import SPIRALW, add_regularizers
+from .._spiralw.optimizer import SPIRALW, add_regularizers
 from .._step.sharded.layout import whole
 from ..prox._adapter import Adapter
 from ._groups import Regularizers, is_coupled, matched

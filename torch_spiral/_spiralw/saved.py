@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
+from .._step.member import real, state_dtype
+from .._step.rate import handover
+from .._step.rate.state import NUMBERS
+from .._step.sharded.layout import is_sharded, local
+from .._step.state import KEYS, shapes_due
 from .groups import HAS_RATE, OPTIONS, Group, Reader
-from .member import real, state_dtype
-from .rate import handover
-from .rate.state import NUMBERS
-from .sharded.layout import is_sharded, local
-from .state import KEYS, shapes_due
 
 FORMAT_VERSION = 5  # of all the package's checkpoints
 ALL_KEYS = KEYS | handover.KEYS

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from torch.nn.parameter import is_lazy
 
-from ..groups import DEFAULT_DECAY, Group, rate_of
-from ..member import Settings
+from .._step.member import Settings
+from .groups import DEFAULT_DECAY, Group, rate_of
 
 
 def relative(settings: Sequence[Settings], groups: Sequence[Group]) -> list[Settings]:

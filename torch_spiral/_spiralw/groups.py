@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from .._basics.checks import number
+from .._step.member import Settings
+from .._step.sharded.layout import is_sharded, local
 from ..prox._adapter import Adapter, identity
 from ..prox._base import Proximable
-from .member import Settings
-from .sharded.layout import is_sharded, local
 
 Group = dict[str, Any]
 DEFAULT_RATE, DEFAULT_DECAY = 1e-3, 1e-2  # AdamW's

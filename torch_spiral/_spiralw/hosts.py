@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from .member import Member, Settings
-from .proximal import is_entrywise
+from .._step.member import Member, Settings
+from .._step.proximal import is_entrywise
 
 FLAT_PIECES = (
     "SPIRALW is shown flat pieces in place of matrices, as by DeepSpeed's ZeRO or FSDP1. It "

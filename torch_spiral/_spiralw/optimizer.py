@@ -7,9 +7,15 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from ._basics.warn import warn
-from ._step import hosts, saved
-from ._step.groups import (
+from .._basics.warn import warn
+from .._step.member import Member, Settings
+from .._step.rate.state import copied, longest_distance
+from .._step.rate.step import AveragedStep
+from .._step.sharded.layout import is_sharded, local, local_gradients, sharding_of
+from .._step.step import Step
+from ..prox._base import Proximable
+from . import hosts, saved
+from .groups import (
     DEFAULT_DECAY,
     DEFAULT_RATE,
     GIVEN_MAX_LR,
@@ -19,13 +25,7 @@ from ._step.groups import (
     is_cycled,
     notice_rate,
 )
-from ._step.member import Member, Settings
-from ._step.rate.ratios import relative
-from ._step.rate.state import copied, longest_distance
-from ._step.rate.step import AveragedStep
-from ._step.sharded.layout import is_sharded, local, local_gradients, sharding_of
-from ._step.step import Step
-from .prox._base import Proximable
+from .ratios import relative
 
 NOT_FINITE = (
     "A gradient held NaN or inf, or was too large to square, so SPIRALW skipped {} and moved "
