@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from ._basics.checks import integer, number
+from ._basics.formats import check_form
 from ._data.ranks import ProcessGroup
 from ._replay.domain import as_error_types
 from ._replay.parameters import every, is_paused
@@ -16,7 +17,6 @@ from ._run.bounded import Limits, Rest, iterate_within
 from ._run.optimizer import RunOptimizer
 from ._run.options import Options
 from ._run.run import Run
-from ._spiralw.saved import check_form
 from .prox._base import Proximable
 
 __all__ = ["LBFGS"]

@@ -17,9 +17,9 @@ from sklearn.linear_model import Lasso
 
 import torch_spiral
 from torch_spiral import SPIRAL, AdaSPIRAL, BlockSampler, directions, kernels, lightning, prox
+from torch_spiral._basics.formats import FORMAT_VERSION
 from torch_spiral._legacy import format_3
 from torch_spiral._run.checkpoint import _checksum
-from torch_spiral._spiralw.saved import FORMAT_VERSION
 
 from ..problems import PAPER, Fit, assert_identical
 from ..prox.test_regularizers import CASES

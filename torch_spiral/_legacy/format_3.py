@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._basics.formats import REMEDY
 from .._core.penalty import Piece
 from .._replay.layout import Layout
 from .._replay.parameters import Groups, every
-from .._spiralw.saved import REMEDY
 from .._step.member import Member, Settings, State, real
 from .._step.rate import averaging, blocks
 from .._step.rate.state import SIDES, first_state, origin_of, sides

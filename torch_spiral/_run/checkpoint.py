@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from .._basics.checks import number
+from .._basics.formats import FORMAT_VERSION, REMEDY, check_version
 from .._core.evaluation import Evaluation
 from .._core.stepsizes import Stepsizes
 from .._legacy.checkpoints import UNUSED, upgrade
@@ -19,7 +20,7 @@ from .._replay.layout import Layout
 from .._replay.parameters import Groups, every
 from .._solver.state import Rounds, State, Variability
 from .._solver.sweep.progress import Progress
-from .._spiralw.saved import FORMAT_VERSION, REMEDY, check_version, fitted
+from .._spiralw.saved import fitted
 from ..prox._base import WarmStart
 from .bare import Bare, States
 from .engine import Engine

@@ -5,9 +5,9 @@ from typing import Any
 
 from torch.optim.optimizer import Optimizer
 
+from .._basics.formats import check_form
 from .._legacy.format_1 import upgraded_optimizer
 from .._replay.parameters import unfrozen
-from .._spiralw.saved import check_form
 from .._step.rate.state import KEYS
 from . import checkpoint
 from .options import check_group_keys

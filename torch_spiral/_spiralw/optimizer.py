@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
+from .._basics.formats import FORMAT_VERSION, check_form
 from .._basics.warn import warn
 from .._step.member import Member, Settings
 from .._step.rate.state import copied, longest_distance
@@ -108,7 +109,7 @@ class SPIRALW(Optimizer):
             "fused": fused,
             "regularizer": regularizer,
             # In each group, since `torch.distributed.checkpoint` drops any other entry.
-            "format_version": saved.FORMAT_VERSION,
+            "format_version": FORMAT_VERSION,
         }
         defaults |= {} if max_lr is None else {"max_lr": max_lr}  # schedulers have that key too
         defaults |= {} if lr is None or find_rate else {HAS_RATE: True}
@@ -189,7 +190,7 @@ class SPIRALW(Optimizer):
 
         One that is damaged or does not fit is refused before anything changes.
         """
-        saved.check_form(state_dict, keys=())  # a hook of the user's may yet unwrap it
+        check_form(state_dict, keys=())  # a hook of the user's may yet unwrap it
         self._finds_rate()
         groups, states = self.param_groups, {}
 
@@ -204,7 +205,7 @@ class SPIRALW(Optimizer):
         def put_back(_: Optimizer) -> None:
             self.state.update(states)
             for new, old in zip(self.param_groups, groups, strict=True):
-                new.update(regularizer=old.get("regularizer"), format_version=saved.FORMAT_VERSION)
+                new.update(regularizer=old.get("regularizer"), format_version=FORMAT_VERSION)
 
         with (
             self.register_load_state_dict_pre_hook(take_out),
