@@ -2,10 +2,19 @@
 
 import math
 import numbers
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
+
+
+def broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
+    """Whether a tensor of this shape can be expanded to the `target`."""
+    try:
+        return np.broadcast_shapes(tuple(shape), tuple(target)) == tuple(target)
+    except ValueError:
+        return False
 
 
 def number(

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from .._basics.arrays import Array, Backend
-from .._basics.lazy import lazy
 from .._basics.scalars import Scalar, dots
 from ..prox._base import WarmStart
 
@@ -65,22 +65,22 @@ class Evaluation:
         self.__dict__ |= {"loss": loss, "size": size, "gradient_norm": steepness, "finite": finite}
         return rest[count:]
 
-    @lazy
+    @cached_property
     def loss(self) -> float:
         """`f(z)`."""
         return self._read().loss
 
-    @lazy
+    @cached_property
     def size(self) -> float:
         """`‖z‖`."""
         return self._read().size
 
-    @lazy
+    @cached_property
     def gradient_norm(self) -> float:
         """`‖∇f(z)‖`."""
         return self._read().gradient_norm
 
-    @lazy
+    @cached_property
     def finite(self) -> bool:
         """Whether the loss and its gradient hold no NaN or inf."""
         return self._read().finite

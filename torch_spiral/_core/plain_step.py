@@ -5,12 +5,11 @@ There are two kinds: for a `g` that describes its faces, and for any other.
 
 import copy
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 
 from .._basics.arrays import Array, backend
-from .._basics.lazy import lazy
 from .._basics.scalars import equal
 from .._basics.slots import Groups, Slot, Span
 from ..prox._base import WarmStart
@@ -38,7 +37,7 @@ class PlainStep:
     def __init__(self, z: Array, gradient: Array, stepsizes: Stepsizes, penalty: Penalty) -> None:
         self.z, self.gradient, self._steps, self._penalty = z, gradient, stepsizes, penalty
 
-    @lazy
+    @cached_property
     def v(self) -> Array:
         if self.starts is None:
             return self._steps.descend(self.z, self.gradient, self._penalty)
@@ -47,7 +46,7 @@ class PlainStep:
         self.starts = self._penalty.inexact_prox(v, step, self.starts, self.z)
         return v
 
-    @lazy
+    @cached_property
     def gradient_map(self) -> Array:
         return self._residual()
 
@@ -99,7 +98,7 @@ class StepToAFace(PlainStep):
 
     is_exact = True
 
-    @lazy
+    @cached_property
     def gradient_map(self) -> Array:
         """Where `g` is smooth the residual is recomputed as `∇f + ∇g(v)`, which does not cancel."""
         v, gradient, residual, xp = self.v, self.gradient, self._residual(), backend(self.z)
@@ -125,7 +124,7 @@ class StepToAFace(PlainStep):
         self.free = free
         return residual
 
-    @lazy
+    @cached_property
     def free(self) -> Array:
         _ = self.gradient_map  # which finds it on the way
         return self.free

@@ -2,10 +2,10 @@
 
 import copy
 import math
+from functools import cached_property
 
 from torch import Tensor
 
-from .._basics.lazy import lazy
 from .._basics.scalars import epsilon, norm
 from .evaluation import Evaluation
 from .penalty import Penalty
@@ -104,17 +104,17 @@ class Iterate(Point):
         if self.z.shape[0] >= LONG:
             self.arrays.release()
 
-    @lazy
+    @cached_property
     def g(self) -> float:
         """`g(z)`, for a `z` that is a prox output."""
         return self.penalty.value(self.arrays.z, feasible=True)
 
-    @lazy
+    @cached_property
     def stiffness(self) -> float:
         """The curvature that the stepsizes assume."""
         return self.stepsizes.inverse_stepsize * self.stepsizes.kernel.stiffness(self.z)
 
-    @lazy
+    @cached_property
     def optimality(self) -> float:
         """The distance from stationarity, safe from stepsizes far too short or too long."""
         size, value, steepness = self.evaluation.size, self._map_norm, self.evaluation.gradient_norm

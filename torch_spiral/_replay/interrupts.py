@@ -1,8 +1,6 @@
 """Holds back Ctrl-C: the direction's memory is too large to copy, so it changes in place."""
 
-# The module `signal` wraps these two in conversions to enums, which cost ten times as much.
-from _signal import getsignal, signal  # type: ignore[import-not-found]
-from signal import SIGINT
+from signal import SIGINT, getsignal, signal
 from types import FrameType
 
 

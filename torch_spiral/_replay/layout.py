@@ -1,7 +1,6 @@
 """The trainable parameters as one flat vector."""
 
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
@@ -15,23 +14,14 @@ from ..prox._adapter import Adapter, identity
 from .parameters import Groups, common_type, has_lazy, trained
 
 
-def _without_grad(function: Callable[..., Any], *arguments: object, **keywords: object) -> Any:
-    """Call it as under `torch.no_grad`, which takes longer than the call does for a small model."""
-    enabled = torch.is_grad_enabled()
-    try:
-        torch._C._set_grad_enabled(False)
-        return function(*arguments, **keywords)
-    finally:
-        torch._C._set_grad_enabled(enabled)
-
-
 def accumulate(views: list[Tensor], gradients: list[Tensor | None], weight: float) -> None:
     """Add gradients to the views of a flat vector, and empty their list. A missing one is zero."""
     given = [gradient for gradient in gradients if gradient is not None]
     if len(given) < len(views):
         views = [view for view, own in zip(views, gradients, strict=True) if own is not None]
     if given:
-        _without_grad(torch._foreach_add_, views, given, alpha=weight)
+        with torch.no_grad():
+            torch._foreach_add_(views, given, alpha=weight)
     gradients.clear()  # a driver holds its answer for as long as the algorithm works on it
 
 
@@ -95,7 +85,8 @@ class Layout:
         if not self._is_real:
             parts = [torch.view_as_real(p.detach()) if p.is_complex() else p for p in parts]
         alone = len(parts) == 1  # then the flat vector may be a view
-        x = parts[0].detach().flatten() if alone else _without_grad(_flatten_dense_tensors, parts)
+        with torch.no_grad():
+            x = parts[0].detach().flatten() if alone else _flatten_dense_tensors(parts)
         same = likely is not None and equal(x, self._rounded(likely) if self._narrow else likely)
         self._loaded = x = likely if likely is not None and same else x.clone() if alone else x
         return x
@@ -105,11 +96,12 @@ class Layout:
         if x is self._loaded:
             return
         self._loaded = None
-        if self._narrow:
-            for p, view in zip(self.parameters, self.views(x), strict=True):
-                _without_grad(p.copy_, view)
-        else:
-            _without_grad(torch._foreach_copy_, self.parameters, self.views(x))
+        with torch.no_grad():
+            if self._narrow:
+                for p, view in zip(self.parameters, self.views(x), strict=True):
+                    p.copy_(view)
+            else:
+                torch._foreach_copy_(self.parameters, self.views(x))
         torch.clear_autocast_cache()  # it holds casts of the old values
         self._loaded = x
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._basics.arrays import Array, backend, finfo
+from .._basics.checks import broadcasts
 from .._basics.scalars import Scalar, norm, widest
 
 Coefficient = float | Tensor
@@ -240,7 +241,7 @@ class Regularizer(ABC):
         if x.is_complex() and not self._takes_complex:
             raise TypeError(f"{self!r} needs real parameters, got {x.dtype}. Use L1 or GroupL1.")
         for name, value in vars(self).items():
-            if isinstance(value, Tensor) and not _broadcasts(value.shape, self._shape_of(name, x)):
+            if isinstance(value, Tensor) and not broadcasts(value.shape, self._shape_of(name, x)):
                 raise ValueError(
                     f"{type(self).__name__}'s {name} has shape {tuple(value.shape)}, which does "
                     f"not broadcast to {tuple(self._shape_of(name, x))} for a parameter of shape "
@@ -303,8 +304,3 @@ def spanned(dim: Dims, x: Tensor, owner: Regularizer) -> tuple[int, ...]:
             f"Give that parameter a group of its own."
         )
     return tuple(sorted({d % x.ndim for d in dims}))
-
-
-def _broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
-    pairs = zip(reversed(shape), reversed(target), strict=False)
-    return len(shape) <= len(target) and all(a in (1, b) for a, b in pairs)
