@@ -143,12 +143,17 @@ def test_all_may_be_frozen_and_the_list_replaced_before_the_first_step(kind):
 
 
 def test_a_new_group_leaves_the_others_state_alone(kind):
-    model = mlp()
+    model, twin = mlp(), mlp()
     train(model, opt := kind(model[3:].parameters()), 30)
-    before, states = weights(model), copy.deepcopy([*opt.state.values()])
+    train(twin, other := kind(twin[3:].parameters()), 30)
     opt.add_param_group({"params": model[:3].parameters()})
-    assert_identical([*opt.state.values()], states)
-    assert train(model, opt, range(30, 200)) < 0.15 and all(moved(model, before))
+    train(model, opt, range(30, 31)), train(twin, other, range(30, 31))  # on the same gradients
+    heads = (
+        [(p, o.state[p]) for p in m[3:].parameters()] for m, o in ((model, opt), (twin, other))
+    )
+    torch.testing.assert_close(*heads)
+    before = weights(model)
+    assert train(model, opt, range(31, 200)) < 0.15 and all(moved(model, before))
     assert [int(opt.state[p]["step"]) for p in model.parameters()] == [170] * 4 + [200] * 2
 
 
