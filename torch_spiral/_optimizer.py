@@ -23,6 +23,7 @@ from ._replay.closure import Closure
 from ._replay.domain import as_error_types
 from ._replay.frameworks import accelerate_holds_back, needs_accelerates_wrapper
 from ._replay.prior import PriorFunction
+from ._run import calls
 from ._run.optimizer import RunOptimizer
 from ._run.options import Options, refusal_of
 from ._run.result import Result
@@ -176,7 +177,7 @@ class SPIRAL(RunOptimizer):
         under `measure`, batches may come several times, the model holds a trial point until
         `step`, and leaving the loop early undoes the iteration.
         """
-        return self._run.batches()
+        return calls.batches(self._run)
 
     def step(
         self,
@@ -199,9 +200,9 @@ class SPIRAL(RunOptimizer):
             weight: What that mean was divided by, such as the batch's tokens. By default it is read
                 from a cross-entropy, or else is the number of samples. Zero skips the batch.
         """
-        if loss is None:
-            return None if self._is_held_back() else self._run.step(closure, weight)
-        return self._run.take(loss, weight, closure)
+        if loss is None and self._is_held_back():
+            return None
+        return calls.step(self._run, closure, loss, weight)
 
     def solve(
         self,

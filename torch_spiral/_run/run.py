@@ -21,12 +21,11 @@ from .._replay.closure import (
     forgiving,
     responder,
 )
-from .._replay.frameworks import refuse_accumulation, refuse_scaled_gradients, trainer_of
+from .._replay.frameworks import refuse_accumulation
 from .._replay.layout import Layout
 from .._replay.loaders.reading import blocks_of, ranks_of
 from .._replay.parameters import Groups, describe, every, has_lazy, is_paused, trained
 from .._replay.remarks import LOOP_CONTRACT
-from .._replay.stage import read_weight
 from .._replay.streams import CPU
 from .._solver.oracle import Task
 from . import checkpoint
@@ -38,7 +37,6 @@ from .notices import Notices
 from .options import Options
 from .result import Record, Result
 from .solve import Goal, Solver
-from .trainer import UnderTrainer
 
 T = TypeVar("T")
 
@@ -66,7 +64,8 @@ class Run:
         self.multipliers: list[Tensor] = []  # of each constraint, in the last solve that had any
         self.by_hand: list[Tensor] = []  # trained without `requires_grad`, by a `.grad` that is set
         self._is_first_call = True
-        self._loops, self._under_trainer = Loops(), UnderTrainer()
+        self.loops = Loops()
+        self.is_one_loss = False  # a `Trainer` has many batches, but they have proved to be alike
         self._solving = False
         self._trusted = False  # inside `solve`, with no user code between the iterations
         self._is_one_step = False  # within `as_one_step`, where `group["lr"]` is the user's
@@ -82,7 +81,7 @@ class Run:
 
         `saved` is a division into blocks from before, and `chosen` are the parameters trained then.
         """
-        options, self._linear = self.options, data if isinstance(data, LinearModel) else None
+        options, self.linear = self.options, data if isinstance(data, LinearModel) else None
         blocks = problem_of(data).blocks(options.sweep) if isinstance(data, LinearModel) else data
         device = next((p.device for g in self.groups for p in g["params"]), CPU)
         read, ranks = (
@@ -100,29 +99,12 @@ class Run:
 
     def prepare(self) -> Engine:
         """Catch up with whatever the user did since the last call."""
-        self._loops.close()
+        self.loops.close()
         if not self._trusted:
             self.rebuild()
             self.engine.read_groups(self.groups)
             self.partition.blocks.release()
         return self.engine
-
-    def step(self, closure: Closure | None, weight: object = None) -> Tensor | None:
-        """Do one iteration, and return the mean loss; or with no data and no closure, one step."""
-        if self.host is not None:
-            return self.host.step(closure)
-        if closure is None and not self.partition.has_batches:
-            self.notices.check_decay(self.groups)
-            self.step_on_gradients(read_weight(weight))
-            return None
-        if weight is not None:
-            raise TypeError(
-                "weight= goes with loss=, or with a bare step(). A closure returns the pair "
-                "(loss, weight)."
-            )
-        if (trainer := trainer_of(closure)) is not None and not self._linear:
-            return self._under_trainer.step(self, trainer, closure)
-        return self.step_on_closure(closure)
 
     def step_on_closure(self, closure: Closure | None) -> Tensor:
         """Do one iteration, and return the mean loss."""
@@ -138,7 +120,7 @@ class Run:
     def iterate(self, closure: Closure | None) -> None:
         """Do one iteration."""
         engine = self.prepare()
-        if self._linear and not self._trusted and engine.read_data(whole=False):
+        if self.linear and not self._trusted and engine.read_data(whole=False):
             self.complete(engine.refresh(), closure)
         measured = self.options.measure or not self._solving
         self.complete(engine.iterate(trusted=self._trusted, measured=measured), closure)
@@ -150,24 +132,6 @@ class Run:
         weights = engine.layout.read()
         self.complete(engine.refresh(), closure)
         engine.layout.write(weights)
-
-    def batches(self) -> Iterator[Any]:
-        """Start an iteration whose evaluations the user's loop makes."""
-        if self._linear or not self.partition.has_batches:
-            raise RuntimeError(
-                "batches() needs a DataLoader or a list of batches: SPIRAL(params, loader). "
-                "Otherwise call step() or solve()."
-            )
-        refuse_scaled_gradients()
-        self.prepare()
-        return self._loops.open(self)
-
-    def take(self, loss: Tensor, weight: object, closure: Closure | None) -> Tensor:
-        """Record the loss of the batch that `batches` gave last."""
-        if self.host is not None:
-            return self.host.step(closure)
-        self._loops.take(loss, weight, closure)
-        return loss
 
     def solve(
         self, closure: Closure | None, goal: Goal, step: Callable[..., object] | None, hooked: bool
@@ -195,7 +159,7 @@ class Run:
             )
         self.receive(closure)
         engine = self.prepare()
-        if self._linear and engine.read_data(whole=not goal.warm):
+        if self.linear and engine.read_data(whole=not goal.warm):
             goal.warm = False
         return engine
 
@@ -222,17 +186,17 @@ class Run:
 
     def state_dict(self) -> dict[str, Any]:
         """The entries that we add to torch's own in the optimizer's `state_dict`."""
-        if not self._loops.is_open and self._trained():
+        if not self.loops.is_open and self._trained():
             self.rebuild()
         bare = self.bare.state_dict(self.groups, self.states)
         return checkpoint.save(self.engine, self.groups, bare, self.multipliers)
 
     def to_pickle(self) -> dict[str, Any]:
         """The constructor's arguments and the state, with no object of a private class."""
-        engine = self.engine if self._loops.is_open or not self._trained() else self.prepare()
+        engine = self.engine if self.loops.is_open or not self._trained() else self.prepare()
         return {
             "options": self.options.arguments(),
-            "data": self._linear or self.partition.blocks.source,
+            "data": self.linear or self.partition.blocks.source,
             "partition": self.partition.saved(),
             "checkpoint": self.state_dict(),
             "last": engine.last,
@@ -252,7 +216,7 @@ class Run:
 
     def read(self, saved: dict[str, Any]) -> checkpoint.Loaded:
         """What a checkpoint holds, on an engine for the parameters that were trained in it."""
-        self._loops.close()
+        self.loops.close()
         checkpoint.verify(saved, len(self.groups))
         engine = self._engine_for(checkpoint.trained_in(saved, self.groups, self._trained()))
         checkpoint.check_problem(engine, saved)
@@ -295,7 +259,7 @@ class Run:
         if self._describe(chosen) == self._described:
             return self.engine
         layout = Layout(self.groups, chosen)
-        return assemble(self.options, self.partition, self._linear, layout, self.groups)
+        return assemble(self.options, self.partition, self.linear, layout, self.groups)
 
     def _trained(self) -> list[Tensor]:
         return trained(self.groups) + self.by_hand
@@ -311,11 +275,11 @@ class Run:
     def receive(self, closure: Closure | None) -> None:
         """Raise unless the data and the closure go together. Let it shape any lazy modules."""
         refuse_accumulation(closure)
-        if self._linear and closure is not None:
+        if self.linear and closure is not None:
             raise TypeError(
                 "A LinearModel is its own loss. Call step() or solve() with no closure."
             )
-        if not self._linear and not callable(closure):
+        if not self.linear and not callable(closure):
             batched = f"{BATCH_CONTRACT} Or: {LOOP_CONTRACT}"
             raise TypeError(
                 f"SPIRAL needs a closure or loss=, got {type(closure).__name__}. "
