@@ -1,6 +1,8 @@
 """The package as users get it: the wheel, the manual, and the shape of the code."""
 
 import ast
+import collections
+import graphlib
 import inspect
 import os
 import re
@@ -84,6 +86,7 @@ LAYERS = [
     "_basics",
     "prox",
     "_step",
+    "_legacy.format_4",
     "_spiralw",
     "kernels",
     "_core",
@@ -122,6 +125,22 @@ def test_imports_run_one_way():
             assert layer(".".join(parts)) <= layer(module), (module, alias.name)
 
 
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside a function aside. Those for type checking count."""
+    imports = collections.defaultdict(set)
+    for module, node in nodes(ast.ImportFrom):
+        for alias in node.names if node.level and node.col_offset <= 4 else ():
+            package = [*module.split(".")[: -node.level], *filter(None, [node.module])]
+            imports[module] |= {".".join(package), ".".join([*package, alias.name])}
+    graphlib.TopologicalSorter(imports).prepare()
+
+
+def test_the_solver_uses_the_step_by_its_public_names_alone():
+    for module, node in nodes(ast.ImportFrom):
+        if module.startswith(("_solver.", "_run.", "_core.")) and node.level:
+            assert not (node.module or "").startswith("_step."), module
+
+
 def test_objects_keep_out_of_each_others_private_names():
     reads = {
         (module, node.attr)
@@ -155,7 +174,6 @@ def test_objects_keep_out_of_each_others_private_names():
         "_asdict",
         "_fields",
         "_version",
-        "_set_grad_enabled",
         "_saved_self",
         "_saved_self_sym_sizes",
         "_saved_other",

@@ -24,11 +24,13 @@ from ._replay.domain import as_error_types
 from ._replay.frameworks import accelerate_holds_back, needs_accelerates_wrapper
 from ._replay.prior import PriorFunction
 from ._run import calls
+from ._run.notices import GIVEN_RATE
 from ._run.optimizer import RunOptimizer
 from ._run.options import Options, refusal_of
 from ._run.result import Result
 from ._run.run import Run
 from ._run.solve import Callback, Goal
+from ._spiralw.groups import DEFAULT_RATE, notice_rate
 from .directions import Direction
 from .kernels import Kernel
 from .prox._base import Proximable
@@ -57,8 +59,9 @@ class SPIRAL(RunOptimizer):
         kernel: From `kernels`, or a list with one for each block. Euclidean by default.
         lipschitz: The constants `L_i`: a number, or one per sample. They fix the stepsizes at
             `γ_i = 0.999 N / L_i`. Without them the stepsizes adapt.
-        lr: A first guess of `γ̂`, used if there is no `lipschitz`. Sweeps ignore it.
-            `group["lr"]` reports the stepsize in use, and schedulers have no effect.
+        lr: For the solver, a first guess of `γ̂`, used if there is no `lipschitz`. `group["lr"]`
+            then reports the stepsize in use, and schedulers have no effect. A bare `step()` obeys
+            rates and schedulers as `SPIRALW` does.
         direction: From `directions`. By default `QuasiNewton()`; with the paper's sweeps,
             `SubspaceLBFGS()`.
         sweep: `"auto"`, the tuned method; `"none"`, the same with full passes only; `"shuffled"` or
@@ -128,7 +131,7 @@ class SPIRAL(RunOptimizer):
             domain_errors=as_error_types(domain_errors),
         )
         defaults = {"regularizer": regularizer, "weight_decay": weight_decay}
-        super().__init__(params, {"lr": options.lr or 1.0, **defaults})
+        super().__init__(params, {"lr": options.lr or DEFAULT_RATE, **defaults})
         self._adopt(Run(options, self.param_groups, self.state).attach(data, process_group))
 
     @functools.cached_property
@@ -190,7 +193,7 @@ class SPIRAL(RunOptimizer):
 
         Within `batches()`, pass `loss` instead: that records the batch and returns `loss`.
 
-        With no `data` and no arguments, take one step of the sweep from the gradients in `.grad`,
+        With no `data` and no arguments, take one step of `SPIRALW` from the gradients in `.grad`,
         and return `None`. That form has no full pass and no test of convergence.
 
         Args:
@@ -280,9 +283,10 @@ class SPIRAL(RunOptimizer):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters to the problem. The curvature learnt so far is dropped."""
         super().add_param_group(param_group)
-        built = hasattr(self, "_own")  # torch's constructor calls this too
-        if (group := self.param_groups[-1])["lr"]:  # zero freezes it
-            group["lr"] = self._own.notices.stepsize if built else self.defaults["lr"]
+        *others, new = self.param_groups
+        notice_rate([new], has_stepped=False)
+        if new["lr"] and any(GIVEN_RATE in group for group in others):  # zero freezes it
+            self._own.notices.publish(self._own.notices.stepsize, [new])
 
 
 _STEP = SPIRAL.step  # before torch wraps it

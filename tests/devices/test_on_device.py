@@ -49,8 +49,10 @@ OPTIONS = {
 
 
 @pytest.fixture(autouse=True)
-def simulator(device):
+def simulator(device, request):
     """Without float64, as on MPS."""
+    if device == "cpu" and request.function is not test_all_of_these_on_the_simulated_device:
+        pytest.skip("it would compare the CPU with itself")
     if device != "simulated":
         return None
     from .simulated import Device
@@ -218,9 +220,8 @@ def test_spiralw_seldom_waits_and_ends_as_on_the_cpu(simulator, device, regulari
             before = simulator and simulator.waits
             opt.step()
             waited.append(bool(simulator) and simulator.waits > before)
-        assert all(
-            x.device == inner.device for x in opt.state[inner].values() if torch.is_tensor(x)
-        )
+        kept = [x for key, x in opt.state[inner].items() if torch.is_tensor(x) and key != "step"]
+        assert kept and all(x.device == inner.device for x in kept)
         losses.append(p.loss((p.X @ inner.to(p.X.device), p.y)).mean().item())
     assert losses[1] == pytest.approx(losses[0], rel=0.05)
     assert first or sum(waited[100:120]) <= 2  # a copy to the CPU is a wait too
@@ -228,13 +229,12 @@ def test_spiralw_seldom_waits_and_ends_as_on_the_cpu(simulator, device, regulari
 
 @pytest.mark.filterwarnings("ignore:A gradient held NaN")
 @pytest.mark.parametrize("regularizer", [None, prox.L1(1e-3)], ids=str)
-def test_at_a_given_rate_the_device_skips_by_itself_and_ends_as_the_cpu(
-    simulator, device, regularizer
-):
+@pytest.mark.parametrize("rate", [1e-2, None])
+def test_the_device_skips_by_itself_and_ends_as_the_cpu(simulator, device, regularizer, rate):
     ends, waited = [], []
     for place in ("cpu", device):
         tensors = [torch.ones(shape, device=place) for shape in ((13, 131), (131, 13), (5,))]
-        opt, generator = SPIRALW(tensors, 1e-2, regularizer=regularizer), torch.Generator("cpu")
+        opt, generator = SPIRALW(tensors, rate, regularizer=regularizer), torch.Generator("cpu")
         for step in range(1, 101):
             for x in tensors:
                 x.grad = torch.randn(x.shape, generator=generator, device="cpu").to(place) + x / 9
@@ -248,7 +248,8 @@ def test_at_a_given_rate_the_device_skips_by_itself_and_ends_as_the_cpu(
 
     tensors[2].grad[0] = math.nan
     kept = [*tensors, *(x for own in opt.state.values() for x in own.values())]
-    kept = [x for x in kept if torch.is_tensor(x) and x.ndim] + [opt.state[tensors[2]]["step"]]
+    kept = [x for x in kept if torch.is_tensor(x) and x.ndim]
+    kept += [opt.state[tensors[2]]["step"]] if rate else []
     before = [x.clone() for x in kept]
     for _ in range(30):  # among them some that renew the covariances, and the roots
         opt.step()

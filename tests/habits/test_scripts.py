@@ -5,6 +5,7 @@ A script takes a function that builds an optimizer, and returns a figure that sh
 
 import copy
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ from torch.nn.utils.rnn import pad_sequence
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn, update_bn
 from torch.utils.data import DataLoader
 
-from torch_spiral import SPIRAL
+from torch_spiral import SPIRAL, SPIRALW
 
 from ..sweep.networks import Net, digits
 
@@ -36,6 +37,8 @@ class Trainer:
         self.loader, self.shows = loader, kind == "loop" and loader is not None
         if isinstance(kind, float):
             self.opt = torch.optim.Adam(parameters, kind)
+        elif callable(kind):
+            self.opt = kind(parameters)
         else:
             self.opt = SPIRAL(parameters, loader if self.shows else None)
 
@@ -255,8 +258,7 @@ def test_a_script_ends_about_as_well_as_with_adam_and_raises_no_warning(name):
         torch.manual_seed(0)
         return SCRIPTS[name](kind)
 
-    adam = run(1e-3 if name == "gan" else 1e-2)  # the better of the two for each
-    ours = {kind: run(kind) for kind in ("bare", "loop")}
-    if name == "distillation":  # near a loss of zero a bare step() is noisy, as the manual says
-        assert ours.pop("bare") < 0.05
-    assert max(ours.values()) < 1.5 * adam + 0.01
+    adam = run(rate := 1e-3 if name == "gan" else 1e-2)  # the better of the two for each
+    kinds = {"bare": "bare", "loop": "loop", "found": SPIRALW, "given": partial(SPIRALW, lr=rate)}
+    ours = {label: run(kind) for label, kind in kinds.items()}
+    assert max(ours.values()) < 1.5 * adam + 0.01, (ours, adam)

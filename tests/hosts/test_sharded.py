@@ -24,7 +24,6 @@ from torch.testing import assert_close
 
 from torch_spiral import SPIRAL, SPIRALW, prox
 from torch_spiral._step import buckets
-from torch_spiral._step.rate import table
 
 from .. import loopback
 from ..problems import assert_identical
@@ -118,13 +117,12 @@ def regularizers_act_on_whole_tensors(rank, world):
 
 
 @on(2)
-def a_cap_rates_and_several_packs(rank, world):
+def a_cap_rates_and_several_buckets(rank, world):
     def build(parameters):
         first, *rest = parameters
         return OPTIMIZER([{"params": [first], "lr": 1e-4}, {"params": rest}], max_lr=1e-4)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(table, "LARGEST_SHARDED_PACK", 1)
         patch.setattr(buckets, "LARGEST", 1)
         return compared(fsdp, build=build)
 

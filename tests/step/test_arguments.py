@@ -255,16 +255,6 @@ def test_a_gradient_that_is_not_finite_changes_nothing_and_is_reported(fault, st
     assert math.isfinite(train(model, opt, 2)) and not opt.step_was_skipped
 
 
-def test_late_skips_are_reported_within_ten_steps():
-    model = mlp(width=8)
-    train(model, opt := SPIRALW(model.parameters()), 100)
-    model[0].bias.grad[0] = math.nan
-    opt.step(), opt.step()
-    with pytest.warns(RuntimeWarning, match="skipped 2 steps"):
-        train(model, opt, 8)
-    assert opt.state[model[0].bias]["step"] == 108
-
-
 @both_ways
 def test_a_step_builds_no_engine_and_touches_nothing_global(monkeypatch, way):
     def world():

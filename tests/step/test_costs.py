@@ -1,4 +1,4 @@
-"""What a step at a given rate dispatches, holds and lets go of."""
+"""What a step dispatches, holds and lets go of."""
 
 import math
 import sys
@@ -47,26 +47,28 @@ def with_gradients(shapes, **options):
 
 @pytest.mark.cpu("it has a dispatch mode of its own")
 @pytest.mark.parametrize("shapes", SHAPES.values(), ids=SHAPES)
+@pytest.mark.parametrize(("rate", "most"), [(1e-3, 285), (None, 1500)])
 @on_meta
-def test_a_step_is_few_operations_and_reads_nothing(shapes):
+def test_a_step_is_few_operations_and_reads_nothing(shapes, rate, most):
     """A tensor on `meta` cannot be read. Of the steps 101 to 104, one adds to the covariances."""
-    opt = SPIRALW(with_gradients(shapes, device="meta"), 1e-3)
+    opt = SPIRALW(with_gradients(shapes, device="meta"), rate)
     opt.step()
     for state in opt.state.values():
         state["step"].fill_(100)
     with Watch() as watch:
         for _ in range(4):
             opt.step()
-    assert watch.count / 4 < 285  # the roots add under 15
+    assert watch.count / 4 < most  # the roots add under 15
 
 
 @pytest.mark.parametrize(
     "shape", [(256, 256), (384, 1536), (5000, 64), (128, 64, 3, 3), (509, 521), (4, 256, 300)]
 )
-def test_the_state_is_about_two_copies_at_most(shape):
-    opt = SPIRALW(tensors := with_gradients([shape]), 1e-3)
+@pytest.mark.parametrize(("rate", "copies"), [(1e-3, 2.02), (None, 2.1)])
+def test_the_state_is_about_two_copies_at_most(shape, rate, copies):
+    opt = SPIRALW(tensors := with_gradients([shape]), rate)
     opt.step()
-    assert sum(x.numel() for x in opt.state[tensors[0]].values()) < 2.02 * math.prod(shape)
+    assert sum(x.numel() for x in opt.state[tensors[0]].values()) < copies * math.prod(shape)
 
 
 @pytest.mark.cpu("it has a dispatch mode of its own")

@@ -1,4 +1,4 @@
-"""The parts of the step, against their plain formulas, and what a step costs."""
+"""The parts of the step, against their plain formulas."""
 
 import numpy as np
 import pytest
@@ -7,11 +7,10 @@ import torch
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_spiral import SPIRALW, prox
-from torch_spiral._step import roots
-from torch_spiral._step.rate import averaging, table
+from torch_spiral import SPIRALW
+from torch_spiral._step import buckets, roots
 
-from .models import mlp, train, weights
+from .models import train, weights
 
 
 @pytest.mark.parametrize("rank", [1, 5, 200])
@@ -25,20 +24,7 @@ def test_the_inverse_root_is_scipys(rank):
         np.testing.assert_allclose(root @ scipy.linalg.sqrtm(damped), np.eye(32), atol=0.03)
 
 
-def test_the_momentum_form_is_the_mean_of_schedule_free():
-    x = z = torch.randn(5)
-    y, momentum, age, lead, one = x.clone(), torch.zeros(5), *torch.tensor([[0.0], [0.0], [1.0]])
-    for count in range(1, 60):
-        direction, share = torch.randn(5), 3 / (count + 2)
-        z = z - 0.1 * direction - 0.02 * z
-        x = (1 - share) * x + share * z
-        shares = averaging.mix(age, lead, one / (count + 1), one)
-        by = averaging.Coefficients(0.1 * one, 0.02 * one, *shares)
-        y += averaging.advance(direction, y, momentum, by, None)
-        torch.testing.assert_close((y, y + momentum), (x + lead * (z - x), z))
-
-
-def test_tensors_step_alike_alone_and_packed_together(monkeypatch):
+def test_tensors_step_alike_alone_and_in_one_bucket(monkeypatch):
     def trained():
         torch.manual_seed(0)
         layers = [nn.Linear(16, 130), *(nn.Linear(130, 130) for _ in range(2)), nn.Linear(130, 1)]
@@ -47,30 +33,8 @@ def test_tensors_step_alike_alone_and_packed_together(monkeypatch):
         return weights(model)
 
     together = trained()
-    monkeypatch.setattr(table, "LARGEST_PACK", 1)
+    monkeypatch.setattr(buckets, "LARGEST_ON_A_CPU", 1)
     torch.testing.assert_close(trained(), together, rtol=0, atol=1e-5)
-
-
-@pytest.mark.parametrize(
-    "shape", [(256, 256), (384, 1536), (5000, 64), (128, 64, 3, 3), (509, 521)]
-)
-def test_the_state_is_about_two_copies_at_most(shape):
-    w = torch.zeros(shape, requires_grad=True)
-    opt, w.grad = SPIRALW([w]), torch.ones(shape)
-    opt.step()
-    assert sum(x.numel() for x in opt.state[w].values()) < 2.1 * w.numel()
-
-
-@pytest.mark.parametrize("rule", [None, prox.L1(1e-4)], ids=repr)
-def test_one_late_step_in_ten_reads_from_the_device(rule, monkeypatch):
-    model, reading = mlp(width=8), set()
-    train(model, opt := SPIRALW(model.parameters(), max_lr=0.1, regularizer=rule), 100)
-    for name in ("item", "tolist", "numpy", "__bool__", "__float__", "__int__"):
-        real = getattr(torch.Tensor, name)
-        monkeypatch.setattr(torch.Tensor, name, lambda x, real=real: reading.add(step) or real(x))
-    for step in range(50):  # noqa: B007
-        opt.step()
-    assert len(reading) == 5
 
 
 class RoundedProducts(TorchDispatchMode):

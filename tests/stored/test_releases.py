@@ -57,9 +57,18 @@ def optimum(name):
 
 
 def assert_converted(new, old):
-    """The steps of format 3 lay on one vector. Both points, the zeros and the count carry over."""
-    parts = ([state[key].flatten() for state in new["states"]] for key in ("momentum", "pull"))
-    expected = [old["z"] - old["y"], old["y"] - old["weights"]]
+    """Older formats had other states. Both points, the zeros and the count carry over."""
+    if "z" in old:  # in format 3 they lay on one vector
+        expected, step = [old["z"] - old["y"], old["y"] - old["weights"]], old["prox_step"]
+        expected[1] = expected[1] / step
+    else:
+        pairs = [
+            (s["momentum"].flatten(), s["pull"].flatten() / s["prox_step"]) for s in old["states"]
+        ]
+        expected = [*map(torch.cat, zip(*pairs, strict=True))]
+    parts = (
+        [state[key].flatten() for state in new["states"]] for key in ("exp_avg", "subgradient")
+    )
     assert_identical([*map(torch.cat, parts)], expected)
     assert {new["count"], *(int(state["step"]) for state in new["states"])} == {old["count"]}
 
@@ -76,7 +85,7 @@ def test_a_stored_run_loads_whole_and_reaches_the_optimum(version, name, form):
         w.detach().copy_(saved["w"])
         opt.load_state_dict(saved["state"])
     loaded, expected = copy.deepcopy((opt.state_dict()["spiral"], saved["state"]["spiral"]))
-    if version == 3 and expected.get("sweeps", {}).get("steps"):
+    if version < 6 and expected.get("sweeps", {}).get("steps"):
         assert_converted(loaded["sweeps"].pop("steps"), expected["sweeps"].pop("steps"))
     assert_identical((w.detach(), loaded), (saved["w"], expected))
     opt.step(runs.closure(name, w))
@@ -116,11 +125,14 @@ def test_stored_sweeps_load_whole_and_go_on(version, way, form):
     loaded, expected = both if is_spiralw else (own["spiral"] for own in both)
     for group in loaded["param_groups"] + expected["param_groups"] if is_spiralw else ():
         assert version <= group.pop("format_version") <= FORMAT_VERSION
-    if version == 3 and way == "loop":
+    if version < 6 and way == "loop":
         assert_converted(loaded["sweeps"].pop("steps"), expected["sweeps"].pop("steps"))
-    elif version == 3:
+    elif version < 6 and way == "SPIRALW":
+        sides = ({"states": side.pop("state").values(), "count": 32} for side in (loaded, expected))
+        assert_converted(*sides)
+    elif version < 6 and way == "bare":
         assert_identical(loaded["bare"]["weights"], expected["bare"]["weights"])
-        assert_converted(loaded.pop("bare"), expected.pop("bare")["steps"])
+        assert_converted(loaded.pop("bare"), (old := expected.pop("bare")).get("steps", old))
     assert_identical(loaded, expected)
     assert [runs.train(model, opt, way) for _ in range(3)][-1] < saved["loss"] / 2
 
@@ -134,6 +146,18 @@ def test_a_run_of_format_4_goes_on_at_a_given_rate():
     assert all(state["step"] == 48 and "exp_avg" in state for state in opt.state.values())
 
 
+@pytest.mark.parametrize("version", [3, 4, 5])
+def test_bare_steps_from_before_format_6_go_on_finding_their_rate_under_a_scheduler(version):
+    """Their groups hold a stepsize, and their scheduler a first rate of 1."""
+    saved, ends = fixture(f"runs_{version}")["bare"], []
+    for rate in (None, 1.0):
+        model, opt = unpickled(saved["pickle"])
+        opt.load_state_dict(opt.state_dict())
+        opt.param_groups[0].update({"lr": rate, "initial_lr": rate} if rate else {})
+        ends.append(runs.train(model, opt, "bare"))
+    assert ends[0] == ends[1] < saved["loss"]
+
+
 def test_the_weights_do_not_jump_where_format_3_had_the_decay_in_its_prox():
     saved = copy.deepcopy(fixture("runs_3")["bare"])
     (model, opt), old = runs.network("bare"), saved["state"]["spiral"]["bare"]["steps"]
@@ -142,7 +166,12 @@ def test_the_weights_do_not_jump_where_format_3_had_the_decay_in_its_prox():
     states = format_3.converted_bare(saved["state"]["spiral"]["bare"], groups)["states"]
     model.load_state_dict(saved["model"])
     for p, state in zip(model.parameters(), states, strict=True):
-        moved = torch.nn.functional.softshrink(p + state["pull"], 1e-3 * state["prox_step"])
+        moved = (
+            torch.nn.functional.softshrink(
+                p / (step := state["prox_lambda"]) + state["subgradient"], 1e-3
+            )
+            * step
+        )
         torch.testing.assert_close(moved, p)
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
 
-from torch_spiral import SPIRAL, prox
+from torch_spiral import SPIRAL, SPIRALW, prox
 
 from ..problems import PAPER, Fit, assert_identical, backward_closure
 from .networks import Net
@@ -83,16 +83,58 @@ def test_the_gradients_stay_as_they_were():
     assert (w.grad == 2).all() and (w < 1).all()
 
 
-def test_a_scheduler_has_no_effect_and_that_is_said_once():
-    plain, net = Net(shuffle=False), Net(shuffle=False)
-    plain.train(plain.optimizer("bare"), "bare", 3)
-    opt = net.optimizer("bare", lr=1e-3)
-    scheduler = torch.optim.lr_scheduler.ExponentialLR(opt, 0.1)
-    with pytest.warns(UserWarning, match="scheduler") as caught:
-        for _ in range(3):
-            net.train(opt, "bare")
-            scheduler.step()
-    assert len(caught) == 1 and torch.equal(net.weights(), plain.weights())
+def written(opt):
+    opt.param_groups[0]["lr"] = 1e-3
+    return opt
+
+
+def two_rates(kind, model, **options):
+    return kind(
+        [{"params": model[0].parameters(), "lr": 1e-4}, {"params": model[2].parameters()}],
+        **options,
+    )
+
+
+SCRIPTS = {
+    "no rate": lambda kind, model, **options: kind(model.parameters(), **options),
+    "a rate": lambda kind, model, **options: kind(model.parameters(), lr=3e-3, **options),
+    "the default": lambda kind, model, **options: kind(model.parameters(), lr=0.001, **options),
+    "written": lambda kind, model, **options: written(kind(model.parameters(), **options)),
+    "a group's": two_rates,
+}
+
+
+@pytest.mark.parametrize("script", SCRIPTS.values(), ids=SCRIPTS)
+@pytest.mark.parametrize("scheduled", [False, True])
+def test_it_is_the_step_of_spiralw_also_after_a_checkpoint(script, scheduled):
+    ends = []
+    for kind in (SPIRAL, SPIRALW):
+        net = Net(shuffle=False)
+        opt = script(kind, net.model, weight_decay=0)
+        scheduler = scheduled and torch.optim.lr_scheduler.ExponentialLR(opt, 0.5)
+        for _ in range(2):
+            net.train(opt, "bare").load_state_dict(opt.state_dict())
+            _ = scheduled and scheduler.step()
+        ends.append((net.weights(), [group["lr"] for group in opt.param_groups]))
+    assert_identical(*ends)
+
+
+@pytest.mark.parametrize("lr", [None, 1e-4])
+def test_the_solvers_stepsize_is_not_taken_for_a_rate(lr):
+    ends = []
+    for is_new in (False, True):
+        net = Net(shuffle=False)
+        opt = net.optimizer("bare", lr=lr)
+        opt.step(backward_closure(net.loss, net.everything))
+        assert opt.param_groups[0]["lr"] == opt.last.stepsize != lr
+        net.train(net.optimizer("bare", lr=lr) if is_new else pickled(net, opt), "bare")
+        ends.append(net.weights())
+    assert_identical(*ends)
+
+
+def pickled(net, opt):
+    net.model, opt = pickle.loads(pickle.dumps((net.model, opt)))
+    return opt
 
 
 @pytest.mark.parametrize("rule", [None, prox.GroupL1(1e-3)], ids=repr)

@@ -158,8 +158,8 @@ def test_a_sweep_that_does_harm_is_undone(way, wall):
     net.train(opt, way, loss=loss)
     assert opt.last.measured and net.weights().abs().max() <= 1.01 * edge
     assert net.objective() < 2 * before
-    states = (s["spiral"]["sweeps"]["steps"]["states"] for s in (length, opt.state_dict()))
-    assert all(old["longest"] > 2 * new["longest"] for old, new in zip(*states, strict=True))
+    old, new = (s["spiral"]["sweeps"]["steps"]["ratio"] for s in (length, opt.state_dict()))
+    assert old > 2 * new
 
 
 def test_a_loss_that_the_user_raises_is_no_harm():

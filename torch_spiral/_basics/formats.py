@@ -1,6 +1,6 @@
 """The version of the package's checkpoints, and the checks that all their loaders make."""
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 REMEDY = "Build the optimizer as it was, or load the model's weights alone and start a new one."
 
 

@@ -1,4 +1,4 @@
-"""Brings the content of a `state_dict` of formats 1 to 3 into today's form."""
+"""Brings the content of a `state_dict` of formats 1 to 5 into today's form."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 from .._replay.layout import Layout
 from .._replay.parameters import Groups
 from .._solver.sweep.progress import Progress
-from . import format_3
+from . import format_3, format_4
 
 # Keys under "scalars" that no longer have a use. A loaded one is saved again, so nothing is lost.
 UNUSED = ("sensitivity", "sweep_reach", "gain", "sweep_wait", "sample_share")
@@ -35,3 +35,5 @@ def upgrade(
             sweeps["steps"] = format_3.converted(sweeps["steps"], layout, groups)
         if bare := content.get("bare"):
             content["bare"] = format_3.converted_bare(bare, groups)
+    if version in (4, 5) and (sweeps := content.get("sweeps")) and sweeps["steps"]:
+        sweeps["steps"] = format_4.converted_steps(sweeps["steps"])

@@ -1,4 +1,4 @@
-"""A bare `step()`: the averaged step from the gradients in `.grad`, with no data and no loss."""
+"""A bare `step()`: the step of `_step/` from the gradients in `.grad`, with no data and no loss."""
 
 import math
 from collections.abc import MutableMapping, Sequence
@@ -14,14 +14,14 @@ from .._replay.layout import Layout, rules_of
 from .._replay.parameters import Groups, describe, every, trained
 from .._replay.prior import Prior, PriorFunction
 from .._solver.sweep.progress import Typical
-from .._solver.sweep.steps import members_under
-from .._step.member import State
-from .._step.rate import distance
-from .._step.rate.state import KEYS, longest_distance
-from .._step.rate.step import AveragedStep
+from .._solver.sweep.steps import member_under
+from .._spiralw.groups import notice_rate, rate_of
+from .._step import KEYS, Settings, State, Step, finding, longest_distance
 from .result import Record, unmeasured
 
 States = MutableMapping[Tensor, State]  # the optimizer's `state`
+BETAS, EPS = (0.9, 0.999), 1e-8  # Adam's
+FIND_RATE = "find_rate"  # the key of groups from before format 6, whose `"lr"` was never a rate
 # The mean weight of a batch fades by this in a step. A short memory would favour the light ones.
 WEIGHT_FADE = 0.999
 NOT_FINITE = (
@@ -40,7 +40,7 @@ class Bare:
 
     def __init__(self, count: int = 0, typical: Sequence[float] = ()) -> None:
         self._count, self._typical = count, Typical(*typical)  # each batch counts as one sample
-        self.skipped, self._averaged = False, AveragedStep()
+        self.skipped, self._step = False, Step()
         self._described: list[object] | None = None
         self._layout: Layout | None = None
         self._penalty = Penalty([])
@@ -57,8 +57,12 @@ class Bare:
         ranks: Ranks | None,
         weight: float | None,
         prior: PriorFunction | None,
+        adams: Groups = (),
     ) -> Record | None:
-        """Step, and return the record; or leave everything as it is."""
+        """Step, and return the record; or leave everything as it is.
+
+        For the parameters of `adams`, the rate, `betas` and `eps` are those of these groups.
+        """
         self.skipped = False
         if ranks is None and weight == 0:
             return None
@@ -72,18 +76,24 @@ class Bare:
         if prior is not None:
             pairs = zip(gradients, Prior(prior, layout, groups).differentiate()[1], strict=True)
             gradients = [a if b is None else b if a is None else b + a for a, b in pairs]
-        moves, tensors = set(map(id, moving)), layout.parameters
-        gradients = [g if id(p) in moves else None for p, g in zip(tensors, gradients, strict=True)]
-        members = members_under(self._penalty, tensors, gradients, [states[p] for p in tensors])
-        self._averaged.take(members, waits=True)
-        if self._averaged.skips():
+        moves, settings = set(moving), self._settings(groups, adams)
+        members = [
+            member_under(piece, p, gradient, states[p], settings[p])
+            for piece, p, gradient in zip(
+                self._penalty.tensors, layout.parameters, gradients, strict=True
+            )
+            if p in moves and gradient is not None and p.numel()
+        ]
+        self._step.take(members)
+        if self._step.skips.was_skipped:
             self.skipped = True
             warn(NOT_FINITE, RuntimeWarning)
             return None
         torch.clear_autocast_cache()  # it holds casts of the old values
         self._count += 1
-        length = longest_distance(member.state for member in members)
-        return unmeasured(self._count, math.nan, math.nan, math.nan, length or distance.FIRST)
+        rates = (float(m.settings.lr) for m in members if not m.settings.finds_rate)
+        length = max(rates, default=0.0) or longest_distance(m.state for m in members)
+        return unmeasured(self._count, math.nan, math.nan, math.nan, length)
 
     def share(self, weight: float) -> float:
         """Take in a batch's weight, and return it over that of a typical batch."""
@@ -105,11 +115,23 @@ class Bare:
         found = [{key: x for key, x in items if key in KEYS} for items in own]
         return {"count": self._count, "weights": tuple(self._typical), "states": found}
 
+    def _settings(self, groups: Groups, adams: Groups) -> dict[Tensor, Settings]:
+        """Each parameter's. As in `SPIRALW`, the rate is found unless there is any sign of one."""
+        is_old = any(FIND_RATE in group for group in groups)
+        if is_old or not (adams or notice_rate(groups, has_stepped=self.has_stepped)):
+            return dict.fromkeys(every(groups), finding(Settings()))
+        found: dict[Tensor, Settings] = {}
+        for group in (*groups, *adams):
+            first, second = map(float, group.get("betas", BETAS))
+            settings = Settings(rate_of(group["lr"]), (first, second), group.get("eps", EPS))
+            found |= dict.fromkeys(group["params"], settings)
+        return found
+
     def _read(self, groups: Groups, states: States, moving: list[Tensor]) -> Layout:
         """Catch up with the groups. A parameter that is frozen after some steps keeps its place."""
         described: list[object] = [describe(moving), rules_of(groups)]
         if self._layout is None or described != self._described:
-            stepped = [p for p in every(groups) if "momentum" in states.get(p, ())]
+            stepped = [p for p in every(groups) if "step" in states.get(p, ())]
             layout = Layout(groups, [*moving, *stepped])
             self._penalty, self._layout, self._described = layout.penalty(groups), layout, described
         return self._layout

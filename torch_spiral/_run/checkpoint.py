@@ -51,6 +51,7 @@ class Loaded(NamedTuple):
     bare: Bare
     states: States
     multipliers: list[Tensor]
+    version: int
 
 
 def save(
@@ -146,7 +147,8 @@ def read(engine: Engine, checkpoint: dict[str, Any], groups: Groups) -> Loaded:
     bare = content.get("bare") or {"count": 0, "weights": (), "states": ()}
     states = zip(every(groups), bare["states"], strict=False)  # frozen ones may have been added
     fits, multipliers = {p: fitted(own, p) for p, own in states}, content.get("multipliers", [])
-    return Loaded(engine, state, Bare(bare["count"], bare["weights"]), fits, multipliers)
+    steps = Bare(bare["count"], bare["weights"])
+    return Loaded(engine, state, steps, fits, multipliers, checkpoint["format_version"])
 
 
 def _saved_pass(here: Evaluation) -> dict[str, Any]:

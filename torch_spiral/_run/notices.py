@@ -6,15 +6,17 @@ from .._basics.warn import warn
 from .._replay.blockwise import BlockOracle
 from .._replay.parameters import Groups, unfrozen
 from .._replay.remarks import GRADIENT_MASKED, WEIGHTS_EDITED
+from .._spiralw.groups import DEFAULT_RATE, HAS_RATE
 from .diagnosis import HELD_FIXED, NOT_REPEATABLE, WRONG_LIPSCHITZ
 from .engine import Engine
 from .options import FOR_ADAMW, Options
 from .result import ConvergenceWarning
 
+GIVEN_RATE = "given_lr"  # the key of a group's `"lr"`, while that reports the solver's stepsize
 MOST_EDITS = 3  # between iterations in a row; fewer may be weights that were loaded
 NO_SCHEDULE = (
-    "SPIRAL sets its own stepsize. A scheduler or a change to group['lr'] has no effect, except "
-    "that a rate of zero freezes the group."
+    "The solver sets its own stepsize. A scheduler or a change to group['lr'] has no effect, "
+    "except that a rate of zero freezes the group."
 )
 ADAMW_DECAY = 0.01  # its default; as a term of the objective that is strong for a network
 STRONG_DECAY = (
@@ -34,14 +36,24 @@ class Notices:
         """Write the stepsize to every group that is not frozen by a rate of zero."""
         self.stepsize = stepsize
         for group in unfrozen(groups):
+            group.setdefault(GIVEN_RATE, group["lr"])
             group["lr"] = stepsize
+
+    def withdraw(self, groups: Groups) -> None:
+        """Put the user's rate back where the stepsize still stands in its place."""
+        for group in groups:
+            if GIVEN_RATE in group:
+                given = group.pop(GIVEN_RATE)
+                group["lr"] = given if group["lr"] == self.stepsize else group["lr"]
 
     def after_step(self, stepsize: float, groups: Groups) -> None:
         """Publish the stepsize, and say so if that overrules the user."""
-        scheduled, known, self.stepsize = False, self.stepsize, stepsize
+        scheduled = False
         for group in unfrozen(groups):
+            first = group["lr"] if HAS_RATE in group else DEFAULT_RATE
+            known = self.stepsize if GIVEN_RATE in group else first
             scheduled |= bool(group["lr"] != known) or "initial_lr" in group
-            group["lr"] = stepsize
+        self.publish(stepsize, groups)
         if scheduled:
             self.warn(NO_SCHEDULE, UserWarning)
 

@@ -6,10 +6,13 @@ from typing import Any
 from torch.optim.optimizer import Optimizer
 
 from .._basics.formats import check_form
+from .._legacy import format_4
 from .._legacy.format_1 import upgraded_optimizer
 from .._replay.parameters import unfrozen
-from .._step.rate.state import KEYS
+from .._spiralw.groups import restore_default_rate
+from .._step import KEYS
 from . import checkpoint
+from .notices import GIVEN_RATE
 from .options import check_group_keys
 from .result import Record
 from .run import Run
@@ -104,6 +107,8 @@ class RunOptimizer(Optimizer):
         Optimizer.__setstate__(self, {key: value for key, value in state.items() if key != "run"})
         if "run" in state:  # torch also calls this to load a `state_dict`
             self._own = Run.from_pickle(state["run"], self.param_groups, self.state)
+        for key in ("lr", GIVEN_RATE):
+            restore_default_rate([self.defaults, *self.param_groups], key)
         self._list_parameters()
 
     def _complete(self, packed: dict[str, Any]) -> dict[str, Any]:
@@ -124,7 +129,7 @@ class RunOptimizer(Optimizer):
 
 def _without_steps(state: dict[str, Any]) -> dict[str, Any]:
     """A parameter's state less that of bare steps, which our own entries hold too."""
-    return {key: value for key, value in state.items() if key not in KEYS}
+    return {key: value for key, value in state.items() if key not in KEYS | format_4.KEYS}
 
 
 def _unpacked(saved: dict[str, Any]) -> dict[str, Any]:

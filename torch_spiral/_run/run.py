@@ -28,12 +28,13 @@ from .._replay.parameters import Groups, describe, every, has_lazy, is_paused, t
 from .._replay.remarks import LOOP_CONTRACT
 from .._replay.streams import CPU
 from .._solver.oracle import Task
+from .._spiralw.groups import DEFAULT_RATE
 from . import checkpoint
 from .assembly import assemble
-from .bare import Bare, States
+from .bare import FIND_RATE, Bare, States
 from .engine import Engine
 from .loops import Loops
-from .notices import Notices
+from .notices import GIVEN_RATE, Notices
 from .options import Options
 from .result import Record, Result
 from .solve import Goal, Solver
@@ -58,7 +59,7 @@ class Run:
 
     def __init__(self, options: Options, groups: Groups, states: States) -> None:
         self.options, self.groups, self.states = options, groups, states
-        self.notices = Notices(options.lr or 1.0)
+        self.notices = Notices(options.lr or DEFAULT_RATE)
         self.host: Host | None = None
         self.bare = Bare()
         self.multipliers: list[Tensor] = []  # of each constraint, in the last solve that had any
@@ -231,21 +232,22 @@ class Run:
         self.engine.state, self.engine.last = loaded.state, last
         for p, state in loaded.states.items():
             self.states[p].update(state)
+        for group in self.groups if loaded.version < 6 else ():
+            group.update({FIND_RATE: True, GIVEN_RATE: DEFAULT_RATE})
 
-    def step_on_gradients(self, weight: float | None = None) -> None:
-        """Take one step of the sweep from `.grad`."""
+    def step_on_gradients(self, weight: float | None = None, adams: Groups = ()) -> None:
+        """Take one step from `.grad`, at any rates of these groups of an Adam."""
         if not self.engine.method.may_sweep:
             raise TypeError(
-                "A bare step() finds its own steps, so it cannot obey sweep=, lipschitz= or "
+                "A bare step() has no full pass, so it cannot obey sweep=, lipschitz= or "
                 f"kernel=. Leave those out, or pass a closure. {PLAIN_CONTRACT}"
             )
         if is_paused(self.groups):
             return
         ranks, prior = self.partition.ranks, self.options.prior
-        record = self.bare.step(self.groups, self.states, ranks, weight, prior)
-        if record is not None:
-            self.engine.last = record
-            self.notices.after_step(record.stepsize, self.groups)
+        self.notices.withdraw(self.groups)
+        record = self.bare.step(self.groups, self.states, ranks, weight, prior, adams)
+        self.engine.last = record or self.engine.last
 
     def rebuild(self, chosen: list[Tensor] | None = None) -> None:
         """Make a new engine if parameters were added, frozen, thawed, moved or converted."""

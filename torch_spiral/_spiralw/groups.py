@@ -89,6 +89,13 @@ def notice_rate(groups: Sequence[Group], *, has_stepped: bool) -> bool:
     return has_rate
 
 
+def restore_default_rate(groups: Sequence[Group], key: str = "lr") -> None:
+    """Make each copy of the default the default itself, so that loading it is no sign of a rate."""
+    for group in groups:
+        if isinstance(group.get(key), float) and group[key] == DEFAULT_RATE:
+            group[key] = DEFAULT_RATE
+
+
 def is_cycled(group: Group) -> bool:
     """Whether the group's `"max_lr"` is a scheduler's peak, as under `OneCycleLR`, and no cap."""
     return "min_lr" in group

@@ -9,11 +9,9 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from .._basics.formats import FORMAT_VERSION, check_form
 from .._basics.warn import warn
-from .._step.member import Member, Settings
-from .._step.rate.state import copied, longest_distance
-from .._step.rate.step import AveragedStep
+from .._legacy import format_4
+from .._step import Member, Settings, Step, longest_distance
 from .._step.sharded.layout import is_sharded, local, local_gradients, sharding_of
-from .._step.step import Step
 from ..prox._base import Proximable
 from . import hosts, saved
 from .groups import (
@@ -25,6 +23,7 @@ from .groups import (
     check_parameter,
     is_cycled,
     notice_rate,
+    restore_default_rate,
 )
 from .ratios import relative
 
@@ -137,12 +136,12 @@ class SPIRALW(Optimizer):
 
         Reading it waits for the device.
         """
-        return self._averaged.was_skipped if self._finds_rate() else self._step.skips.was_skipped
+        return self._step.skips.was_skipped
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
         # Only on request, as in AdamW: Lightning refuses to clip for an optimizer that has it.
-        return bool(self.defaults.get("fused")) and not self._finds_rate()
+        return bool(self.defaults.get("fused"))
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Step each parameter that has a `.grad`. A `closure` is called once, before that.
@@ -174,7 +173,6 @@ class SPIRALW(Optimizer):
     def state_dict(self) -> dict[str, Any]:
         """As in all of `torch.optim`. Regularizers are not part of it."""
         self._finds_rate()  # which records a rate that has been written since the last step
-        self._averaged.read()
         self._report_skips(wait=True)
 
         def strip(_: Optimizer, packed: dict[str, Any]) -> None:
@@ -215,22 +213,18 @@ class SPIRALW(Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         self._finds_rate()
-        # A plain pickle of a view would hold the whole stack that it is part of.
-        state = self.state.copy()
-        state.update({key: copied(own) for key, own in state.items() if isinstance(own, dict)})
-        own = {"state": state, "_added": self._added, "_find_rate": self._find_rate}
-        return super().__getstate__() | own
+        return super().__getstate__() | {"_added": self._added, "_find_rate": self._find_rate}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._begin()
-        for group in (self.defaults, *self.param_groups):  # a copy of the default is no new rate
-            if isinstance(group["lr"], float) and group["lr"] == DEFAULT_RATE:
-                group["lr"] = DEFAULT_RATE
+        restore_default_rate([self.defaults, *self.param_groups])
+        states = [(p, own) for p, own in self.state.items() if isinstance(p, Tensor)]
+        self.state.update({p: format_4.converted(own) for p, own in states})
 
     def _begin(self) -> None:
         """Make all that the state does not hold."""
-        self._step, self._averaged, self._reader = Step(), AveragedStep(), Reader()
+        self._step, self._reader = Step(), Reader()
         self._has_told_of_pieces = False
 
     def _finds_rate(self) -> bool:
@@ -238,9 +232,9 @@ class SPIRALW(Optimizer):
             return self._find_rate
         return not notice_rate(self.param_groups, has_stepped=bool(self.state))
 
-    def _settings(self, finds_rate: bool) -> list[Settings]:
+    def _settings(self) -> list[Settings]:
         settings = self._reader.settings(self.param_groups)
-        if not finds_rate:
+        if not self._finds_rate():
             return settings
         whole = getattr(self._zero and self._zero(), "param_groups", ())
         return relative(settings, whole or self.param_groups)
@@ -249,26 +243,23 @@ class SPIRALW(Optimizer):
     def _take_step(self) -> None:
         if torch.cuda.is_available() and torch.cuda.is_current_stream_capturing():
             raise RuntimeError(CAPTURED)
-        parameters, members = self._members(finds_rate := self._finds_rate())
+        parameters, members = self._members()
         new = [(p, m.state) for p, m in zip(parameters, members, strict=True) if not m.state]
         try:
-            if finds_rate:
-                self._averaged.take(members)
-            else:
-                if (scale := getattr(self, "grad_scale", None)) is not None:
-                    hosts.unscale(members, scale)
-                self._step.take(members, getattr(self, "found_inf", None))
+            if (scale := getattr(self, "grad_scale", None)) is not None:
+                hosts.unscale(members, scale)
+            self._step.take(members, getattr(self, "found_inf", None))
         finally:
             self.state.update({p: state for p, state in new if state})
         self._report_skips()
 
-    def _members(self, finds_rate: bool) -> tuple[list[Tensor], list[Member]]:
-        """The parameters with a gradient; and where the rate is found, all that have a state."""
+    def _members(self) -> tuple[list[Tensor], list[Member]]:
+        """The parameters that have a gradient."""
         parameters, rows = [], []
-        for group, shared in zip(self.param_groups, self._settings(finds_rate), strict=True):
+        for group, shared in zip(self.param_groups, self._settings(), strict=True):
             for p in group["params"]:
-                state = self.state.get(p)
-                if (p.grad is not None or (finds_rate and state)) and p.numel():
+                if p.grad is not None and p.numel():
+                    state = self.state.get(p)
                     settings = self._with_added(p, shared) if self._added else shared
                     if not state:
                         self._check(p, group, settings)
@@ -297,7 +288,7 @@ class SPIRALW(Optimizer):
                 warn(hosts.FLAT_PIECES, UserWarning)
 
     def _report_skips(self, *, wait: bool = False) -> None:
-        if count := self._averaged.skips() + self._step.skips.unreported(wait=wait):
+        if count := self._step.skips.unreported(wait=wait):
             warn(NOT_FINITE.format("a step" if count == 1 else f"{count} steps"), RuntimeWarning)
 
 

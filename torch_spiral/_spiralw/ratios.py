@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch.nn.parameter import is_lazy
 
-from .._step.member import Settings
+from .._step import Settings, finding
 from .groups import DEFAULT_DECAY, Group, rate_of
 
 
@@ -16,7 +16,11 @@ def relative(settings: Sequence[Settings], groups: Sequence[Group]) -> list[Sett
     if any(own.amsgrad for own in settings):
         raise ValueError("SPIRALW takes amsgrad=True only with a rate to obey. Pass lr.")
     return [
-        own._replace(rate=ratio, decay=None if own.decay == DEFAULT_DECAY else own.decay)
+        finding(
+            own._replace(decay=own.decay * (own.decay != DEFAULT_DECAY)),
+            ratio,
+            decays=own.decay > 0,
+        )
         for own, ratio in zip(settings, _ratios(groups), strict=True)
     ]
 

@@ -8,14 +8,11 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from .._basics.formats import REMEDY, check_form, check_version
+from .._legacy import format_4
 from .._step.member import real, state_dtype
-from .._step.rate import handover
-from .._step.rate.state import NUMBERS
 from .._step.sharded.layout import is_sharded, local
 from .._step.state import KEYS, shapes_due
 from .groups import HAS_RATE, OPTIONS, Group, Reader
-
-ALL_KEYS = KEYS | handover.KEYS
 
 
 def unpacked(
@@ -53,7 +50,8 @@ def unpacked(
 
 def fitted(state: dict[str, Any], p: Tensor) -> dict[str, Any]:
     """A copy of a saved state for the parameter `p`. It raises if the two do not go together."""
-    if (ours := state.keys() & ALL_KEYS) and not is_lazy(p):
+    state = format_4.converted(state)
+    if (ours := state.keys() & KEYS) and not is_lazy(p):
         _check_shapes(state, p)
         _check_numbers({key: state[key] for key in ours})
 
@@ -72,8 +70,8 @@ def _is_of_adam(saved: dict[str, Any]) -> bool:
 
 
 def _check_shapes(state: dict[str, Any], p: Tensor) -> None:
-    shape, is_found = p.shape + (2,) * p.is_complex(), bool(state.keys() & handover.OWN_KEYS)
-    if not isinstance(momentum := state.get("momentum" if is_found else "exp_avg"), Tensor):
+    shape = p.shape + (2,) * p.is_complex()
+    if not isinstance(momentum := state.get("exp_avg"), Tensor):
         raise ValueError(f"The checkpoint is damaged: a state lacks its momentum. {REMEDY}")
     if real(momentum).shape != shape:
         raise ValueError(
@@ -85,8 +83,7 @@ def _check_shapes(state: dict[str, Any], p: Tensor) -> None:
             "The checkpoint holds one rank's shards, and this optimizer's parameters are cut "
             "otherwise. Save and load with torch.distributed.checkpoint, which cuts them anew."
         )
-    due = handover.shapes_due(state, p) if is_found else shapes_due(state, momentum.shape)
-    for key, own in due.items():
+    for key, own in shapes_due(state, momentum.shape).items():
         if key not in state or getattr(state[key], "shape", ()) != own:
             fault = "has the wrong shape in" if key in state else "lacks"
             raise ValueError(f"The checkpoint is damaged: a state {fault} {key!r}. {REMEDY}")
@@ -95,9 +92,7 @@ def _check_shapes(state: dict[str, Any], p: Tensor) -> None:
 def _check_numbers(state: dict[str, Any]) -> None:
     for key, x in state.items():
         x = torch.as_tensor(local(x))
-        # A statistic of the found rate may have overflowed in a run that is sound.
-        is_sound = ~x.isnan() if key in NUMBERS and key != "step" else x.isfinite()
-        if not (x.is_meta or is_sound.all()):
+        if not (x.is_meta or x.isfinite().all()):
             raise ValueError(f"The checkpoint is damaged: {key!r} holds NaN or inf. {REMEDY}")
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -45,7 +46,7 @@ def blocks_for(shape: torch.Size) -> Blocks | None:
     leading = 2 if is_stack else next((i + 1 for i, n in enumerate(shape) if n > 1), 0)
     count, rows = (shape[0], shape[1]) if is_stack else (1, shape[:leading].numel())
     columns = shape[leading:].numel()
-    if min(rows, columns) < NARROW or rows >= max(TABLE_ROWS, TABLE_ASPECT * columns):
+    if min(rows, columns) < NARROW or is_table((rows, columns)):
         return None
     # The rows' mean squares broadcast against the tensor, as hosts expect of that key.
     shapes = {"exp_avg_sq": (*shape[:leading], *[1] * len(shape[leading:]))}
@@ -57,6 +58,11 @@ def blocks_for(shape: torch.Size) -> Blocks | None:
         blocks = math.ceil(length / widest)
         shapes |= dict.fromkeys(keys, (count * blocks, *[math.ceil(length / blocks)] * 2))
     return Blocks((count, rows, columns), shapes)
+
+
+def is_table(shape: Sequence[int]) -> bool:
+    """Whether it has the many short rows of a table of embeddings."""
+    return len(shape) > 1 and shape[0] >= max(TABLE_ROWS, TABLE_ASPECT * math.prod(shape[1:]))
 
 
 def first_state(blocks: Blocks, squares: Tensor) -> State:

@@ -1,5 +1,7 @@
 """Buckets of tensors that share their operations, in the form that the fused kernels need."""
 
+import functools
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -20,7 +22,7 @@ SHARDED_SHARE = 1 / 8
 
 
 class Bucket:
-    """Members with equal settings, device and dtype. If whitened, they have taken equal steps.
+    """Members with equal settings, device and dtype. If the host counts their steps, it is equal.
 
     `skip` is 1 if the device must change nothing, and 0 if it may; or `None` if the host knows so.
     """
@@ -29,7 +31,7 @@ class Bucket:
         self.members, first = members, members[0]
         self.settings, self.dtype, device = first.settings, first.dtype, first.weights.device
         self.is_whitened, self.is_sharded = is_whitened(first), first.sharding is not None
-        self.count = _count(first) + 1  # the number of this step, if it is whitened
+        self.count = _count(first) + 1  # the number of this step, if the host counts them
         self.skip = None if skip is None else skip.to(device)
         lr = self.settings.lr
         self.lr: Any = lr.to(device, torch.float32) if isinstance(lr, Tensor) else lr
@@ -63,6 +65,31 @@ class Bucket:
             for lost, kept in zip(weights, self.state("compensation"), strict=True):
                 torch.nan_to_num(lost, 0, 0, 0, out=kept)  # a masked logit is infinite
 
+    def stacked(self, tensors: list[Tensor]) -> list[Tensor]:
+        """A stack for each run of equal shapes. That of a single tensor is a view of it."""
+        runs = (tensors[first:end] for first, end in self._runs)
+        return [torch.stack(run) if len(run) > 1 else run[0][None] for run in runs]
+
+    def unstack(self, stacks: list[Tensor], tensors: list[Tensor]) -> None:
+        """Write the stacks that are copies back to the `tensors`."""
+        for stack, (first, end) in zip(stacks, self._runs, strict=True):
+            if end - first > 1:
+                torch._foreach_copy_(tensors[first:end], stack.unbind())
+
+    def spread(self, numbers: Tensor) -> list[Tensor]:
+        """Cut the members' numbers, or rows of them, so that they broadcast against the stacks."""
+        parts = zip(
+            numbers.split([end - first for first, end in self._runs]), self._runs, strict=True
+        )
+        return [x.view(x.shape + (1,) * len(self.members[first].shape)) for x, (first, _) in parts]
+
+    @functools.cached_property
+    def _runs(self) -> list[tuple[int, int]]:
+        """Where each stack begins and ends among the members. A shard is a stack of its own."""
+        keys = (id(m) if self.is_sharded else m.weights.shape for m in self.members)
+        ends = [*itertools.accumulate(len([*run]) for _, run in itertools.groupby(keys))]
+        return [*itertools.pairwise([0, *ends])]
+
     def unless_skipped(self, old: Tensor, new: Tensor) -> Tensor:
         """`new`, or `old` if this step must change nothing."""
         return new if self._is_skipped is None else old.where(self._is_skipped, new)
@@ -89,7 +116,8 @@ def buckets(members: Sequence[Member], skip: Tensor | None) -> Iterator[Bucket]:
     alike: dict[object, list[Member]] = defaultdict(list)
     for member in members:
         weights, _, _, settings, sharding = member
-        alike[settings, weights.device, weights.dtype, _count(member), not sharding].append(member)
+        work = _count(member), is_whitened(member), not sharding
+        alike[settings, weights.device, weights.dtype, work].append(member)
     for own in alike.values():
         most = largest(own[0].weights)
         if own[0].sharding:
@@ -110,7 +138,7 @@ def slices(member: Member) -> list[Member]:
     # MPS may lose a write to a slice.
     if not member.is_half or weights.is_mps or weights.numel() <= largest(weights):
         return [member]
-    if is_whitened(member) or settings.regularizer or settings.max_lr or sharding:
+    if _count(member) >= 0 or settings.regularizer or settings.max_lr or sharding:
         return [member]
     assert gradient is not None
     rows, keys = slice_rows(weights), ENTRYWISE_KEYS & state.keys()
@@ -151,8 +179,9 @@ def _stacks(members: list[Member], most: float) -> Iterator[tuple[list[Member], 
 
 
 def _count(member: Member) -> int:
-    """The steps of a whitened matrix, which are counted on the host; or else −1."""
-    return int(member.state["step"].tolist()) if is_whitened(member) else -1
+    """Its steps, if they choose the work of a step and so are counted on the host; or else −1."""
+    is_counted = member.settings.finds_rate or is_whitened(member)
+    return int(member.state["step"].tolist()) if is_counted else -1
 
 
 def mean_entries(member: Member) -> float:

@@ -12,27 +12,28 @@ from .sharded.layout import Sharding
 
 State = dict[str, Any]  # tensors and numbers by name; the step fills it in
 ENTRYWISE_KEYS = {"exp_avg", "exp_avg_sq", "max_exp_avg_sq", "compensation"}  # of AdamW's own step
+# A dense start comes down to a limit on size in so many steps, on Zhu and Gupta's cubic schedule.
+PRUNING_STEPS = 100
 
 
 class Settings(NamedTuple):
     """The options of a tensor's group."""
 
-    decay: float | None = 0.0  # decoupled; in `rate/` it adds to the automatic one, which is `None`
-    max_lr: float | None = None
-    maximize: bool = False
-    regularizer: Adapter | None = None
-    # For a step at a given rate:
-    lr: float | Tensor = 0.0  # a tensor is on an accelerator
+    lr: float | Tensor = 0.0  # a tensor is on an accelerator; if it `finds_rate`, a factor on that
     betas: tuple[float, float] = (0.0, 0.0)
     eps: float = 0.0
+    decay: float = 0.0  # decoupled
     amsgrad: bool = False
-    # For a step that finds its rate:
-    rate: float = 1.0  # its steps over those of the fastest group; at 0 it is frozen
-    l2: float = 0.0  # adds `l2/2 ‖y‖²` to the loss
+    maximize: bool = False
+    max_lr: float | None = None
+    regularizer: Adapter | None = None
+    pruning_steps: int = PRUNING_STEPS
+    finds_rate: bool = False
+    finds_decay: bool = False  # beside `decay`
 
 
 class Member(NamedTuple):
-    """A tensor that the step writes to, unless it has no gradient."""
+    """A tensor that the step writes to."""
 
     weights: Tensor
     gradient: Tensor | None
@@ -44,16 +45,6 @@ class Member(NamedTuple):
     def shape(self) -> torch.Size:
         """The real shape of the whole tensor."""
         return self.sharding.shape if self.sharding else real(self.weights).shape
-
-    @property
-    def moves(self) -> bool:
-        """Whether it takes this step."""
-        return self.gradient is not None and self.settings.rate > 0
-
-    @property
-    def decays(self) -> bool:
-        """Whether the automatic decay acts on it. Biases and gains are spared."""
-        return self.settings.decay != 0 and self.weights.ndim > 1
 
     @property
     def dtype(self) -> torch.dtype:

@@ -28,7 +28,7 @@ def adamw(weights: list[Tensor], gradients: list[Tensor], bucket: Bucket) -> Non
         lr=bucket.lr,
         beta1=settings.betas[0],
         beta2=settings.betas[1],
-        weight_decay=settings.decay or 0.0,
+        weight_decay=settings.decay,
         eps=settings.eps,
         amsgrad=settings.amsgrad,
         maximize=settings.maximize,
@@ -60,6 +60,19 @@ def nesterov(weights: list[Tensor], increments: list[Tensor], bucket: Bucket) ->
         is_first_step=False,
         found_inf=bucket.skip,
     )
+
+
+def rmsprop(gradients: list[Tensor], live: Tensor, bucket: Bucket) -> list[Tensor]:
+    """Stacks of gradients over their running root mean square, which learns where it is `live`."""
+    beta, kept = bucket.settings.betas[1], bucket.state("exp_avg_sq")
+    means, least = bucket.stacked(kept), bucket.settings.eps**2
+    weights = bucket.spread(live * ((1 - beta) / (1 - beta**bucket.count)))
+    directions = []
+    for g, mean, weight in zip(gradients, means, weights, strict=True):
+        mean.lerp_(squares := g.square().add_(least), weight)
+        directions.append(torch.clamp(mean, min=least, out=squares).rsqrt_().mul_(g))
+    bucket.unstack(means, kept)
+    return directions
 
 
 def cap(weights: list[Tensor], start: list[Tensor], max_lr: float, bucket: Bucket) -> None:

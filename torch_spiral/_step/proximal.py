@@ -10,27 +10,23 @@ only be of the right order: a window of steps, times the rate, over the slope of
 """
 
 import math
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from ..prox._adapter import Adapter
+from . import rate
 from .buckets import Bucket, is_whitened
 from .member import Member, own, real
 from .sharded.collectives import Summation, from_wholes
 from .sharded.layout import local
-
-if TYPE_CHECKING:
-    from .sharded.owners import Owners
+from .sharded.owners import Owners
 
 # `λ` in steps: over so many, a weight at zero sums its gradients before it moves. More make the
 # zeros settle. It is a share of the steps so far, up to the most.
 WINDOW_SHARE, LONGEST_WINDOW = 0.2, 200
 # Under a constraint a longer one leaves a bound too late, or swaps good weights for untried ones.
 SHORT_WINDOW = 8
-# A dense start comes down to a limit on size in so many steps, on Zhu and Gupta's cubic schedule.
-PRUNING_STEPS = 100
 SLOPE_PERIOD = 100  # the slope is read from the device as the steps double, and then so often
 LEAST_RATE = 10  # in `λ`, as roundings of a typical weight; with less, `s` would be those roundings
 FIRST_NUMBERS = {
@@ -50,10 +46,13 @@ def normal_map(bucket: Bucket, gradients: list[Tensor]) -> list[Tensor]:
     return [*torch._foreach_add(gradients, bucket.state("subgradient"), alpha=sign)]
 
 
-def project(weights: list[Tensor], bucket: Bucket, owners: "Owners") -> None:
+def project(weights: list[Tensor], bucket: Bucket, owners: Owners) -> None:
     """Turn the moved `p` into `y`, and write the prox of that over it."""
     members, subgradients = bucket.members, bucket.state("subgradient")
-    if not (lr := min(float(bucket.settings.lr), bucket.settings.max_lr or math.inf)):
+    settings = bucket.settings  # a found rate is part of the slope, and so is its cap
+    if not (
+        lr := min(float(settings.lr), (not settings.finds_rate and settings.max_lr) or math.inf)
+    ):
         return
     steps = [_prox_step(member, lr) for member in members]
 
@@ -134,14 +133,23 @@ def _read_slopes(members: list[Member], gradients: list[Tensor]) -> None:
     Without the second, the prox would erase a layer that has no gradient yet.
     """
     norms = Summation(members)(torch.stack([*map(_typical_gradient, members, gradients)]))
-    figures = torch.stack(from_wholes(members, _penalty_figures, lambda _: 3))
-    rows = torch.cat([norms[:, None], figures], 1).tolist()
-    for member, (norm, size, slope, is_infeasible) in zip(members, rows, strict=True):
-        if 0 < (slope := slope + norm) < math.inf:
+    figures = from_wholes(members, _penalty_figures, 3)
+    units = torch.stack([*map(_unit_of_rate, members)])
+    rows = torch.cat([norms[:, None], units[:, None], figures], 1).tolist()
+    for member, (norm, unit, size, slope, is_infeasible) in zip(members, rows, strict=True):
+        if 0 < (slope := (slope + norm) / unit) < math.inf:
             member.state["prox_slope"] = slope
-        member.state["prox_least_rate"] = LEAST_RATE * torch.finfo(member.dtype).eps * size
+        member.state["prox_least_rate"] = LEAST_RATE * torch.finfo(member.dtype).eps * size / unit
         if not member.state["prox_count"]:
-            member.state["pruning_steps"] = PRUNING_STEPS * bool(is_infeasible)
+            member.state["pruning_steps"] = member.settings.pruning_steps * bool(is_infeasible)
+
+
+def _unit_of_rate(member: Member) -> Tensor:
+    """The length of a step at an `lr` of 1."""
+    if not (settings := member.settings).finds_rate:
+        return member.weights.new_ones((), dtype=member.dtype)
+    own = rate.numbers_of(member.state)
+    return (own.distance * own.size).clamp(max=(settings.max_lr or math.inf) / float(settings.lr))
 
 
 def _typical_gradient(member: Member, gradient: Tensor) -> Tensor:
@@ -150,7 +158,10 @@ def _typical_gradient(member: Member, gradient: Tensor) -> Tensor:
         return gradient.abs().sum() / member.shape.numel()
     squares = member.state["exp_avg_sq"]
     weight = 1 if is_whitened(member) else 1 - member.settings.betas[1] ** count
-    return local(squares).sqrt().sum() / (squares.numel() * weight**0.5)
+    term = local(squares).sqrt().sum() / squares.numel()
+    if member.settings.finds_rate:  # its squares are in units of the level
+        return term * rate.numbers_of(member.state).level
+    return term / weight**0.5
 
 
 def _penalty_figures(member: Member) -> Tensor:

@@ -5,6 +5,8 @@ from contextlib import contextmanager
 
 from .member import ENTRYWISE_KEYS, Member
 
+ROW_KEYS = {*ENTRYWISE_KEYS, "row_age"}
+
 
 def goes_by_rows(member: Member) -> bool:
     """Whether its gradient names rows, and nothing else acts on the others."""
@@ -20,8 +22,9 @@ def used_rows(member: Member) -> Iterator[Member]:
     weights, gradient, state, settings, _ = member
     assert gradient is not None
     gradient = gradient.coalesce()
-    used, keys = gradient.indices()[0], ENTRYWISE_KEYS & state.keys()
-    own = {key: state[key].index_select(0, used) for key in keys} | {"step": state["step"]}
+    used, keys = gradient.indices()[0], ROW_KEYS & state.keys()
+    own = {key: state[key].index_select(0, used) for key in keys}
+    own |= {key: state[key] for key in ("step", "rate_numbers") if key in state}
     rows = Member(weights.index_select(0, used), gradient.values(), own, settings)
     yield rows
     weights.index_copy_(0, used, rows.weights)

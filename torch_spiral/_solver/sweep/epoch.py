@@ -15,8 +15,8 @@ from ..state import Outcome
 from .progress import Progress
 from .steps import Steps, must_prune
 
-# Over its last steps a sweep comes back to the mean. That is slow enough for BatchNorm to follow.
-TAPER = 16
+# Sweeps that have gained nothing after so many steps, or so many sweeps, are doubted.
+PATIENT_STEPS, PATIENT_SWEEPS = 200, 16
 
 
 class UnwantedError(Exception):
@@ -95,8 +95,7 @@ def _sweep(position: Position, x: Tensor, model: Model | None) -> Task[None]:
                     state.scale = steepness
                 if not math.isclose(share, 1):
                     gradient.mul_(share)
-                taper = min((blocks - turn - 1) / min(blocks / 2, TAPER), 1)
-                loss = loss if steps.take(gradient, loss, penalty, taper=taper) else math.inf
+                loss = loss if steps.take(gradient, loss, penalty) else math.inf
                 del gradient
             if turn + 1 == blocks:  # an epoch ends within the limits, even if the next eases them
                 steps.ease(penalty, False)
@@ -186,7 +185,7 @@ def _begin(position: Position, progress: Progress, given: Tensor) -> None:
     if must_prune(progress.steps, penalty, given):
         progress.steps = Steps.pruned_from(given, oracle.slots, penalty, len(oracle.counts))
     if (steps := progress.steps) is None:
-        steps = progress.steps = Steps.at(x, oracle.slots, len(oracle.counts))
+        steps = progress.steps = Steps.at(x, oracle.slots)
     elif x is not steps.weights and not steps.is_pruning:
         steps.move_to(x)
     weights, progress.draws = steps.detach(), progress.draws + 1
@@ -211,8 +210,6 @@ def _end(position: Position, progress: Progress, steps: Steps) -> None:
     g = position.penalty.value(steps.weights, feasible=True)
     pairs = zip(dots(*progress.losses), progress.counts, strict=True)
     objectives = [loss + g for loss, weight in pairs if weight] or [math.inf]
-    if progress.steered:
-        steps.watches_lag = True
     progress.rewind()
     progress.schedule = progress.schedule.after_sweep(progress.loss + g, objectives)
     if steps.count - len(objectives) < steps.pruning:  # the loss may rise while weights are taken
@@ -235,6 +232,7 @@ def _is_doubted(position: Position) -> bool:
     """Where the user steers, the loss is not all that they ask for, so it cannot tell of harm."""
     progress = _progress(position)
     schedule, steps = progress.schedule, progress.steps
-    fruitless = not schedule.improved and steps is not None and steps.count >= steps.warm_up
+    patience = min(PATIENT_STEPS, PATIENT_SWEEPS * len(position.oracle.counts))
+    fruitless = not schedule.improved and steps is not None and steps.count >= patience
     stopped = schedule.suspects_standstill and (_may_hand_over(position) or fruitless)
     return schedule.sweeping and not progress.steered and (schedule.suspects_harm or stopped)

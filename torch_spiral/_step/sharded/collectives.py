@@ -117,10 +117,10 @@ class Summation:
             for axis, those in cut.items()
         ]
 
-    def __call__(self, x: Tensor, index: Tensor | None = None) -> Tensor:
-        """The last dimension of `x` runs over the members, or `index` has each entry's member."""
+    def __call__(self, x: Tensor) -> Tensor:
+        """The last dimension of `x` runs over the members."""
         for axis, is_cut in self._axes:
-            x = axis.sum(x).where(is_cut if index is None else is_cut[index], x)
+            x = axis.sum(x).where(is_cut, x)
         return x
 
 
@@ -148,23 +148,17 @@ def sum_over_meshes(x: Tensor, members: Iterable[Member]) -> Tensor:
 
 
 def from_wholes(
-    members: Sequence[Member], summary: Callable[[Member], Tensor], length: Callable[[Member], int]
-) -> list[Tensor]:
-    """A short vector that `summary` makes of each member's whole weights, on all of its ranks."""
-    sharded = {index: member for index, member in enumerate(members) if member.sharding}
-    found = {index: summary(m) for index, m in enumerate(members) if index not in sharded}
-    if members := [*sharded.values()]:
-        shardings = [member.sharding for member in members if member.sharding]
-        exchange, lengths = Exchange(shardings, owners_of(shardings)), [*map(length, members)]
+    members: Sequence[Member], summary: Callable[[Member], Tensor], size: int
+) -> Tensor:
+    """A row for each member, on all ranks: what `summary` makes of its whole weights."""
+    rows = [m.weights.new_zeros(size, dtype=m.dtype) if m.sharding else summary(m) for m in members]
+    if shardings := [member.sharding for member in members if member.sharding]:
+        exchange = Exchange(shardings, owners_of(shardings))
         shards = [real(member.weights).to(member.dtype) for member in members]
-        parts = [shards[0].new_zeros(entries) for entries in lengths]
         for index, whole in zip(exchange.owned, exchange.gather(shards), strict=True):
             member = members[index]
-            parts[index] = summary(member._replace(weights=own(whole, member), sharding=None))
-        places = torch.repeat_interleave(torch.tensor(lengths, device=shards[0].device))
-        total = Summation(members)(torch.cat(parts), places)
-        found.update(zip(sharded, total.split(lengths), strict=True))
-    return [found[index] for index in sorted(found)]
+            rows[index] = summary(member._replace(weights=own(whole, member), sharding=None))
+    return Summation(members)(torch.stack(rows, 1)).T
 
 
 def _leg(axis: Axis, tensors: list[tuple[int, Cut]], owners: list[int]) -> Leg:
