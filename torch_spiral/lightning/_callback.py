@@ -29,7 +29,7 @@ from ._metrics import Metrics, is_monitored, log, published, published_record, s
 from ._ordinary import Ordinary, has_spiralw, needs_spiralw
 from ._settings import check_trainer, inform, obstacle
 from ._stream import Stream
-from ._takeover import replacement, take_over
+from ._takeover import Takeover, replacement
 
 if TYPE_CHECKING:
     from lightning.pytorch import LightningModule, Trainer
@@ -184,6 +184,11 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
             self._driver = self._drive(waiting.optimizer, trainer, self._after_iteration)
             if waiting.pending is not None:
                 waiting.optimizer.load_state_dict(waiting.pending)
+            stream, resumes = self._driver, waiting.pending is not None
+            obeys = isinstance(stream, Stream) and stream.follow(
+                self._takeover.old, resumes=resumes
+            )
+            self._takeover.warn_of_dropped(keeps_rate=obeys)
         if isinstance(driver := self._driver, Epochs):
             driver.measures |= is_monitored(trainer)
             driver.time_validation()
@@ -220,7 +225,8 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         elif isinstance(driver := self._driver, Epochs):
             self._end_epoch(driver)
         elif isinstance(driver, Stream) and (position := driver.run.bare.position()):
-            (weights, penalty), stepsize = position, driver.run.notices.stepsize
+            (weights, penalty), last = position, driver.optimizer.last
+            stepsize = last.stepsize if last else math.nan
             figures = driver.mean_loss() + penalty, math.inf, stepsize, passes, sparsity(weights)
             self._metrics = published(trainer, figures, weights)
         log(pl_module, self._metrics)
@@ -248,7 +254,15 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         self._merged, self._names = state_dict.get("merged", True), state_dict.get("names", {})
 
     def __getstate__(self) -> dict[str, Any]:
-        running = "_monitor", "_driver", "_ordinary", "_ending", "_problem", "_first_groups"
+        running = (
+            "_monitor",
+            "_driver",
+            "_ordinary",
+            "_ending",
+            "_problem",
+            "_first_groups",
+            "_takeover",
+        )
         state = {name: value for name, value in vars(self).items() if name not in running}
         return {**state, "_patience": self._monitor.state_dict()}
 
@@ -285,9 +299,10 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         if self._is_ordinary:
             self._ordinary = Ordinary(trainer, self._regularizer)
             return
-        optimizer, self._covering = take_over(
+        self._takeover = takeover = Takeover(
             trainer, self._regularizer, self._options, self._build, merged=self._merged
         )
+        optimizer, self._covering = takeover.optimizer, takeover.covering
         self._covered = set(map(id, every(optimizer.param_groups)))
         self._driver, self._first_groups = Driver(optimizer, trainer), optimizer.param_groups
 

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from .._optimizer import SPIRAL
-from .._replay.parameters import every
+from .._replay.parameters import Groups, every
 from ._driver import Driver, around_training_step, loss_and_weight
+from ._ordinary import ADAMS
 
 if TYPE_CHECKING:
     from lightning.pytorch import Trainer
@@ -22,8 +23,22 @@ class Stream(Driver):
     def __init__(self, optimizer: SPIRAL, trainer: "Trainer") -> None:
         super().__init__(optimizer, trainer)
         self._sums: tuple[Tensor | float, float] = 0.0, 0.0  # of the epoch's losses, and weights
+        self._adams: Groups = ()  # those of the Adam that the module has configured
+        self._shown: dict[Tensor, Any] = {}  # the rate last written to a group, by its first tensor
         self._wrapped = ExitStack()
         self._wrapped.enter_context(around_training_step(trainer, self._weighed))
+
+    def follow(self, old: Any, *, resumes: bool) -> bool:
+        """Take the rates of the `old` optimizer, if it is an Adam. Return whether it has any."""
+        if isinstance(old, ADAMS) and any(
+            group.get("initial_lr", group["lr"]) for group in old.param_groups
+        ):
+            self._adams = old.param_groups
+            # Lightning has restored its schedulers, but not the rates that they had written.
+            for config in self.trainer.lr_scheduler_configs if resumes else ():
+                for group, rate in zip(self._adams, config.scheduler.get_last_lr(), strict=True):
+                    group["lr"] = rate
+        return bool(self._adams) or old is self.optimizer
 
     def begin_epoch(self) -> None:
         """Forget the losses of the last epoch."""
@@ -33,7 +48,8 @@ class Stream(Driver):
         with torch.enable_grad():
             loss = closure() if closure else None  # a `GradScaler` has run it already
         if any(p.grad is not None for p in every(self.optimizer.param_groups)):
-            self.run.step_on_gradients()
+            self._share_rates()
+            self.run.step_on_gradients(adams=self._adams)
         return loss
 
     def mean_loss(self) -> float:
@@ -44,6 +60,16 @@ class Stream(Driver):
     def release(self) -> None:
         self._wrapped.close()
         super().release()
+
+    def _share_rates(self) -> None:
+        """Schedulers write to the Adam's groups, while loggers and hooks see only ours."""
+        sources = {p: group for group in self._adams for p in group["params"]}
+        for group in self.optimizer.param_groups:
+            if own := [p for p in group["params"] if p in sources]:
+                if group["lr"] != self._shown.get(own[0], group["lr"]):
+                    for p in own:
+                        sources[p]["lr"] = group["lr"]
+                group["lr"] = self._shown[own[0]] = max(sources[p]["lr"] for p in own)
 
     def _weighed(self, training_step: Callable[[], Any]) -> Any:
         loss, weight = loss_and_weight(output := training_step())
