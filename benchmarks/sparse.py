@@ -1,15 +1,17 @@
 """Sparse networks: a group lasso against proximal Adam, and fixed sizes against pruning."""
 
-import statistics
+import functools
+from collections.abc import Callable
 from pathlib import Path
 
 from . import network_tasks, sparse_peers
 from .network_tasks import Task
 from .report import Cost, heading, row
-from .sparse_peers import Outcome, Size
+from .sparse_peers import FOUND, SOLVER, Outcome, Size
 from .tuning import remembered, search_rate
 
 SEEDS, STRENGTH, FIRST_RATE = range(3), 4e-3, 3e-3
+OUR_FIRST_RATE = 1e-2
 SIZES = Size(0.9, False), Size(0.98, False), Size(0.5, True), Size(0.75, True)
 SCHEDULES = (5,), tuple(range(2, 11))  # at once, or gradually
 
@@ -43,52 +45,50 @@ def spread(outcomes: list[Outcome], field: str) -> Cost:
     return Cost([getattr(outcome, field) for outcome in outcomes])
 
 
+def our_ways(
+    run: Callable[..., Outcome], loss: Callable[[Outcome], float]
+) -> dict[str, list[Outcome]]:
+    """`SPIRALW` gets the rate that is best on the first seed, as the peers do."""
+    run = functools.cache(run)
+    rate = search_rate(lambda rate: loss(run(0, rate)), OUR_FIRST_RATE)
+    ways = {SOLVER: SOLVER, "SPIRALW": rate, FOUND: FOUND}
+    return {name: [run(seed, way) for seed in SEEDS] for name, way in ways.items()}
+
+
 def group_lasso(tasks: dict[str, Task]) -> None:
     heading(
         "A group lasso after 15 passes",
-        [
-            *(
-                "network",
-                "objective",
-                "proximal Adam's",
-                "ratio",
-                "zero weights",
-                "proximal Adam's",
-            ),
-            *("test accuracy", "proximal Adam's", "seconds a pass, over no regularizer"),
-        ],
+        ["network", "optimizer", "objective", "zero weights", "test accuracy"],
     )
     for label, task in tasks.items():
-        ours = [sparse_peers.our_group_lasso(task, STRENGTH, seed) for seed in SEEDS]
-        theirs = tuned_proximal_adam(task)
-        cells = [
-            spread(side, field).median
-            for field in ("objective", "zeros", "accuracy")
-            for side in (ours, theirs)
-        ]
-        ratio = Cost([a.objective / b.objective for a, b in zip(ours, theirs, strict=True)])
-        turns = (
-            [sparse_peers.our_group_lasso(task, s, 0, 3).seconds for s in (STRENGTH, 0)]
-            for _ in range(3)
+        found = our_ways(
+            functools.partial(sparse_peers.our_group_lasso, task, STRENGTH),
+            lambda end: end.objective,
         )
-        row(label, *cells[:2], ratio, *cells[2:], statistics.median(a / b for a, b in turns))
+        for name, ends in (found | {"proximal Adam": tuned_proximal_adam(task)}).items():
+            cells = (spread(ends, field).median for field in ("objective", "zeros", "accuracy"))
+            row(label * (name == SOLVER), name, *cells)
 
 
 def pruning(tasks: dict[str, Task], output: Path) -> None:
     import matplotlib.pyplot as plt
 
-    names = "SPIRAL", "Adam with pruning"
+    names = SOLVER, "SPIRALW", FOUND, "Adam with pruning"
     heading("Test accuracy at a fixed size, after 15 passes", ["network", "zero", *names])
     figure, panels = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained", sharey=True)
     for colour, (label, task) in enumerate(tasks.items()):
         found = {}
         for size in SIZES:
-            ours = [sparse_peers.our_pruning(task, size, seed) for seed in SEEDS]
-            found[size] = [spread(side, "accuracy") for side in (ours, tuned_pruning(task, size))]
+            ours = our_ways(
+                functools.partial(sparse_peers.our_pruning, task, size), lambda end: -end.accuracy
+            )
+            found[size] = [
+                spread(x, "accuracy") for x in (*ours.values(), tuned_pruning(task, size))
+            ]
             row(label * (size == SIZES[0]), str(size), *found[size])
         for units, panel in enumerate(panels):
             sizes = [size for size in SIZES if size.units == units]
-            for side, style in enumerate(("o-", "s--")):
+            for side, style in ((0, "o-"), (3, "s--")):
                 kept, accuracies = zip(
                     *((100 * (1 - s.share), found[s][side].median) for s in sizes), strict=True
                 )

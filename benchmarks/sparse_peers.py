@@ -11,11 +11,13 @@ from torch import Tensor, nn
 from torch.nn.utils import prune
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_spiral import SPIRAL, prox
+from torch_spiral import SPIRAL, SPIRALW, prox
 
 from .network_tasks import Task
 
 PASSES = 15
+SOLVER, FOUND = "SPIRAL", "SPIRALW, no rate"
+Way = str | float  # one of those two, or a rate for SPIRALW
 
 
 class Outcome(NamedTuple):
@@ -75,10 +77,13 @@ def ours(
     rules: dict[nn.Module, object],
     strength: float,
     seed: int,
+    way: Way,
     passes: int = PASSES,
 ) -> Outcome:
     groups = [{"params": [m.weight], "regularizer": rule} for m, rule in rules.items()]
     rest = [p for p in model.parameters() if all(p is not m.weight for m in rules)]
+    if way != SOLVER:
+        return by_spiralw(task, model, [*groups, {"params": rest}], strength, way)
     loader = DataLoader(TensorDataset(*task.train), task.batch_size, shuffle=True)
     opt = SPIRAL([*groups, {"params": rest}], loader, weight_decay=task.decay, seed=seed)
     start = time.perf_counter()
@@ -89,17 +94,38 @@ def ours(
     return judged(task, model, strength, start)
 
 
-def our_group_lasso(task: Task, strength: float, seed: int, passes: int = PASSES) -> Outcome:
+def by_spiralw(
+    task: Task, model: nn.Module, groups: list[dict], strength: float, way: Way
+) -> Outcome:
+    """With a cosine schedule if it has a rate. The task's decay is a term of the loss."""
+    opt = SPIRALW(groups, None if way == FOUND else way, weight_decay=0)
+    steps = PASSES * math.ceil(len(task.train[0]) / task.batch_size)
+    schedule = None if way == FOUND else torch.optim.lr_scheduler.CosineAnnealingLR(opt, steps)
+    start = time.perf_counter()
+    for x, y in (batch for _ in range(PASSES) for batch in task.epoch()):
+        opt.zero_grad()
+        task.loss(model(x), y).backward()
+        for p in model.parameters():
+            p.grad.add_(p.detach(), alpha=task.decay)
+        opt.step()
+        if schedule:
+            schedule.step()
+    return judged(task, model, strength, start)
+
+
+def our_group_lasso(
+    task: Task, strength: float, seed: int, way: Way = SOLVER, passes: int = PASSES
+) -> Outcome:
     model = task.model(seed)
     rules = {m: prox.GroupL1(strength, inputs(m.weight)) for m in layers(model) if strength}
-    return ours(dataclasses.replace(task, decay=0.0), model, rules, strength, seed, passes)
+    return ours(dataclasses.replace(task, decay=0.0), model, rules, strength, seed, way, passes)
 
 
-def our_pruning(task: Task, size: Size, seed: int) -> Outcome:
+def our_pruning(task: Task, size: Size, seed: int, way: Way) -> Outcome:
     model, rules = task.model(seed), {}
     for m, k in size.kept(model).items():
         rules[m] = prox.TopGroups(k, tuple(range(1, m.weight.ndim))) if size.units else prox.TopK(k)
-    return ours(task, model, rules, 0.0, seed)
+    return ours(task, model, rules, 0.0, seed, way)
 
 
 def adam_epochs(
