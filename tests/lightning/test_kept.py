@@ -48,6 +48,29 @@ def test_the_modules_schedule_carries_over():
     assert_identical(weights(module), weights(twin))
 
 
+@pytest.mark.parametrize("kind", [Adam, SPIRAL])
+def test_a_stream_obeys_the_modules_schedule(kind):
+    def configure(module, kind=kind, **options):
+        opt = kind(module.parameters(), lr=1e-2, **options)
+        return [opt], [lr_scheduler.ExponentialLR(opt, 0.3)]
+
+    fit(module := Network(configure), SPIRALCallback(), accumulate_grad_batches=2)
+    twin = Network(lambda module: configure(module, SPIRALW, weight_decay=0))
+    fit(twin, accumulate_grad_batches=2)
+    assert_identical(weights(module), weights(twin))
+
+
+@pytest.mark.parametrize("start_epoch", [0, 1])
+def test_a_stream_resumes_at_its_scheduled_rate(tmp_path, start_epoch):
+    def callbacks():
+        return [SPIRALCallback(SPARSE, start_epoch=start_epoch)]
+
+    def build():
+        return Network(scheduled(Adam))
+
+    assert_identical(*resumed(build, callbacks, tmp_path, accumulate_grad_batches=2))
+
+
 def test_a_strong_decay_shrinks_the_weights_and_the_peak_of_a_cycle_is_no_cap():
     norms = []
     for decay in (1e-2, 30):

@@ -75,7 +75,7 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
 
     _driver: Driver | None = None
     _ordinary: Ordinary | None = None  # in place of a driver, under `SPIRALW`
-    _names: Mapping[str, Any] = {}  # of the parameters in each group, and of those not frozen
+    _names: Mapping[str, Any] = {}  # what `on_save_checkpoint` has recorded
     _ending: Ending | None = None
     _problem: tuple[object, object] | None = None  # the engine and its penalty, in the last epoch
     _is_ordinary = False  # the fit is for `SPIRALW`, now or from `start_epoch` on
@@ -167,6 +167,8 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
         if self._driver is not None:
             record["groups"] = _thawing.names_in(self._driver.optimizer.param_groups, pl_module)
             _thawing.drop_regularizers(checkpoint)
+        if isinstance(self._driver, Stream):
+            record["scheduled"] = self._driver.scheduled()
         checkpoint["callbacks"][self.state_key]["names"] = record
 
     def on_train_start(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
@@ -184,10 +186,8 @@ class SPIRALCallback(*_BASES):  # type: ignore[misc]
             self._driver = self._drive(waiting.optimizer, trainer, self._after_iteration)
             if waiting.pending is not None:
                 waiting.optimizer.load_state_dict(waiting.pending)
-            stream, resumes = self._driver, waiting.pending is not None
-            obeys = isinstance(stream, Stream) and stream.follow(
-                self._takeover.old, resumes=resumes
-            )
+            stream, saved = self._driver, self._names.get("scheduled", ())
+            obeys = isinstance(stream, Stream) and stream.follow(self._takeover.old, saved)
             self._takeover.warn_of_dropped(keeps_rate=obeys)
         if isinstance(driver := self._driver, Epochs):
             driver.measures |= is_monitored(trainer)

@@ -28,17 +28,19 @@ class Stream(Driver):
         self._wrapped = ExitStack()
         self._wrapped.enter_context(around_training_step(trainer, self._weighed))
 
-    def follow(self, old: Any, *, resumes: bool) -> bool:
+    def follow(self, old: Any, saved: Groups) -> bool:
         """Take the rates of the `old` optimizer, if it is an Adam. Return whether it has any."""
         if isinstance(old, ADAMS) and any(
             group.get("initial_lr", group["lr"]) for group in old.param_groups
         ):
             self._adams = old.param_groups
-            # Lightning has restored its schedulers, but not the rates that they had written.
-            for config in self.trainer.lr_scheduler_configs if resumes else ():
-                for group, rate in zip(self._adams, config.scheduler.get_last_lr(), strict=True):
-                    group["lr"] = rate
+            for group, own in zip(self._adams, saved, strict=False):
+                group.update(own)
         return bool(self._adams) or old is self.optimizer
+
+    def scheduled(self) -> Groups:
+        """What schedulers write to the Adam's groups, which Lightning's checkpoint lacks."""
+        return [{key: group[key] for key in ("lr", "betas")} for group in self._adams]
 
     def begin_epoch(self) -> None:
         """Forget the losses of the last epoch."""
