@@ -50,7 +50,8 @@ def _check_the_slope(subject: Subject, history: History, tol: float) -> Task[Rep
     # A run that began on a cliff has too lenient a scale, so the one of this place counts too.
     local = sensitivity(z, probe) if probe else math.inf
     scale = max(min(subject.scale, local), subject.least_scale)
-    # A gradient that has all but vanished, yet is large for where it is: a cliff or a tail.
+    # A gradient that is small beside the start's, yet large beside the local scale, marks a cliff
+    # or a tail.
     doubted |= (
         history.is_drifting
         or history.is_level

@@ -9,18 +9,20 @@ from ..._basics.scalars import epsilon, norm
 from ..._core.point import Iterate
 from .probes import scatter
 
-NUDGE = 1e-3  # relative; far above rounding, and small enough to stay on most kinks
-JUMP = 30  # a prox that moves `v` by more than its size over this has left its piece
+# The relative size of a nudge. It is far above rounding, and small enough to stay on most kinks.
+NUDGE = 1e-3
+JUMP = 30  # a prox that moves `v` by more than `‖v‖ / JUMP` has left the face
 
 
 class Face(ABC):
     """What a Newton step needs to know of `g`."""
 
     free: Tensor  # 1 where a coordinate may move, else 0
-    gradient: Tensor  # of the objective, and zero where not free
-    diagonal: Tensor | float = 0.0  # of the Hessian of `g`, as far as it is known and positive
+    gradient: Tensor  # the objective's, and zero where a coordinate is not free
+    diagonal: Tensor | float = 0.0  # that of the Hessian of `g`, where it is known and positive
     coupled: Tensor  # where `g` ties a coordinate to others
-    is_guessed = False  # from a prox that does so, which may pin and bend by mistake
+    # Whether the face was inferred from a prox that couples coordinates, and so may be wrong.
+    is_guessed = False
 
     @abstractmethod
     def gradient_change(self, step: Tensor) -> Tensor:
@@ -93,8 +95,9 @@ class ImpliedFace(Face):
 
     def __init__(self, point: Iterate, longest: float) -> None:
         self.point, v = point, point.v
-        rung = epsilon(v) ** -0.25  # each gains a quarter of the digits
-        self._margin = rung * epsilon(v)  # relative; what is larger stands clear of rounding
+        # each stepsize of the ladder resolves another quarter of the digits
+        rung = epsilon(v) ** -0.25
+        self._margin = rung * epsilon(v)  # a relative difference above this is no rounding
         self._subgradient = point.gradient_map - point.gradient
         self._ladder: list[float] = []
         self._local = point.penalty.local_proxes(v)
@@ -128,7 +131,7 @@ class ImpliedFace(Face):
         self.diagonal = one.masked_fill_(self.coupled, 0).clamp_(min=0)
 
     def gradient_change(self, step: Tensor) -> Tensor:
-        # That of the Moreau envelope, on the shortest rung that shows any.
+        # This is the Moreau envelope's, under the shortest stepsize that resolves each coordinate.
         v, change = self.point.v, torch.zeros_like(step)
         for stepsize in reversed(self._ladder):
             start = torch.add(v, self._subgradient, alpha=stepsize)

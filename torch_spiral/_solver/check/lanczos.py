@@ -24,7 +24,9 @@ Linear = Callable[[Tensor], Tensor]
 # The start has a weight of about 1 on each eigenvector, and the residual of conjugate gradients
 # bounds its weight on those of no or negative curvature. So this is about the chance to miss one.
 UNSEEN = 0.02
-MOST_ENTRIES, LEAST_KEPT = 1 << 22, 8  # of the directions kept; but so many in any case
+# The directions that are kept have at most so many entries in all, but at least `LEAST_KEPT` are
+# kept.
+MOST_ENTRIES, LEAST_KEPT = 1 << 22, 8
 ATTEMPTS = 12  # lengths to try along one direction
 LONGER = 4.0  # the factor from one length to the next
 
@@ -58,7 +60,7 @@ class Lanczos:
         self._model, self._solve, self._probe = model, solve, probe
         self.length, self._rounding, self.size = length, rounding, len(start)
         self._axes: list[Tensor] = []
-        self._pairs: list[Pair] = []  # as measured, over the length
+        self._pairs: list[Pair] = []  # the measured pairs, divided by the probe's length
         self._products = np.zeros((0, 0))  # `⟨s_i, y_j⟩`
         self.curvatures, self._mixes = np.zeros(0), self._products
         self._next, self._first = self._normalised(start)
@@ -104,7 +106,8 @@ class Lanczos:
         symmetric = np.nan_to_num(self._products + self._products.T) / 2
         self.curvatures, self._mixes = np.linalg.eigh(symmetric)
         self._next, coupling = self._normalised(self._solve(change))
-        corner = (self._mixes[0] * self._mixes[-1] / self.curvatures).sum()  # of the inverse
+        # the corner entry of the inverse of `symmetric`
+        corner = (self._mixes[0] * self._mixes[-1] / self.curvatures).sum()
         is_flat = max(coupling, abs(self.curvatures).max()) <= 10 * self._rounding
         is_spent = is_flat or coupling <= self.noise or self.count == len(step)
         self._unseen = 0.0 if is_spent else self._first * coupling * abs(corner)

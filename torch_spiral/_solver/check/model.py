@@ -16,21 +16,24 @@ from .face import DescribedFace, Face, ImpliedFace
 from .probes import Pair, difference, scatter
 from .report import Subject
 
-SMALL = 32  # free coordinates, up to which a thorough check explores all directions
+SMALL = 32  # With up to so many free coordinates, a thorough check explores all directions.
 MOST_PAIRS = 200
-MOST_ENTRIES = 1 << 20  # of the steps kept; the latest two are kept in any case
+# The steps that are kept have at most so many entries, but the latest two are always kept.
+MOST_ENTRIES = 1 << 20
 ATTEMPTS = 7  # probes of one direction, each longer and more nearly conjugate than the last
 SOFT = 1e-5  # a curvature below this is a sign of nearly dependent parameters
-MOST_SOFT = 8  # directions kept
-CLEAR = 10  # times the rounding, from which a measurement is believed
+MOST_SOFT = 8  # the most soft directions that are kept
+CLEAR = 10  # a measurement is believed from so many times its rounding
 FLATTEST = 1e-11  # the root of the least curvature to look for; it allows Unix times in seconds
 DISTORTION = 1e-4  # the share of a probe that a constraint may cut off
 LOCAL = 100  # a probe is this many times shorter than one that would double the loss
-RETREAT = 100  # the factor on a probe that left the domain, or was mostly stiff
-OUTLIER = 1e3  # times the expected curvature, from which a probe is not believed
-INVOLVED = 1e-3  # the share of a flat step from which a coordinate is part of it
+# A probe is cut by this factor if it left the domain, and given up if so little of it is new.
+RETREAT = 100
+OUTLIER = 1e3  # a probe that shows so many times the expected curvature is not believed
+INVOLVED = 1e-3  # a coordinate is part of a flat step if it has this share of its squared length
 FITTINGS = 12  # attempts to fit a probe within the constraints
-SOFTEST_STEP = 1e9  # over the diagonal's step: that along nearly dependent coordinates
+# The step along nearly dependent coordinates may be so many times that of the diagonal model.
+SOFTEST_STEP = 1e9
 
 
 class Model:
@@ -43,7 +46,7 @@ class Model:
         self.eps, self.loss_diagonal = z.evaluation.eps, diagonal
         self.face = face = face or face_of(subject, diagonal, thorough=thorough)
         squares = (z.z * diagonal.sqrt()).square_()
-        self.size = squares.sum().item()  # of `z`, squared
+        self.size = squares.sum().item()  # `⟨z, D z⟩`, for the diagonal `D`
         if len(squares) > 1:
             squares[squares.argmax()] = 0
         self.size_of_the_rest = squares.sum().item()
@@ -61,7 +64,7 @@ class Model:
         # The squared size of the terms that a gradient sums, which sets the rounding of the sum.
         self.terms = abs(z.loss) + min(self.squared_slope(z.gradient), self.objective)
         self.steps = self.changes = z.z.new_empty(0, len(z.z))
-        self._signs = z.z.new_empty(0)  # of the curvature of each pair
+        self._signs = z.z.new_empty(0)  # the sign of each pair's curvature
         # An orthonormal basis of what has been explored, and its image under the diagonal. Measured
         # pairs alone are too inexact to keep a new direction clear of the old ones.
         self._axes = self._normals = self.steps
@@ -69,9 +72,10 @@ class Model:
         self.step = torch.zeros_like(z.z)  # to the model's minimiser
         self.decrement = 0.0  # the fall of the model on that step
         self.softest = math.inf  # the least curvature found
-        self.explored = 0  # directions
+        self.explored = 0  # the number of directions explored
         self.soft: list[Tensor] = []  # directions with little curvature or none
-        self.dependent = torch.zeros_like(known)  # the coordinates in those with none
+        # the coordinates that take part in a flat direction
+        self.dependent = torch.zeros_like(known)
         self.has_dropped_pairs = False
         self.is_open = False  # the last direction has no curvature to stop a step
         self._residual, self.last_curvature = face.gradient, 1.0

@@ -13,13 +13,18 @@ from .report import Subject
 
 Pair = tuple[Tensor, Tensor]  # a step, and the change of the gradient over it
 
-UNEVEN = 1e5  # the spread of a diagonal that is a sign of raw units
-MOST_WIDENING = 1e6  # of a coordinate's perturbation from one probe to the next
-QUADRATIC_SHARE = 1e-4  # of the loss; a probe that changes it by more may see no quadratic
-MOST_RAISE = 1e4  # of an entry by stale gradient changes; chance rarely errs by more
-OVERSHOOT = 1e3  # times the share aimed for, beyond which a probe saw no quadratic
-CUT = 0.01  # the share of a probe that a constraint may take off unheeded
-SURPRISE = 100  # the growth of an entry that calls for another probe
+UNEVEN = 1e5  # a diagonal whose entries differ by this factor is a sign of raw units
+# The greatest factor by which a coordinate's perturbation grows from one probe to the next.
+MOST_WIDENING = 1e6
+# A probe that changes the loss by more than this share of it may see no quadratic.
+QUADRATIC_SHARE = 1e-4
+# Stale gradient changes raise an entry of the diagonal by at most this factor. Chance rarely makes
+# a probe err by more.
+MOST_RAISE = 1e4
+# A probe that changes the loss by so many times what it aimed for has seen no quadratic.
+OVERSHOOT = 1e3
+CUT = 0.01  # a probe is kept if a constraint takes no more than this share off it
+SURPRISE = 100  # an entry of the diagonal that grows by this factor calls for another probe
 
 
 def scatter(like: Tensor, seed: int) -> Tensor:
@@ -106,7 +111,8 @@ class Diagonal:
         self.subject, z = subject, subject.z
         self.values = torch.zeros_like(z.z)
         self._last = first or (self.values, self.values)
-        self._share = (spacing(z.evaluation.eps)) ** 2 * abs(z.loss)  # that a probe aims for
+        # The `|s_j y_j|` that a probe aims for in each coordinate.
+        self._share = (spacing(z.evaluation.eps)) ** 2 * abs(z.loss)
         self._growth, self._probes = MOST_WIDENING, 0
         first_share = self._absorb(*self._last)
         least = 100 * z.evaluation.eps / spacing(z.evaluation.eps)

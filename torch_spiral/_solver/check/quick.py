@@ -16,15 +16,19 @@ from .search import Search
 from .standard import Standard
 from .symptoms import leave_plateau, tends_to_zero
 
-MOST_SAMPLES = 8  # of the rows of the Hessian
-NEIGHBOURS = 4096  # pairs of rows to compare, at the least
-EVEN_CURVATURE = 0.01  # the least to assume of a problem with no sign of raw units
-LEAST_HIDDEN = 1e-7  # of the objective; a smaller fall is not worth a thorough check
-OVERSTATEMENT = 100  # of the gain by a probe, for each coordinate; and its square at most
+MOST_SAMPLES = 8  # the most gradient changes by which the Hessian's rows are compared
+NEIGHBOURS = 4096  # at least so many pairs of rows are compared
+EVEN_CURVATURE = 0.01  # the least curvature to assume of a problem with no sign of raw units
+LEAST_HIDDEN = 1e-7  # A fall below this share of the objective is not worth a thorough check.
+# One probe may overstate the gain by the factor `OVERSTATEMENT · min(dimension, OVERSTATEMENT)`.
+OVERSTATEMENT = 100
 FALSE_ALARMS = 0.003  # the chance that some two rows look alike by accident
 WIDEST = 0.2  # the angle beyond which two rows can hide little
-FEW_ITERATIONS, QUICK_FALL = 15, 30.0  # a run that needs so few soon gains this factor more
-MOST_DEMAND = 1e3  # on the residual at once; for an exact fit the ratio says too little
+# A run that has needed so few iterations will soon cut its residual by a further `QUICK_FALL`.
+FEW_ITERATIONS, QUICK_FALL = 15, 30.0
+# A check asks the residual to fall by at most this factor. For an exact fit the ratio of the gains
+# would ask for far too much.
+MOST_DEMAND = 1e3
 
 
 def check_quickly(standard: Standard, diagonal: Diagonal) -> Task[Report | None]:
@@ -101,7 +105,8 @@ def closest_rows(model: Model, known: Tensor, material: float) -> float:
     So it is for an intercept and a year. The `known` gradient changes sample the rows for no pass.
     If there are no such rows, the answer is 1.
     """
-    noise = max(5 * model.eps, 1e-12) * math.sqrt(model.terms)  # of a slope, as the sums round it
+    # the rounding of a slope, which is a sum
+    noise = max(5 * model.eps, 1e-12) * math.sqrt(model.terms)
     if (probe := model.subject.z.evaluation.probe) is None or 100 * model.unexplained < noise**2:
         return 1.0
     gradient, used = model.face.gradient, model.face.free > 0

@@ -12,7 +12,7 @@ from ..._core.penalty import Penalty
 from ..._core.point import Iterate
 from ..oracle import Oracle
 
-SHARE = 0.2  # of the passes of a run, which its checks may take
+SHARE = 0.2  # the share of a run's passes that its checks may take
 
 Verdict = Literal[
     "converged",
@@ -42,12 +42,13 @@ class Subject:
     z: Iterate
     oracle: Oracle
     recent_norm: float
-    scale: float = 0.0  # of the residual
+    scale: float = 0.0  # what the residual is relative to
     least_scale: float = 0.0
     is_stuck: bool = False  # the last iteration did not move
     is_prox_output: bool = False
-    known_changes: Tensor | None = None  # of the gradient, which the direction remembers
-    allows: Callable[[Iterate, Iterate], bool] = lambda old, new: False  # a step between the two
+    known_changes: Tensor | None = None  # the gradient changes that the direction remembers
+    # Whether the mode allows a step from the first point to the second.
+    allows: Callable[[Iterate, Iterate], bool] = lambda old, new: False
 
     @property
     def penalty(self) -> Penalty:
@@ -76,13 +77,13 @@ class History:
     decrement: float  # the least fall that a check has predicted
     is_doubted: bool  # the residual says little, so only a thorough check will do
     is_drifting: bool  # the weights have lately grown, more than once, for next to no gain
-    is_slow: bool  # and that is the only reason for this check
+    is_slow: bool  # the run is slow, and that is the only reason for this check
     is_at_rest: bool  # the objective has ceased to fall
-    is_halted: bool  # it is exhausted, or the stepsize has collapsed
+    is_halted: bool  # the run `is_exhausted`, or its stepsize has collapsed
     is_exhausted: bool  # the iteration has come to a standstill
     is_level: bool  # the dtype has long shown no fall of the objective, and the residual is small
     is_gaining: bool  # the objective still falls by a good share of itself
-    passes: float  # of the run, less those of checks
+    passes: float  # the run's passes, less those of its checks
     allowance: float  # the passes that this check may take, for all of them to keep to their share
 
 
@@ -92,12 +93,16 @@ class Report:
 
     verdict: Verdict
     proposal: Iterate | None = None  # a lower point
-    curvature: Curvature | None = None  # for the direction to go on from
+    # what the check has measured, for the direction to go on from
+    curvature: Curvature | None = None
     goal: float = math.inf  # the `optimality` below which another check is worth its cost
-    distrusts: bool = False  # the residual, so all further checks are to be thorough
-    badly_scaled: bool | None = None  # if it has looked: an uneven diagonal or a soft direction
-    progress: bool | None = None  # if it has looked for a way down: whether that has got anywhere
+    # a small residual says little here, so all further checks are to be thorough
+    distrusts: bool = False
+    # Whether it has found an uneven diagonal or a soft direction; `None` if it has not looked.
+    badly_scaled: bool | None = None
+    # Whether its search for a way down has got anywhere; `None` if it has made none.
+    progress: bool | None = None
     decrement: float = math.inf  # the fall that it predicts
-    passes: float = 0.0  # that the next check should be made to wait for
-    cost: float = 0.0  # in passes
+    passes: float = 0.0  # the iterations that the next check should wait for, at a pass each
+    cost: float = 0.0  # the passes that this check took
     has_escaped: bool = False  # the proposal lies beyond a saddle, so the run begins anew there

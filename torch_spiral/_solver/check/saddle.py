@@ -18,8 +18,8 @@ from .model import face_of
 from .probes import Diagonal, Pair, is_uneven, probe_within, scatter
 from .standard import Standard
 
-LONG_SEARCH = 20  # probes, if the run's own length does not allow more
-ROUTINE = 0.05  # of the run's passes: the probes to spend with no sign of a saddle
+LONG_SEARCH = 20  # the probes to spend at a sign of a saddle, unless a long run allows more
+ROUTINE = 0.05  # with no such sign, the probes take this share of the run's passes
 SIGNATURE = 4  # gradient changes that two weights must share, to count as tied
 
 
@@ -67,7 +67,9 @@ class Saddle:
         if not self._inverse.any():
             return None
         random = scatter(z.z, 2) * self._inverse.sqrt()
-        if not self._subject.is_prox_output:  # the second is for a loss such as `x³`
+        # The run has not moved. A loss such as `x³` falls on one side only, so both signs are
+        # tried.
+        if not self._subject.is_prox_output:
             return (yield from self._search(random, most)) or (
                 None if z.optimality else (yield from self._search(-random, 1))
             )

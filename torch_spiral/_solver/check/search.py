@@ -15,14 +15,14 @@ from .model import Model
 BACKTRACKS = 10
 LENGTHENINGS = 20
 CORRECTIONS = 8
-STIFF = 1e-2  # a curvature from which a direction always counts as a valley's side
+STIFF = 1e-2  # a direction with this curvature or more always counts as a valley's side
 AS_PREDICTED = 0.2  # the share by which a fall may miss the model's and still confirm it
 
 
 class _Path(NamedTuple):
     step: Tensor
-    is_blocked: bool  # by a kink
-    steps: Tensor  # the model's, made to leave the pinned coordinates alone
+    is_blocked: bool  # whether the step has met a kink
+    steps: Tensor  # the model's conjugate steps, made to leave the pinned coordinates alone
 
 
 class Search:

@@ -6,10 +6,11 @@ from .model import CLEAR, SOFT, Model
 from .probes import is_uneven
 from .report import History, Subject
 
-ROUNDING = 1000  # times eps: the share of the objective that a dtype may fail to gain
-EXACT = 100  # times `tol`: the relative error of a fit that counts as exact
-FINEST = 1e-13  # relative; sums in float64 are no more exact than this
-PENALISED = 0.01  # the share of the objective from which `g` counts, and of `g` for a gain
+ROUNDING = 1000  # a dtype may fail to gain the last `ROUNDING · eps` of the objective
+EXACT = 100  # a fit counts as exact below a relative error of `EXACT · tol`
+FINEST = 1e-13  # sums in float64 have no smaller relative error than this
+# `g` matters from this share of the objective up, and a gain from this share of `g`.
+PENALISED = 0.01
 
 
 class Standard:
@@ -23,8 +24,10 @@ class Standard:
         self.negligible = tol**2 * self.material  # a gain behind which no soft direction can hide
         # The objective of a close fit is small beside its terms, and has few digits in float32.
         self.tolerable = max(tol, ROUNDING * self.eps) * objective
-        self._resolution = max(4 * self.eps, FINEST) ** 2  # of the objective, over the size of `z`
-        self._accuracy = max(1e-6, 10 * tol)  # of weights that count as right
+        # An objective below `_resolution · ⟨z, D z⟩` is lost in the rounding of the weights.
+        self._resolution = max(4 * self.eps, FINEST) ** 2
+        # the relative error within which weights count as right
+        self._accuracy = max(1e-6, 10 * tol)
 
     def fits_exactly(self, model: Model, softest: float = 1.0) -> bool:
         """Whether the objective is all but zero, so that no fall is small in proportion to it."""

@@ -17,20 +17,27 @@ from .report import Subject
 from .search import Search
 from .standard import Standard
 
-MOST_HALVINGS = 64  # of weights on a plateau
-FAR = 15  # times the weights that grow; a fall that lasts so far counts as endless
-FOOT = 1e-7  # times those weights, where the loss must be higher
-LINE = 6  # evenly spaced probes for noise
-COARSE = 30  # times the rounding of the dtype, from which noise must have another source
+MOST_HALVINGS = 64  # how often weights on a plateau may be halved in search of its edge
+# A fall counts as endless if it lasts until the growing weights are `1 + FAR` times as large.
+FAR = 15
+FOOT = 1e-7  # and if the loss is higher where those weights are multiplied by this
+LINE = 6  # the number of evenly spaced probes for noise
+COARSE = 30  # noise of so many times the dtype's rounding must have another source
 SHORTER = 32  # the ratio of the two probes for a kink
-GROWING = 1e-3  # of a weight; a Newton step that adds less is only a correction
-VANISHING = 1e-3  # of the objective or its slope, below which a tail counts as over
-STATIONS = (0.4, 0.7, 1.0)  # evenly spaced on a tail, and clear of the bend before it
-CONVEX = 0.7  # the least ratio of two falls of the log-slope; 1 but for rounding
-DECAYING = 0.3  # the least such fall; that of `1 / z` is twice this
-UNCANCELLED = 0.01  # the share of the size of the weights that shows, below which they cancel
-BLURRED = 0.01  # the share of the objective in rounding, from which no probe is short
-STRETCH = 0.1  # of the size of the weights: the length on which to look for a bend
+GROWING = 1e-3  # a weight grows if the Newton step adds this share of it
+VANISHING = 1e-3  # a tail is over once the objective or its slope has fallen to this share
+# Where the slope of a tail is read, as shares of its length. They are evenly spaced, and clear of
+# the bend before the tail.
+STATIONS = (0.4, 0.7, 1.0)
+# Between those, `log(slope)` falls twice. On a tail the first fall is no less than the second, and
+# this share of it allows for rounding.
+CONVEX = 0.7
+DECAYING = 0.3  # the second fall must exceed this; for the loss `1 / z` it is about twice this
+# Weights cancel each other if the loss sees less than this share of their squared size.
+UNCANCELLED = 0.01
+# If rounding is this share of the objective, no probe can be short enough for a curved valley.
+BLURRED = 0.01
+STRETCH = 0.1  # a bend is looked for over this share of the weights' size
 BRACKET = 128  # the end of a tail's slope is found to one part in this many
 
 

@@ -13,13 +13,15 @@ from .report import Curvature, Report, Verdict
 from .search import Search
 from .standard import Standard
 
-REFINEMENTS = 6  # probes of the diagonal
+REFINEMENTS = 6  # the most probes of the diagonal
 FURTHER = 3.0  # the factor by which the residual of a point that failed must fall for another check
-POLISHED = 100  # times `tol` times a material fall: a gain too small to spend a pass on
-RAW_SHARE = 1e-16  # of the decrement to leave unexplained, where a soft direction may follow
-EVEN_SHARE = 1e-4  # and where none is expected
-LEAST_PASSES, LAST_PASSES = 16, 10  # that any check may take; of those, what follows the probes
-NOISY = 1e3  # times the rounding: a gain that a search may well miss
+POLISHED = 100  # a gain below `POLISHED · tol · material` is not worth a pass
+# A model may leave this share of its decrement unexplained where a soft direction may follow.
+RAW_SHARE = 1e-16
+EVEN_SHARE = 1e-4  # that share where no soft direction is expected
+# Any check may take `LEAST_PASSES`. Of those, `LAST_PASSES` are kept for trying the model's step.
+LEAST_PASSES, LAST_PASSES = 16, 10
+NOISY = 1e3  # a search may well miss a gain below so many times the rounding
 
 
 def check_thoroughly(standard: Standard, diagonal: Diagonal) -> Task[Report]:
@@ -28,13 +30,16 @@ def check_thoroughly(standard: Standard, diagonal: Diagonal) -> Task[Report]:
     spent = oracle.spent
     if _is_merely_slow(standard, diagonal):
         return Report("unfinished", progress=False)
-    if has_collapsed(standard.z.evaluation, subject.recent_norm):  # then its probe had units
+    # The first probe of collapsed weights was of one size for all, so it says nothing of their
+    # units.
+    if has_collapsed(standard.z.evaluation, subject.recent_norm):
         diagonal = Diagonal(subject, (yield from probe_sizes(subject, standard.z.z.abs())))
     for _ in range(REFINEMENTS):
         if not (yield from diagonal.refine()):
             break
     model = Model(subject, diagonal.values, thorough=True)
-    uneven = is_uneven(model.metric * model.face.free)  # then a mere bend looks like a kink
+    # with an uneven diagonal, a mere bend looks like a kink
+    uneven = is_uneven(model.metric * model.face.free)
     if history.is_halted and not uneven and (yield from symptoms.is_at_a_kink(model)):
         return Report("kink")
     is_raw = _looks_raw(standard, model, uneven)
