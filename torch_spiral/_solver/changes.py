@@ -25,7 +25,7 @@ class LossChangedError(Exception):
 
 
 def locate(position: Position, x: Tensor, *, suspect: bool = False) -> Task[None]:
-    """Set `z` for the model's weights `x`. If the loss is `suspect`, evaluate them afresh."""
+    """Set `position.z` to the weights `x`. If the loss is `suspect`, evaluate them afresh."""
     state, here = position.state, position.state.here
     same = here is not None and (x is here.z or torch.equal(x, here.z))
     if same and position.trusted and state.point is not None:
@@ -61,8 +61,11 @@ def locate_for_a_step(position: Position, x: Tensor) -> Task[None]:
 
 
 def compare(position: Position, trial: Secant | None) -> Task[None]:
-    """Raise if the first `trial` leads us to find a changed loss. `None` is one not finite."""
-    # A trusted loss gets the test too, until it has once been seen to be repeatable.
+    """Raise `LossChangedError` if the first `trial` is surprising and `verify` finds why.
+
+    A `trial` of `None` is one at which the loss was not finite.
+    """
+    # Even within `solve` the loss is tested, until two passes at one point have once agreed.
     if not position.trusted or position.state.variability.repeatable is None:
         position.standing = "compared"
         if (trial is None or trial.is_surprising()) and (yield from verify(position)):

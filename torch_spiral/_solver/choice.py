@@ -21,14 +21,14 @@ from .sweep.schedule import LEAST_WORK, Schedule, first_trial
 
 
 def is_open(oracle: Oracle) -> bool:
-    """Whether the sum is large enough for either kind."""
+    """Whether the sum is large enough for averaged or proximal sweeps."""
     return len(oracle.counts) > 1 and len(oracle.counts) * oracle.size >= LEAST_WORK
 
 
 def begin(
     position: Position, x: Tensor, measured: bool, model: epoch.Model | None
 ) -> Task[Outcome | None]:
-    """Make the choice. If that took a whole averaged sweep, return its outcome."""
+    """Choose the kind of sweep. If that took a whole averaged sweep, return its outcome."""
     state, oracle = position.state, position.oracle
     before = state.copy()
     if state.is_sweeping and (model is not None or epoch.is_wanted(position)):
@@ -50,13 +50,13 @@ def begin(
         return None
     state.proximal = guard.suits(oracle)
     if state.sweeps is not None and not state.is_ahead:
-        # They come back only if the loss proves to be noisy.
+        # Averaged sweeps come back only if the loss proves to be noisy.
         state.sweeps = Progress(Schedule(math.inf, sweeping=False, wait=math.inf))
     return None
 
 
 def _keep_averaging(position: Position) -> None:
-    """In a training loop a sum that is no network has them too, but only for its first epochs."""
+    """Go on with averaged sweeps: long for a network, and briefly for a loop on another sum."""
     state, oracle = position.state, position.oracle
     state.proximal = not epoch.is_wanted(position) and guard.suits(oracle)
     if state.sweeps is not None and oracle.is_network is not None:

@@ -50,10 +50,12 @@ def step(
         return (yield from epoch.iterate(position, x, measured, model))
     if guard.is_due(position):
         return (yield from guard.iterate(position, x))
-    if state.here is None and oracle.limit < math.inf:  # a `solve` has counted on sweeps
+    # `solve` has left the start unmeasured for the sake of sweeps, and none is due.
+    if state.here is None and oracle.limit < math.inf:
         yield from (calibrate if oracle.affords(CALIBRATION) else changes.locate)(position, x)
         return Outcome()
-    if state.proximal and oracle.affords(2):  # so it is not the budget that has kept them from it
+    # The budget had room for a proximal sweep, so something else has ruled them out.
+    if state.proximal and oracle.affords(2):
         state.proximal = False
     spent = oracle.spent
     yield from changes.locate_for_a_step(position, x)
@@ -61,11 +63,12 @@ def step(
         return (yield from iteration.iterate(position, paper.iterate))
     before, kind = position.z, sampling if sampling.is_due(position) else quasi_newton
     outcome = yield from iteration.iterate(position, kind.iterate)
-    if state.sweeps is not None:  # they are still in the race, and hear how this step has fared
+    # Averaged sweeps may yet come back, so their schedule records what this step has gained.
+    if state.sweeps is not None:
         fall = before.loss + before.g - position.z.loss - position.z.g
         passes = (oracle.spent - spent) / oracle.samples
         schedule = state.sweeps.schedule.after_iteration(position.z, fall, passes)
-        if state.variability.is_noisy:  # which sweeps do not mind
+        if state.variability.is_noisy:  # Sweeps tolerate a noisy loss, and a linesearch does not.
             schedule = replace(state.sweeps.schedule, sweeping=True)
         state.sweeps = replace(state.sweeps, schedule=schedule) if schedule else None
     return outcome
@@ -87,7 +90,7 @@ def is_check_due(state: State, monitor: Monitor, tol: float | None) -> bool:
 def _is_level(state: State, monitor: Monitor) -> bool:
     """Whether a slow run has come as near as the objective's rounding can show.
 
-    The default tolerance of float32 is finer than that, and is met only where the run is quick.
+    In float32 the default `tol` asks for more than that, and only a quick run meets it.
     """
     z = state.measured
     if not (monitor.is_level and relative_residual(state) <= math.sqrt(z.evaluation.eps) / 4):

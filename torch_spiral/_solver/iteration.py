@@ -9,8 +9,8 @@ from .oracle import Task
 from .position import Position
 from .state import Outcome, StuckError
 
-# The factor, each iteration, on the recent norm and the noise. Weights that shrink more slowly
-# than this never count as collapsed.
+# Each iteration multiplies `state.recent_norm` and `state.noise` by this. So weights that shrink
+# more slowly never count as collapsed.
 FADE = 0.9
 
 

@@ -43,7 +43,8 @@ class Visit(NamedTuple):
     samples: int
     weight: float  # what the mean was divided by; zero if the batch was skipped
     moved: Tensor | None = None  # the weights, if the user's code has set others
-    edited: bool = False  # it has done that, or edited the gradient or other weights of the loss
+    # The user's code has set the weights, or has edited the gradient or other weights of the loss.
+    edited: bool = False
 
 
 class Block(NamedTuple):
@@ -61,16 +62,17 @@ class Oracle(ABC):
 
     # Whether steps on a few blocks can be cheap enough, next to a full pass, to be worth trying.
     samples_pay = True
-    can_sweep = False  # it has the methods for sweeps, and these `slots` of the parameters
+    # Whether the oracle has the methods for sweeps, and the `slots` of the parameters.
+    can_sweep = False
     slots: Sequence[Slot]
     size: int  # the number of weights
-    is_convex = False  # the loss is known to be
-    draw = 0  # which random numbers the loss gets
+    is_convex = False  # whether the loss is known to be convex
+    draw = 0  # the number of the random draw that the loss gets
 
     def __init__(self, counts: np.ndarray) -> None:
         self.counts = counts  # samples in each block
         self.samples = int(counts.sum())
-        self.shares = counts / self.samples  # of each block in the mean
+        self.shares = counts / self.samples  # each block's weight in the mean loss
         self.spent = 0  # per-sample evaluations so far
         self.limit = math.inf
         self._watch_passes: Callable[[], None] | None = None
@@ -96,7 +98,7 @@ class Oracle(ABC):
         raise NotImplementedError
 
     def tabulating(self, wanted: bool) -> AbstractContextManager[None]:
-        """Within, if `wanted`, a full pass has the `table` of what `evaluate_block` would give."""
+        """If `wanted`, full passes within keep each block's gradient in their `table`."""
         raise NotImplementedError
 
     def sweeping(self, draw: int, *, afresh: bool, live: bool) -> AbstractContextManager[None]:
@@ -139,7 +141,10 @@ class Oracle(ABC):
         """Choose the loss's random numbers for the evaluations to come."""
 
     def has_changed(self, *, whole: bool) -> bool:
-        """Whether the loss is known to be another than at the last call. `whole` spares no cost."""
+        """Whether the loss is known to differ from that of the last call.
+
+        With `whole` all the data is compared, and otherwise only what is cheap to compare.
+        """
         return False
 
     def announce(self, order: np.ndarray) -> None:  # noqa: B027

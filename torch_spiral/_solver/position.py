@@ -10,8 +10,8 @@ from .._core.stepsizes import Stepsizes
 from .oracle import Oracle
 from .state import Method, State
 
-# Of the evaluation that a transaction begins on: as it was stored, compared with a trial, or made
-# in this transaction. `changes.py` decides when that is good enough.
+# How well the pass that a transaction begins on is known to hold: it is only "stored", it has been
+# "compared" with a trial, or it is "fresh" from this transaction. See `changes.py`.
 Standing = Literal["stored", "compared", "fresh"]
 
 
@@ -26,7 +26,7 @@ class Position:
         self.method, self.oracle, self.penalty, self.state = method, oracle, penalty, state
         self.trusted = trusted  # no code of the user's ran since `state.here` was evaluated
         self.standing: Standing = "stored"
-        self.trials = 0  # of the linesearch
+        self.trials = 0  # the points that the linesearch has tried
 
     def point(self, evaluation: Evaluation, g: float | None = None) -> Iterate:
         """The evaluation under the stepsizes of `z`. Its prox begins where that of `z` ends."""

@@ -30,9 +30,13 @@ def relative_residual(state: State) -> float:
 
 
 def scale_at_zero(state: State, z: Iterate) -> float:
-    """Where the start and the solution are both zero, only the loss offers a scale."""
+    """The scale `√(curvature |loss|)` for a run whose start and solution are zero; or else 0.
+
+    There the first residual and the sensitivity both vanish.
+    """
     here, curvature = z.evaluation, state.max_curvature
-    if z.optimality > 8 * here.eps * abs(here.loss):  # a kink suggests any curvature
+    # With a residual above rounding, the curvature may be that of a kink, and means nothing.
+    if z.optimality > 8 * here.eps * abs(here.loss):
         return 0.0
     spread = math.sqrt(curvature * abs(here.loss))
     return spread if curvature * max(here.size, state.recent_norm) <= 8 * here.eps * spread else 0.0

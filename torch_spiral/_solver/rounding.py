@@ -12,12 +12,16 @@ from .._basics.scalars import dot, dots, norm
 from .._core.evaluation import Evaluation
 from .._core.point import Iterate
 
-COLLAPSED = 0.01  # of the recent ‖z‖; smaller weights say nothing of the problem's scale
+COLLAPSED = 0.01  # Weights below this share of the recent ‖z‖ say nothing of the problem's scale.
 ACUTE = 0.02  # the cosine below which ⟨s, y⟩ is too small to divide by
-SKEW = 0.4  # of ⟨s, y⟩; a smooth loss misses the trapezoid rule by less, a convex one by 0.5
-STIFFER = 10  # times the assumed curvature, beyond which a step suggests another loss
-NOISIEST = 50  # times `√eps |loss|`: the most noise that is put down to rounding
-RESOLVED = 64  # times the rounding of `z`: the shortest step that shows a curvature
+# A smooth loss misses the trapezoid rule by less than this share of ⟨s, y⟩. A convex one with a
+# kink may miss it by 0.5.
+SKEW = 0.4
+# A step that shows so many times the assumed curvature suggests that the loss has changed.
+STIFFER = 10
+NOISIEST = 50  # Noise of up to `NOISIEST √eps |loss|` in the loss is put down to rounding.
+# A step shows a curvature only if it is so many times as long as the rounding of `z`.
+RESOLVED = 64
 
 
 def spacing(eps: float) -> float:
@@ -95,7 +99,8 @@ class Secant:
         self.length, self.change_norm = math.sqrt(length), math.sqrt(turn)
         self.noise = loss_noise(old.loss, self.length, old.stiffness, self.recent_norm, new.eps)
         self.change, estimate = new.loss - old.loss, self.slope + self.slope_change / 2
-        self.error = abs(self.change - estimate)  # of the trapezoid rule; NaN without a gradient
+        # The error of the trapezoid rule. It is NaN if the new point has no gradient.
+        self.error = abs(self.change - estimate)
         self.is_in_noise = self.error < seen_noise
         if self.is_in_noise:
             self.change = estimate
@@ -104,7 +109,7 @@ class Secant:
             self.change = loss_change(old.loss, new.loss, self.slope, after, self.noise, new.eps)
 
     def fine_terms(self, new: Iterate) -> "FineTerms":
-        """The `FineTerms` for `new`, the step's end under some stepsizes. They take one wait."""
+        """The `FineTerms` of the step to `new`. Reading them waits once for the device."""
         if self._fine is None or self._fine[0] is not new:
             pairs = self._fine_pairs(new)  # a CPU needs no wait, and holds only one at a time
             self._fine = new, FineTerms(*dots(*(dot(*p) if new.z.is_cpu else p for p in pairs)))

@@ -12,11 +12,13 @@ from .oracle import Task
 from .position import Position
 from .state import Rounds
 
-MODEST = 0.1  # the first step over the size of the weights, unless the loss would vanish sooner
-SHORTEST = 1e-3  # likewise, the least; a loss near zero by chance says nothing of the distance
-REACHES = (0.1, 1e2, 1e5, 1e8)  # of the probes for curvature, in first steps
-ERR_LONG = 100  # the factor on the first step if no probe finds any
-BELIEVED = 30  # times the rounding of the gradient, from which a change is believed
+# The first step is this share of the weights' size, unless a shorter one would zero the loss.
+MODEST = 0.1
+# It is at least this share of that size, since the loss may be near zero by chance.
+SHORTEST = 1e-3
+REACHES = (0.1, 1e2, 1e5, 1e8)  # the lengths of the probes for curvature, in first steps
+ERR_LONG = 100  # the factor on the first step if no probe finds any curvature
+BELIEVED = 30  # A change of the gradient is believed from so many times its rounding.
 
 
 def begin(position: Position, here: Evaluation) -> Task[None]:
@@ -84,13 +86,12 @@ def _first_stepsizes(position: Position, here: Evaluation) -> Task[Stepsizes]:
         length = MODEST * size if size * gradient_norm > abs(here.loss) / 10 else length
     length = max(min(length, abs(here.loss) / gradient_norm), SHORTEST * size) or length
     inverse_stepsize = gradient_norm / length / stepsizes.kernel.stiffness(here.z)
-    if given:  # but a guess so short that rounding would hide the curvature is no use
+    # The user's guess holds, unless it is so short that rounding would hide the curvature.
+    if given:
         return stepsizes.at(min(stepsizes.inverse_stepsize, inverse_stepsize / math.sqrt(here.eps)))
     if (default and penalty.convex) or not oracle.affords(1):
         return stepsizes.at(inverse_stepsize)
-    # Here the guess matters: the table's stepsizes never grow, and the fixed points of a
-    # nonconvex `g` are poor if the step is short. So measure the curvature, and err long.
-    for reach in REACHES:  # farther while rounding hides it
+    for reach in REACHES:  # probe farther while rounding hides the curvature
         x = torch.add(here.z, here.gradient, alpha=-reach * length / gradient_norm)
         if default and torch.equal(penalty.project(x), here.z):
             break

@@ -32,7 +32,7 @@ class Outcome:
 
     pairs: tuple[tuple[Iterate, Iterate], ...] = ()  # the two ends of each step
     direction_failed: bool = False  # the linesearch found nothing along it
-    length: float = 0.0  # of the whole step, if it was measured
+    length: float = 0.0  # the norm of the whole step, if it was measured
 
     def report_to(self, direction: Direction) -> None:
         """Tell a direction of all this."""
@@ -64,7 +64,8 @@ class Method(Settings):
     inverses: np.ndarray | None  # 1 / γ_b from the user's constants
     adaptive: bool
     redraws: bool  # each iteration has random numbers of its own
-    redraws_sweeps: bool  # each sweep has, and its own batches if the loader shuffles
+    # Each sweep has random numbers of its own, and its own batches if the loader shuffles.
+    redraws_sweeps: bool
 
     @property
     def is_papers(self) -> bool:
@@ -81,8 +82,8 @@ class Method(Settings):
 class Rounds(NamedTuple):
     """What one round on samples hands to the next."""
 
-    due: int = 0  # the iteration from which on they are tried
-    damping: float = 0.0  # 0 before the first
+    due: int = 0  # the first iteration in which a round may be tried
+    damping: float = 0.0  # `μ` of `sampling.py`; 0 before the first round
 
     def ended(self) -> "Rounds":
         """The record after a round that has missed. A new start or `solve` tries them again."""
@@ -93,7 +94,8 @@ class Variability(NamedTuple):
     """Why two passes at one point have been seen to disagree. `changes.py` alone sets it."""
 
     volatile: bool = False  # the user changed the loss before the last iteration, and may again
-    repeatable: bool | None = None  # whether they agree with nothing in between, once tested
+    # Whether two passes in a row at one point agree; `None` until that has been tested.
+    repeatable: bool | None = None
     stochastic: bool | None = None  # whether a new draw changes the loss, once it has drawn
 
     @property
@@ -106,24 +108,25 @@ class Variability(NamedTuple):
 class State:
     """An iteration works on a shallow copy, and rebinds its fields but never writes into them."""
 
-    direction: Direction  # it learns in place, so only at the commit; to forget, bind a new one
+    # The direction learns in place, and so only at the commit. To forget its pairs, bind a new one.
+    direction: Direction
     here: Evaluation | None = None  # the last weights that a full pass has measured
     stepsizes: Stepsizes | None = None
     point: Iterate | None = None  # a cache of the two above; not saved
 
     iterations: int = 0
     spent: int = 0  # per-sample evaluations
-    backtracks: int = 0  # of the last iteration
+    backtracks: int = 0  # the last iteration's
     trouble: Trouble | None = None  # why the last iteration did not move
     started: bool = False  # `here` came out of an iteration, not from the user
 
     recent_norm: float = 0.0  # a recent ‖z‖, which stays useful when the solution is zero
     max_curvature: float = 0.0  # the greatest recent curvature; 0 before any was seen
-    noise: float = 0.0  # in the values of the loss, if a linesearch has lately run into it
+    noise: float = 0.0  # The noise in the loss's values, if a linesearch has lately run into any.
     scale: float = 0.0  # what the residual is relative to
 
     variability: Variability = field(default_factory=Variability)
-    sweeps: Progress | None = None  # the averaged ones, for as long as they may pay
+    sweeps: Progress | None = None  # the averaged sweeps, for as long as they may pay
     # Whether proximal sweeps still pay. `None` until the loss has shown if it is a network's.
     proximal: bool | None = False
     rounds: Rounds = field(default_factory=Rounds)
@@ -136,7 +139,7 @@ class State:
 
     @property
     def measured(self) -> Iterate:
-        """`point`, for a caller that has just seen to it that there is one."""
+        """`point`, for a caller that knows it not to be `None`."""
         assert self.point is not None
         return self.point
 

@@ -11,25 +11,27 @@ from .check import SHARE, History, Report
 from .state import State
 from .trends import Best, Drift, Pace
 
-STALL = 40  # iterations without a record
+# A run is at a standstill after so many iterations without a new least objective or residual.
+STALL = 40
 FIRST_WAIT = 100  # iterations without a tenfold fall of the residual, before a run counts as slow
 LEAST_SPELL = 15  # iterations without a lower objective, before it counts as level
-GAIN = 1e-4  # of the objective: a slow run that has gained more still makes progress
-KINK = 1e4  # the shrinkage of the stepsize, at a steady residual, that suggests one
+GAIN = 1e-4  # A slow run still makes progress if it has gained this share of the objective.
+# A stepsize that shrinks by this factor at a steady residual suggests a kink in the loss.
+KINK = 1e4
 
 
 class Findings(NamedTuple):
     """What checks have found, and what calls for the next."""
 
-    distrusts: bool = False  # the residual, so every check is thorough
-    badly_scaled: bool = False  # the last one found an uneven diagonal or a soft direction
-    decrement: float = math.inf  # the least fall that one has predicted
-    goal: float = math.inf  # the `optimality` that the residual must reach to call for one
-    pause: float = 0  # the iterations before it may
-    wait: float = FIRST_WAIT  # the `slow` iterations that call for one
-    rest: float = math.inf  # the `level` iterations that do
-    cost: float = 0.0  # of all checks, in passes
-    mark: float = math.inf  # the objective at the last one that looked for a way down
+    distrusts: bool = False  # a small residual has proved to say little, so every check is thorough
+    badly_scaled: bool = False  # the last check found an uneven diagonal or a soft direction
+    decrement: float = math.inf  # the least fall that any check has predicted
+    goal: float = math.inf  # the `optimality` below which the next check is due
+    pause: float = 0  # the iterations that must pass before that check
+    wait: float = FIRST_WAIT  # a check is due once `Pace.slow` reaches this
+    rest: float = math.inf  # a check is due once `Best.level` reaches this
+    cost: float = 0.0  # the passes that all checks have taken
+    mark: float = math.inf  # the objective at the last check that looked for a way down
 
     def after(self, report: Report, objective: float) -> "Findings":
         """The findings after one more check."""
@@ -114,7 +116,7 @@ class Monitor:
 
     @property
     def is_level(self) -> bool:
-        """Whether a good part of the run has brought neither a record nor a milestone."""
+        """Whether the objective has long set no record, nor the residual fallen tenfold."""
         spell = max(LEAST_SPELL, self.pace.iterations / 4)
         is_affordable = (
             self.findings.pause <= 0 and self.findings.cost < SHARE * self.pace.iterations / 2
@@ -127,7 +129,7 @@ class Monitor:
         return self.pace.shrinkage > KINK
 
     def note_objective(self, objective: float) -> None:
-        """Take note of its size, at the start or later."""
+        """Keep the greatest size that the objective has had."""
         self.highest = max(self.highest, abs(objective))
 
     def note_iteration(self, state: State) -> None:

@@ -5,12 +5,15 @@ from typing import NamedTuple
 
 from .._core.point import Iterate
 
-RECORD = 0.9  # of the best residual; a smaller fall may be rounding
-LEVEL = 100  # times its rounding: a smaller fall leaves the objective level
+# A residual sets a record below this share of the best, since a smaller fall may be rounding.
+RECORD = 0.9
+LEVEL = 100  # The objective is level if it falls by less than so many times its rounding.
 TENFOLD = 0.1  # the fall of the residual that counts as a milestone
-DRIFT_GROWTH = 3e-3  # of ‖z‖; the last steps of a run that converges are far shorter
-DRIFT_GAIN = 1e-5  # of what such a step would gain in the stiffest direction
-MOST_DRIFT = 8  # so that a run which has stopped drifting is soon cleared
+# Weights *drift* in a step that adds this share to ‖z‖, which the last steps of a converging run
+# never do, and gains less than `DRIFT_GAIN · stiffest · growth²`.
+DRIFT_GROWTH = 3e-3
+DRIFT_GAIN = 1e-5  # that product is what the step would gain in the stiffest direction
+MOST_DRIFT = 8  # the cap on `Drift.drift`, so that a run which stops drifting is soon cleared
 
 
 class Best(NamedTuple):
@@ -24,7 +27,7 @@ class Best(NamedTuple):
     standing: int = 0  # iterations since the objective last set a record
 
     def after(self, z: Iterate, *, moved: bool) -> "Best":
-        """An iteration that has ended at `z`."""
+        """The records after an iteration that has ended at `z`."""
         objective, rounding = z.loss + z.g, 8 * z.evaluation.eps * (abs(z.loss) + abs(z.g))
         lower, closer = objective < self.objective - rounding, z.optimality < RECORD * self.residual
         return Best(
@@ -41,13 +44,13 @@ class Pace(NamedTuple):
     """How fast the residual falls."""
 
     iterations: int = 0
-    # Of its last tenfold fall: it, the objective and the stepsize.
+    # The residual, the objective and the stepsize when the residual last fell tenfold.
     milestone: tuple[float, float, float] = (math.inf, math.inf, math.inf)
-    shrinkage: float = 1.0  # the most that the stepsize has shrunk since
+    shrinkage: float = 1.0  # the greatest factor by which the stepsize has shrunk since then
     slow: int = 0  # iterations since that fall, or since the last check
 
     def after(self, z: Iterate) -> "Pace":
-        """An iteration that has ended at `z`."""
+        """The pace after an iteration that has ended at `z`."""
         if z.optimality < TENFOLD * self.milestone[0]:
             return Pace(self.iterations + 1, (z.optimality, z.loss + z.g, z.stepsize), slow=1)
         shrinkage = max(self.shrinkage, self.milestone[2] / z.stepsize)
@@ -59,10 +62,11 @@ class Drift(NamedTuple):
 
     size: float = math.inf  # the last ‖z‖
     stiffest: float = 0.0  # the greatest curvature that a stepsize has assumed
-    drift: int = 0  # up by two if they do, and else down with a gain
+    # It rises by 2 in a step that drifts, and falls by 1 in any other step that gains.
+    drift: int = 0
 
     def after(self, z: Iterate, fall: float, *, gains: bool) -> "Drift":
-        """An iteration that has ended at `z`. It `gains` if its `fall` is more than rounding."""
+        """The drift after a step to `z`, which `gains` if its `fall` is more than rounding."""
         size, stiffest = z.evaluation.size, max(self.stiffest, z.stiffness)
         growth = size - self.size
         if growth > DRIFT_GROWTH * size and fall < DRIFT_GAIN * stiffest * growth**2:

@@ -28,7 +28,8 @@ def measure_finite(position: Position, x: Tensor, *, gradient: bool = True) -> T
     """`measure`, for an `x` that is known to be finite."""
     new = yield from position.oracle.evaluate(x, gradient=gradient)
     state = position.state
-    measured = Secant(position.z, new, state.recent_norm, state.noise)  # first: one wait serves
+    # The secant comes first, since it reads `new.finite` from the device with its own scalars.
+    measured = Secant(position.z, new, state.recent_norm, state.noise)
     secant = measured if new.finite else None
     if position.standing == "stored":
         yield from changes.compare(position, secant)
@@ -59,7 +60,8 @@ def propose(position: Position, *, feasible: bool) -> Task[Array]:
     if d.requires_grad or d.dtype != z.z.dtype or d.device != z.z.device:
         d = d.detach().to(z.z)
     d, eps = z.xp.array(d), epsilon(d)
-    if not (feasible and position.method.direction_bound * eps > 1):  # or it is not worth a wait
+    # The default skips a bound so loose that it cannot bind, since testing it waits for the device.
+    if not (feasible and position.method.direction_bound * eps > 1):
         bound = position.method.direction_bound * max(z.gap, eps * z.evaluation.size)
         d = d * (bound / length) if (length := norm(d)) > bound else d
     return z.arrays.z + d

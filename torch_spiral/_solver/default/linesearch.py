@@ -18,15 +18,18 @@ from ..table import MAX_SHRINKS
 from . import stepsize
 
 SUFFICIENT = 1e-4  # the share of the plain step's promise that the objective must fall by
-# And the share of what the step's own slope predicts. A step that gains less has gone far beyond
-# the place that the slope speaks of, and may have landed on a plateau.
+# It must also fall by this share of what the step's own slope predicts. A step that gains less has
+# gone far beyond where that slope holds, and may have landed on a plateau.
 ARMIJO = 0.1
-BLIND_CUT = 0.2  # the factor on a trial that told nothing, such as one outside the domain
-DEEPEST_CUT = 0.05  # the least factor; an interpolation that asks for less is not to be trusted
-STEEPEST_POWER = 4.0  # of the wall that an interpolation may assume
-WOLFE = 0.9  # of the first slope; a step that ends on a steeper one is too short
-STRETCH, MOST_STRETCHES = (2.0, 4.0), 6  # the least and the most factor on it, and how often
-NOISE_MARGIN = 4  # on the noise that one pair of values has shown
+# The factor on the step after a trial that told nothing, such as one outside the domain.
+BLIND_CUT = 0.2
+# The least factor on the step. An interpolation that asks for less is not to be trusted.
+DEEPEST_CUT = 0.05
+STEEPEST_POWER = 4.0  # the greatest power of the step that an interpolation may fit
+WOLFE = 0.9  # A step is too short if the slope at its end exceeds this share of that at its start.
+# Such a step is lengthened by a factor in this range, at most so many times.
+STRETCH, MOST_STRETCHES = (2.0, 4.0), 6
+NOISE_MARGIN = 4  # The loss's noise is taken to be so many times what one trial has shown.
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ class Step:
     end: Iterate
     secant: Secant  # to `end`
     plain: bool = False  # it ends with a proximal gradient step
-    via: Iterate | None = None  # where that began, if not at `z`
+    via: Iterate | None = None  # where that proximal gradient step began, if not at `z`
 
 
 def search(
@@ -121,7 +124,7 @@ def plain_step(position: Position, *, failed: bool) -> Task[Step]:
 
 
 def _judge(position: Position, secant: Secant, u: Iterate) -> Step | None:
-    """Accept a `u` that is a prox output, or not."""
+    """The step to `u`, which is a prox output, or `None` if it is rejected."""
     if not _descends(position.z, secant, u):
         return None
     # With a stepsize that may be stale, the Lyapunov test rejects good steps along a narrow
@@ -161,7 +164,7 @@ def _go_on(position: Position, secant: Secant, u: Iterate) -> Task[Step | None]:
 
 
 def _shortening(position: Position, secant: Secant, u: Iterate) -> float:
-    """Interpolate the objective, where there is one; never more than `beta`."""
+    """The factor on the step, of at most `beta`, at which an interpolation is least."""
     z, beta = position.z, position.method.beta
     slope, excess = secant.slope + u.g - z.g, secant.change - secant.slope
     if not slope < 0 < excess:

@@ -15,8 +15,8 @@ from ..position import Position
 from ..rounding import spacing
 from ..table import visiting_order
 
-# The share of the blocks in a sample. Small ones, often renewed, did best. But one of fewer than
-# `SMALLEST` rows is mostly overhead.
+# A sample holds this share of the blocks, since small ones that are often renewed do best. But it
+# has at least `SMALLEST` rows, or evaluating it would be mostly overhead.
 SHARE, SMALLEST = 1 / 32, 200
 
 

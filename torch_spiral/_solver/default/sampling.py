@@ -31,15 +31,18 @@ from .sample import Sample, draw_samples, measure_stiffness, sample_size
 # direction soon knows all the curvature, and with fewer blocks no sample is small.
 LEAST_SAMPLES, LEAST_PARAMETERS, LEAST_BLOCKS = 16384, 64, 8
 TALL = 4  # samples for each parameter, from which rounds are likely to pay
-# Of a stage, and if its sample is large since the blocks are few. More would fit the noise.
+# A stage evaluates its sample 4 times, or 6 if that is `LARGE_SHARE` of the blocks or more. More
+# steps would fit the sample's noise.
 EVALUATIONS, LARGE_SHARE = (4, 6), 1 / 16
-# Of a round, without the pass that judges it. It is longer if that allows too few `STAGES`.
+# A round takes `PASSES`, besides the pass that judges it. It may take up to `MOST_PASSES` to make
+# room for so many `STAGES`.
 PASSES, MOST_PASSES, STAGES = 1.25, 1.75, 4
-RECENCY = 3  # the power of its place in the round by which a stage's end weighs in their mean
-FIRST_DAMPING = 1e-3  # of the greatest curvature
-# For the fall as a share of the predicted one, from which on it holds: the factor on the damping.
+RECENCY = 3  # in the mean of a round's stages, stage `k` weighs `k ** RECENCY`
+FIRST_DAMPING = 1e-3  # the first `μ`, as a share of the greatest curvature
+# Pairs of a share and a factor. `μ` is multiplied by the factor of the first pair whose share of
+# the predicted fall the round has reached.
 DAMPING_RULE = ((1.0, 0.1), (0.7, 1 / 3), (0.3, 1.0), (0.0, 3.0))
-LEAST_FALL = 30  # times the objective's rounding: a smaller fall is left to the direction
+LEAST_FALL = 30  # Rounds end once they gain less than so many times the objective's rounding.
 
 
 def is_due(position: Position) -> bool:
@@ -64,7 +67,7 @@ def iterate(position: Position) -> Task[Outcome]:
     state, direction = position.state, position.method.new_direction()
     direction.load_state_dict(copy.deepcopy(state.direction.state_dict()))
     if not state.rounds.damping:
-        if state.started:  # by sweeps, which have come far but seen no curvature
+        if state.started:  # sweeps have moved the weights, but have measured no curvature
             yield from measure_stiffness(position)
         state.rounds = state.rounds._replace(damping=FIRST_DAMPING * position.z.stiffness)
     step, z = None, position.z
@@ -82,7 +85,7 @@ def iterate(position: Position) -> Task[Outcome]:
 
 
 def _adapted(rounds: Rounds, z: Iterate, end: Iterate, predicted: float) -> Rounds:
-    """With the damping that the fall from `z` calls for, unless rounding hides that."""
+    """`rounds` with the damping that the fall from `z` calls for; ended if rounding hides it."""
     fall, eps = z.loss + z.g - end.loss - end.g, z.evaluation.eps
     if not fall > LEAST_FALL * eps * (abs(z.loss) + abs(z.g)):
         return rounds.ended()

@@ -10,13 +10,17 @@ from torch import Tensor
 from ..position import Position
 from ..rounding import Secant
 
-MARGIN = 1.05  # above the curvature seen, so that the next step does not call for a change again
-FADE = 0.7  # of the greatest curvature after a plain step, which sees the stiffest direction
-SLOW_FADE = 0.99  # after a quasi-Newton step, which may miss it for long
+# `1 / γ̂` is set this far above the curvature seen, so that the next step need not change it.
+MARGIN = 1.05
+FADE = 0.7  # The factor on `max_curvature` after a plain step, which sees the stiffest direction.
+SLOW_FADE = 0.99  # that after a quasi-Newton step, which may long miss that direction
 BAND = 8  # the stepsize grows once it is this many times too short
-MOST_GROWTH = 10  # for each trial, since one flat step proves little
+# The most that the stepsize grows for each trial, since one flat step proves little.
+MOST_GROWTH = 10
 LEAST_SHRINKAGE = 1.25
-SHRINKAGE = (2.0, 10.0, 1e3)  # after a plain step that failed: the least, for a NaN, and the most
+# The factors by which a failed plain step shrinks the stepsize: the least, that after a NaN, and
+# the most.
+SHRINKAGE = (2.0, 10.0, 1e3)
 
 
 def adapt(position: Position, secant: Secant, *, plain: bool) -> None:

@@ -20,17 +20,20 @@ from ..position import Position
 from ..state import Outcome
 from .sweep import Sweep
 
-LEAST_BLOCKS = 8  # with fewer, a sweep has no room for its tests
-BLOCKS_BESIDE_ROUNDS = 32  # with fewer, even the first sweep gains less than a round on samples
-PASSES, FEWEST_PASSES = 2.0, 0.9  # of a sweep with its tests; and the least, near a budget's end
-# The residual misses soft directions, so to earn another a sweep's tests must also predict this
-# decay of its drift. A sum that is too ill-conditioned for so few steps needs the direction's
-# pairs.
+LEAST_BLOCKS = 8  # with fewer blocks, a sweep has no room to test its stepsizes
+# With fewer blocks, even the first sweep gains less than a round on samples.
+BLOCKS_BESIDE_ROUNDS = 32
+# A sweep with its tests takes `PASSES`, or as few as `FEWEST_PASSES` at the end of a budget.
+PASSES, FEWEST_PASSES = 2.0, 0.9
+# Another sweep follows only if `steps / √κ` is at least this, for the condition number `κ` that the
+# tests show. The residual would miss the soft directions, which so few steps cannot reach.
 LEAST_DECAY = 4.5
 # The gradients of all blocks at the anchor are kept if they are no more vectors than the direction
 # will keep, or if they take few bytes. Otherwise each block is evaluated there a second time.
 TABLE_VECTORS, TABLE_BYTES = 40, 1 << 26
-WITNESSES, SURE = 3, 2.0  # blocks that vouch for an unmeasured start; their mean over their spread
+# The start needs no full pass if on so many blocks the objective's mean fall is `SURE` times its
+# spread.
+WITNESSES, SURE = 3, 2.0
 
 
 def suits(oracle: Oracle) -> bool:
@@ -125,10 +128,12 @@ def _learn_from(position: Position, sweep: Sweep) -> None:
     assert sweep.stepsizes is not None
     position.rescale(sweep.stepsizes.curvature)
     direction = position.method.new_direction()
-    is_blank = position.state.direction.gradient_changes(position.z) is None  # or it has the units
+    # A direction that has pairs already knows the weights' units, and is kept.
+    is_blank = position.state.direction.gradient_changes(position.z) is None
     if is_blank and direction.start_from(position.z, sweep.metric.curvature(), []):
         position.state.direction = direction
-    _go_on(position, sweep, True)  # its fall of the residual says nothing of an anchored sweep's
+    # What the first sweep has gained says nothing of an anchored one, so that gets its chance.
+    _go_on(position, sweep, True)
 
 
 def _go_on(position: Position, sweep: Sweep, is_ahead: bool) -> None:

@@ -13,13 +13,15 @@ from ..._core.penalty import Penalty
 # The metric is this power of the mean squared gradient. Those squares show the curvature only where
 # noise dominates them, so most of their spread is left out.
 POWER = 1 / 3
-DAMPING = 0.3  # of a tensor's mean metric, which is added to each of its entries
-DIRECTIONS_DAMPING = 0.01  # likewise, in the diagonal that the direction starts from
+DAMPING = 0.3  # this share of a tensor's mean metric is added to each of its entries
+DIRECTIONS_DAMPING = 0.01  # that share for the diagonal that the direction starts from
 FADE = 0.3  # the factor on the sums of squares at each renewal
 # An entry of the gradient is clipped at so many times its root mean square. That bounds the step
 # of a weight whose curvature the blocks so far have not shown.
 CLIP = 4.0
-APART = 0.8  # of the entries that blocks touch: the share that is new, if each has its own
+# Blocks have weights of their own if together they touch this share of the sum of what each
+# touches.
+APART = 0.8
 
 
 class Metric:
@@ -40,7 +42,10 @@ class Metric:
         self._count += 1
 
     def renew(self, gradient: Tensor) -> bool:
-        """Fit the metric to the gradients so far, of which this is the last, if they allow it."""
+        """Fit the metric to the gradients so far, of which this is the last.
+
+        It returns false if those are all zero or not finite.
+        """
         squares = self._squares / self._count
         self._penalty.tie(squares)
         parts = [squares[slot.start : slot.stop] for slot in self._slots]
@@ -69,7 +74,7 @@ class Metric:
     def curvature(self) -> Tensor:
         """An estimate of the Hessian's diagonal, up to a factor, for the direction to start from.
 
-        That has a linesearch to guard it, and so it can heed more of the squares than a sweep.
+        A linesearch guards the direction, so this takes a higher power of the squares than a sweep.
         """
         squares = self._squares / self._squares.max()
         self._penalty.tie(squares)

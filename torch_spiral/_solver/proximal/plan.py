@@ -9,8 +9,11 @@ import numpy as np
 
 from ..._core.evaluation import Evaluation
 
-SPACING = 0.4  # of the steps so far: the distance to the next test, up to half the blocks
-FREE_TESTS = 12  # in a pass, along the way from an anchor, where they cost no evaluation
+# The next test comes after this share of the steps so far, or after half the blocks if that is
+# sooner.
+SPACING = 0.4
+# The tests of the `WAY` in each pass of an anchored sweep, where they cost no evaluation.
+FREE_TESTS = 12
 
 
 class Tests(enum.Flag):
@@ -27,7 +30,7 @@ class Turn(NamedTuple):
 
     block: int
     tests: Tests
-    evaluations: int  # of that block
+    evaluations: int  # how often that block is evaluated
 
 
 def plan(

@@ -17,20 +17,21 @@ from torch import Tensor
 
 from ..._basics.scalars import dots
 
-# The long step over `rate / curvature`. At about 1 the drift would be critically damped; but the
-# curvature along the way also holds that of the stiff directions' noise, which is greater in a
-# sweep that has no anchor.
+# The long step is `REACH · rate / curvature`. A `REACH` of about 1 would damp the drift critically.
+# But the measured curvature also holds that of the noise in the stiff directions, and a sweep
+# without an anchor has more noise.
 REACH, ANCHORED_REACH = 10.0, 2.5
-# The weight of earlier tests in the geometric mean of the long quotient. An anchor has more.
+# The weight of earlier tests in the geometric mean of the long quotient. An anchored sweep has more
+# tests to average.
 MEMORY, ANCHORED_MEMORY = 0.35, 0.6
-CUT = 4.0  # of the longest step that is allowed, after one that left the loss's domain
+CUT = 4.0  # after a step out of the loss's domain, all later ones are so many times shorter
 
 
 class Test(NamedTuple):
     """The inner products of `s` and `y` in the metric."""
 
     ss: float
-    sy: float  # its size, since a loss that bends down limits the step too
+    sy: float  # `|⟨s, y⟩|`, since a loss that bends down limits the step too
     yy: float
 
     @classmethod
@@ -41,7 +42,7 @@ class Test(NamedTuple):
 
     @property
     def curvature(self) -> float:
-        """The inverse of the short quotient, within twice `‖y‖ / ‖s‖`."""
+        """`‖y‖² / ⟨s, y⟩`, but at most `2 ‖y‖ / ‖s‖`."""
         return min(self.yy / self.sy, 2 * math.sqrt(self.yy / self.ss))
 
 

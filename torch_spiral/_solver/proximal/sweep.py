@@ -24,14 +24,18 @@ from .metric import Metric
 from .plan import Tests, plan
 from .stepsizes import Stepsizes, Test
 
-# Momentum fades at the rate `2 / (t + 1)` in step `t`, but by at least so much over all blocks,
+# Momentum fades at the rate `2 / (t + 1)` in step `t`, but at least at `LEAST_FADE / blocks`.
 LEAST_FADE = 1.5
-FASTEST_RATE = 0.3  # and by at most so much in one step.
-# The mean of `slow` rests on the last of so many parts of the steps. An anchor leaves less noise.
+FASTEST_RATE = 0.3  # the most that this rate may be
+# Step `t` has the weight `RECENCY / t` in the mean of `slow`. An anchor leaves less noise to
+# average out.
 RECENCY, ANCHORED_RECENCY = 5, 10
-FIRST_TRIES, FIT = 8, 2.0  # of the first test, until its step is within this factor of its result
-MOST_CUTS = 6  # after steps that leave the loss's domain; then the sweep ends where it is
-ROUGH_STEPS, LAST_STEPS = 2, 16  # of a prox that iterates: for each block, and for the result
+# The first test is repeated up to so often, until its step is within the factor `FIT` of the
+# stepsize that it finds.
+FIRST_TRIES, FIT = 8, 2.0
+MOST_CUTS = 6  # after so many steps out of the loss's domain, the sweep ends where it is
+# A prox that iterates takes so many of its steps for each block, and so many for the result.
+ROUGH_STEPS, LAST_STEPS = 2, 16
 
 
 class Sweep:
@@ -46,7 +50,7 @@ class Sweep:
         self._slow: Tensor | None = None
         self._mean, self._stepsize = start, 0.0
         self.stepsizes: Stepsizes | None = None
-        self.steps = 0  # that it has taken
+        self.steps = 0  # the steps taken so far
         self.steepness = 0.0  # the norm of the first gradient
 
     def run(self, samples: float) -> Task[Tensor | None]:

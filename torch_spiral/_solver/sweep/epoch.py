@@ -123,7 +123,9 @@ def _judge(position: Position) -> Task[None]:
     best = rival if rival and not fall >= 0 else end
     assert best is not None and progress.steps is not None
     yield from _settle_on(position, start.require_finite(best))
-    undone = best is not end and not progress.steps.is_pruning  # else they go on, out of sight
+    # While a limit on size tightens, the steps go on from their own weights whatever the pass
+    # finds.
+    undone = best is not end and not progress.steps.is_pruning
     if end is not None and undone:
         progress.steps.shorten()
 

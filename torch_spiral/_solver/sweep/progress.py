@@ -40,7 +40,7 @@ class Progress:
     fallback: Tensor | None = None
     ahead: bool = False  # the model holds the weights of `steps`, which no full pass has measured
     draws: int = 0  # sweeps begun; each has its own order and random numbers
-    loss: float = math.inf  # the mean of those that the last sweep saw
+    loss: float = math.inf  # the mean of the losses that the last sweep saw
     steered: bool = False  # in that sweep the user's code edited weights or gradients
     typical: Typical = field(default_factory=Typical)
     # The loss and the weight of each batch so far of the sweep under way:

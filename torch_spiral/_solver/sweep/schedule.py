@@ -13,24 +13,27 @@ from dataclasses import dataclass, replace
 from ..._basics.slots import Slot
 from ..._core.point import Iterate
 
-# The first move, before anything is measured. The direction learns about one parameter a pass, and
-# the sweep needs some hundred steps; so it comes first if blocks times parameters are this many.
+# A run begins with sweeps if blocks times parameters are at least this. The direction needs about a
+# pass for each parameter, and sweeps need some hundred steps.
 LEAST_WORK = 1000
-# A single layer is mostly a convex fit, where the direction soon wins. Its sweeps must be long
-# enough to find their step at once, and the direction is tried after a few.
+# A single layer is mostly a convex fit, on which the direction soon wins. So it is swept only with
+# so many blocks, which find their step in one sweep, and the direction is tried after `FIRST_TRIAL`
+# sweeps.
 LEAST_CONVEX_BLOCKS, FIRST_TRIAL = 32, 2
-LEAST_LEVELS = 4  # from which they can show a standstill
-STANDSTILL = (
-    0.01  # of the objective, or of its whole fall: the gain of the later half of the sweeps
-)
-HARM = 0.1  # of the first level: a rise that calls for a measurement
-SURE = 3  # times the spread of a batch's loss, by which a level is clearly below the start
-TAIL = 4  # the last of so many parts of a sweep stands for its end
-MOST_FAILURES = 2  # sweeps in a row that are undone
+LEAST_LEVELS = 4  # fewer levels cannot show a standstill
+# Sweeps are at a standstill if their later half has gained less than this share of the objective,
+# or of its whole fall.
+STANDSTILL = 0.01
+HARM = 0.1  # a rise of the level by this share of the first calls for a full pass
+SURE = 3  # A level is clearly below the start by so many times the spread of the batches' losses.
+TAIL = 4  # the mean loss of the last `1 / TAIL` of a sweep stands for that at its end
+MOST_FAILURES = 2  # after so many undone sweeps in a row the direction takes over
 FIRST_RETRIAL = 8.0  # passes of the direction without a milestone, before a sweep is tried again
-MILESTONE, MILESTONES = 1 / 3, 4  # a fall of the residual; after so many the direction has won
+# A *milestone* is a fall of the residual by this factor. After so many the direction has won for
+# good.
+MILESTONE, MILESTONES = 1 / 3, 4
 BACKOFF = 3  # the factor on the time until the loser of a trial gets another
-GAIN_FADE = 0.7  # of the direction's mean gain, in an iteration
+GAIN_FADE = 0.7  # the weight of the past in the running mean of the direction's gain
 
 
 def first_trial(size: int, *, is_network: bool) -> float:
@@ -49,16 +52,16 @@ class Schedule:
 
     start: float = math.inf  # the objective before the first sweep, or a low estimate of it
     opening: float = 0.0  # the size of the first level
-    levels: tuple[
-        float, ...
-    ] = ()  # `inf` if not finite; since the last doubt, whose measurement comes first
+    # Those since the last doubt, with the objective that was then measured first. A sweep whose
+    # loss was not finite has `inf`.
+    levels: tuple[float, ...] = ()
     improved: bool = False  # the run is known to be no worse than its start
-    slack: float = 0.0  # a rise that has proved harmless, as when the user changes the loss
+    slack: float = 0.0  # a rise of the level that has proved harmless, as when the loss changes
     failures: int = 0
 
     wait: float = FIRST_RETRIAL
-    passes: float = 0.0  # of the direction, since it took over or reached a milestone
-    residual: float = math.inf  # at that time
+    passes: float = 0.0  # the direction's, since it took over or last reached a milestone
+    residual: float = math.inf  # the residual at that time
     milestones: int = 0
     gain: float = 0.0  # the direction's recent fall of the objective in a pass
 
@@ -108,7 +111,8 @@ class Schedule:
         if math.isfinite(level):
             jumps = [abs(a - b) for a, b in itertools.pairwise(objectives)]
             spread = SURE * statistics.median(jumps or [0.0])
-        if not self.sweeps and start == math.inf:  # the first steps are too short to matter
+        # The first steps are so short that the first batches' losses stand for the start's.
+        if not self.sweeps and start == math.inf:
             start = min(objectives[0], statistics.fmean(objectives[:4]))
             # Where the sweep has blown up, so has the spread.
             levels = (start + spread * (abs(start / level) if abs(start) < abs(level) else 1),)

@@ -91,7 +91,10 @@ class Steps:
         self.weights, self.dense, self._is_shared = x, None, True
 
     def shorten(self) -> None:
-        """Keep all later steps below a third of the present length, as no distance exceeds that."""
+        """Keep all later steps below a third of the present length.
+
+        They take this ratio of a distance that is itself under a third.
+        """
         self.ratio = self.length or self.ratio
 
     def detach(self) -> Tensor:
