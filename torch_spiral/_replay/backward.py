@@ -92,7 +92,9 @@ class UsersBackward:
         if (same and root is None) or not (same or true.isfinite().all()):
             return gradients, False
         is_whole = root is not None and _agree(root, loss)
-        if same:  # but it may be the gradient of something else
+        # `.grad` is untouched, but `backward` may have been called on something other than the
+        # loss.
+        if same:
             by_hand = not all(p.requires_grad for p in self._layout.parameters)
             return gradients, not (is_whole or by_hand or self._calls > 1)
         self.is_touched = True

@@ -44,14 +44,16 @@ class BlockOracle(ShardOracle):
         self._layers = Layers(layout.parameters)
         self.stage = Stage(layout, self.modules, self._layers if len(self.counts) > 1 else None)
         self._table: list[Visit] | None = None  # the blocks so far of a pass that is tabulated
-        self._is_uneven = self.ranks is not None or not self.blocks.is_sized  # or it may be
+        # Whether batches may weigh otherwise than as their sizes.
+        self._is_uneven = self.ranks is not None or not self.blocks.is_sized
         self._seeds = functools.partial(base_seed, seed, partition.rank, "loss")
         self._seed, self._seeder = self._seeds(), Seeder(len(self.blocks), layout.device)
         on_host = layout.device.type == "cpu"
         self._watch = Watch(self.modules, self.remarks, on_host=on_host, batched=self.has_batches)
-        self._weighty: set[int] = set()  # the blocks that had a weight at the user's own point
-        # `as_torch`, the closure is treated as `torch.optim.LBFGS` would: it draws from the
-        # user's streams, and may move the weights.
+        # the blocks whose weight was not zero at the user's own weights
+        self._weighty: set[int] = set()
+        # With `as_torch` the closure is treated as `torch.optim.LBFGS` would treat it: it draws
+        # from the user's streams, and may move the weights.
         self.as_torch, self.replay = False, Replay(layout.device)
         self.forgiven: list[str] = []  # the errors that have lately rejected a trial, by name
 
@@ -238,7 +240,8 @@ class BlockOracle(ShardOracle):
             if self._table is not None:
                 self._table.append(self._block_of(answer, block))
             if weight := self._weight(answer, count):
-                # In samples, so that weights in proportion to the sizes change no rounding.
+                # Weights are counted in samples, so that those in proportion to the sizes change no
+                # rounding.
                 unit = unit or weight / count
                 reached = reached or answer.has_gradient
                 if gradient:
@@ -305,7 +308,7 @@ class BlockOracle(ShardOracle):
         return count if weight is None or not count else weight
 
     def _follow(self, remark: bool = False) -> Tensor | None:
-        """The weights that the loss has set, if any. Ranks could not agree on them."""
+        """The weights that the loss has set, if any. Several ranks could not agree on them."""
         if (moved := self.stage.moved) is None or self.as_torch:
             return moved
         self._watch.note_move(remark=remark)

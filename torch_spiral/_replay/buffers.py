@@ -28,7 +28,7 @@ class Buffer:
 
     def __init__(self, holder: MutableMapping[str, Tensor | None], name: str) -> None:
         self._holder, self._name = holder, name
-        self._in_place = True  # until `narrow` knows better
+        self._in_place = True  # whether the loss may write in place; `narrow` finds that out
 
     def read(self) -> Value:
         """Copy the present contents, so that they can be written back later."""
@@ -49,7 +49,10 @@ class Buffer:
                 memory.copy_(value.contents[0])
 
     def narrow(self, before: Value) -> bool:
-        """Return whether it has changed, and from now on write in place only if that did."""
+        """Return whether the buffer has changed since `before`.
+
+        From now on `write` copies into it only if the loss has changed it in place.
+        """
         if before.binding is None or (now := self._tensor()) is None:
             return False
         memory = before.binding[1]
@@ -124,14 +127,15 @@ class RunningState:
     """Within a transaction each pass starts from the same values, and one pass's are kept."""
 
     def __init__(self) -> None:
-        self._start: Values = {}  # those that the model has outside our passes
-        self._origin: Values = {}  # the same, before any edit of the user's
+        self._start: Values = {}  # the values that the model has outside our passes
+        self._origin: Values = {}  # those values before any edit of the user's
         self._pass_start: Values = {}
-        self._aside: Values | None = None  # those of the pass under way, while the user's code runs
+        # The values of the pass under way, while the user's other code runs.
+        self._aside: Values | None = None
 
     @property
     def has_own_rule(self) -> bool:
-        """Whether there is more than a norm's statistics. The loss may then read it."""
+        """Whether any buffer is tracked that is no norm's statistic, and that the loss may read."""
         return Buffer in map(type, self._start)
 
     def add(self, part: Buffer | Statistics, value: Value) -> None:

@@ -37,7 +37,7 @@ def without_autocast(device_type: str) -> AbstractContextManager[object]:
 class Exchange(Generic[T]):
     """A running task, and the request at which it has paused."""
 
-    result: T  # once it has ended
+    result: T  # what the task has returned, once it has ended
 
     def __init__(self, task: Task[T], device: torch.device) -> None:
         self._task, self._kind = task, device.type
@@ -118,7 +118,8 @@ def responder(closure: Closure, oracle: BlockOracle, *, calls_backward: bool = F
     def respond(request: Request) -> Answer:
         batch = (oracle.batches.load(request.block),) if has_batches else ()
         try:
-            # Even for a value alone: the loss itself may differentiate.
+            # Gradients are enabled even if only the value is asked for, since the loss may
+            # differentiate.
             enabled = evaluate if torch.is_grad_enabled() else torch.enable_grad()(evaluate)
             return oracle.call(request, lambda: enabled(request, *batch))
         except TypeError as error:

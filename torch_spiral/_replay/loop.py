@@ -25,7 +25,8 @@ class Visits:
     def __init__(self, oracle: BlockOracle, exchange: Exchange[None]) -> None:
         self.oracle, self.exchange = oracle, exchange
         self._home: Tensor | None = None
-        self._versions: list[int] | None = None  # of the parameters, while they are lent
+        # the parameters' version counters, while they are lent
+        self._versions: list[int] | None = None
         self._edits: tuple[list[tuple[Tensor, Tensor]], Values] | None = None
         self._stand_by()
 
@@ -108,8 +109,9 @@ class OpenLoop:
         self._request: Request | None = None
         self._answer: Answer | None = None
         self._is_refused = False  # our own error has ended the loop, and needs no warning beside it
-        self.has_stepped = False  # the weights keep some step
-        self.was_left = False  # by `break` or an exception, after some batches
+        self.has_stepped = False  # whether the weights keep any step of this loop
+        # whether `break` or an exception has left the loop after some batches
+        self.was_left = False
 
     def batches(self, *, yields_to_edits: bool) -> Generator[Any, None, bool]:
         """Yield the batch of each request, and expect `take` to be called in between.

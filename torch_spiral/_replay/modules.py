@@ -40,7 +40,8 @@ class Modules:
 
     def __init__(self, parameters: list[Tensor], distributed: bool) -> None:
         self.state = RunningState()
-        self.known: list[nn.Module] = []  # those that a framework runs without calling them
+        # modules that a framework runs without calling them, so no hook sees them
+        self.known: list[nn.Module] = []
         self._distributed = distributed
         self._unowned = {id(p) for p in parameters if isinstance(p, nn.Parameter)}
         self._seen: weakref.WeakSet[nn.Module] = weakref.WeakSet()
@@ -53,7 +54,7 @@ class Modules:
         self._means = WeakIdKeyDictionary()  # the running means that are tracked
         self._wrappers: list[DistributedDataParallel] = []
         self._searching, self._phase = True, Phase.SETTING_UP  # the hook is on, for a whole pass
-        self._has_buffers = False  # there have been holders or norms
+        self._has_buffers = False  # whether any module with buffers, or any norm, has been seen
         self._before: list[tuple[set[str] | None, str, Buffer, Value]] = []
         self._stack, self._thread = ExitStack(), 0
 
@@ -74,7 +75,7 @@ class Modules:
 
     @property
     def seen(self) -> Iterable[nn.Module]:
-        """Those that the loss has run, with all that they hold."""
+        """The modules that the loss has run, with all their submodules."""
         return self._seen
 
     def foreign_weights(self) -> dict[int, float]:
@@ -117,7 +118,7 @@ class Modules:
             self._phase = max(self._phase, Phase.SORTING)
 
     def _sort(self) -> None:
-        """Track the buffers that have been written again. Of a first write only a NaN is undone."""
+        """Track the buffers that the loss has written to again. A first write stays, unless NaN."""
         before, self._before = self._before, []
         for tracked, name, buffer, value in before:
             if tracked is not None and buffer.narrow(value):

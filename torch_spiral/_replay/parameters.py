@@ -20,7 +20,7 @@ def every(groups: Groups) -> list[Tensor]:
 
 
 def unfrozen(groups: Groups) -> Groups:
-    """The groups without a rate of zero. If all have that, the run is only paused: then all."""
+    """The groups whose rate is not zero; or all, if every rate is zero and the run is paused."""
     found = [group for group in groups if "lr" not in group or group["lr"]]
     return found or [group for group in groups if group.get("initial_lr", 1)] or groups
 

@@ -20,7 +20,9 @@ Evaluate = Callable[[AbstractContextManager[None]], T]  # runs the user's code w
 # Takes a result and a function that evaluates again, and says whether that gives another result.
 # `None` stands for code that must not be run again.
 Varies = Callable[[T, Callable[[], T]], bool] | None
-FIRST_DOUBTS = 8  # are all settled by a second run; after that only the 16th, the 32nd and so on
+# So many doubts about who has moved a stream are each settled by a second run. After those, only
+# the 16th, the 32nd and so on are.
+FIRST_DOUBTS = 8
 
 
 class _Randomness:

@@ -30,7 +30,8 @@ class ShardOracle(Oracle):
         self.others_are_networks: bool | None = None  # the loss of some rank is a network's
         self.prior: Prior | None = None
         self.drift = 0.0  # the greatest share by which the last full pass moved a running state
-        # The weight of a sample: in the last local mean, if that had any, and in a whole pass.
+        # The *density* is a sample's mean weight: here that in the last local mean that had any
+        # weight, and below that in a whole pass.
         self.density: float | None = 1.0
         self.mean_density = 0.0
         self.remarks: set[str] = set()  # warnings that the user's code has earned

@@ -25,7 +25,8 @@ class Stream:
     ) -> None:
         self._get, self._put, self._seed = get, put, seed
         self._lock, self._state, self._moves = threading.RLock(), get(), 0
-        self._owed: dict[object, Any] = {}  # to each borrower, oldest first: the state it found
+        # For each borrower, oldest first, the state that the stream had when it was lent.
+        self._owed: dict[object, Any] = {}
 
     def look(self) -> tuple[int, Any]:
         """The number of moves so far, and the state."""

@@ -9,16 +9,17 @@ from .stage import Answer, Looks
 
 
 class Watch:
-    """Chooses the `Looks`. One costs little on the host, but is a wait on an accelerator."""
+    """Chooses the `Looks`. Each costs little on the host, but is a wait on an accelerator."""
 
     def __init__(self, modules: Modules, found: set[str], *, on_host: bool, batched: bool) -> None:
         self._modules, self._remarks = modules, found
         self._on_host, self._batched = on_host, batched
-        self._passes = 0  # begun, with sweeps
+        self._passes = 0  # the full passes and sweeps that have begun
         self._inspected: set[int] = set()
         self.is_rare = True  # this pass is the first, second, fourth, eighth and so on
-        self.moves_weights = False  # the loss has been seen to
-        self._foreign: dict[int, float] | None = None  # at the start of the sweep
+        self.moves_weights = False  # whether the loss has been seen to set the weights
+        # The norms of the weights that others train, at the start of the sweep.
+        self._foreign: dict[int, float] | None = None
 
     def begin_pass(self) -> None:
         """Take note that a full pass or a sweep begins."""

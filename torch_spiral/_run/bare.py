@@ -22,7 +22,8 @@ from .result import Record, unmeasured
 States = MutableMapping[Tensor, State]  # the optimizer's `state`
 BETAS, EPS = (0.9, 0.999), 1e-8  # Adam's
 FIND_RATE = "find_rate"  # the key of groups from before format 6, whose `"lr"` was never a rate
-# The mean weight of a batch fades by this in a step. A short memory would favour the light ones.
+# The running mean of the batches' weights fades by this in a step. A short memory would favour the
+# light batches.
 WEIGHT_FADE = 0.999
 NOT_FINITE = (
     "The gradient holds NaN or inf, so SPIRAL skipped this step and changed nothing; "
@@ -116,7 +117,7 @@ class Bare:
         return {"count": self._count, "weights": tuple(self._typical), "states": found}
 
     def _settings(self, groups: Groups, adams: Groups) -> dict[Tensor, Settings]:
-        """Each parameter's. As in `SPIRALW`, the rate is found unless there is any sign of one."""
+        """Those of each parameter. As in `SPIRALW`, the rate is found unless one is given."""
         is_old = any(FIND_RATE in group for group in groups)
         if is_old or not (adams or notice_rate(groups, has_stepped=self.has_stepped)):
             return dict.fromkeys(every(groups), finding(Settings()))

@@ -15,10 +15,11 @@ from .._solver.oracle import BudgetSpentError
 from .result import ConvergenceWarning
 from .run import Run
 
-# Iterations in a row that must gain little, since a single one may do so by chance. One more
-# must if the loss is noisy.
+# A `step` ends after so many iterations in a row that gain little, since one may do so by chance. A
+# noisy loss needs one more.
 IDLE_ITERATIONS = 2
-WORTHWHILE = 0.03  # of the noise in the values: the least gain by the slopes that counts as one
+# On a noisy loss, a gain that the slopes measure counts from this share of the noise.
+WORTHWHILE = 0.03
 BLOCKED = (
     "The closure keeps raising {} next to the final weights, but not at them. SPIRAL took that for "
     "the edge of the loss's domain, so they may be no minimum. If it is a bug, evaluate the "
@@ -89,10 +90,12 @@ def _iterate(run: Run, closure: Closure, limits: Limits, limit: float) -> Rest |
         oracle.forgiven.clear()
         run.iterate(closure)
         new, blocked = run.engine.state.measured, blocked + 1 if oracle.forgiven else 0
-        # Against the best so far, since at the limit of its precision the loss goes up and down.
+        # The fall is from the best objective so far, since at the limit of its precision the loss
+        # goes up and down.
         fall, least = least - new.loss - new.g, min(least, new.loss + new.g)
         lowest = new.evaluation if fall > 0 else lowest
-        if (noise := run.engine.state.noise) and new.slopes:  # which see through it
+        # The slopes at both ends of the step measure a fall that the noise hides in the values.
+        if (noise := run.engine.state.noise) and new.slopes:
             gain = old.g - new.g - sum(new.slopes) / 2
             fall = max(fall, gain - WORTHWHILE * noise)
         (length,) = dots(abs(new.arrays.z - old.arrays.z).max())
@@ -110,7 +113,7 @@ def _iterate(run: Run, closure: Closure, limits: Limits, limit: float) -> Rest |
 
 
 def _still_holds(rest: Rest, run: Run, limits: Limits) -> bool:
-    """Whether to stay there. As in torch, not if the direction promises more than the tolerance."""
+    """Whether to stay at `rest`: as in torch, unless the direction promises a material fall."""
     if limits.tolerance_change < rest.tolerance_change:
         return False
     if rest.in_vain:

@@ -42,7 +42,7 @@ NONSMOOTH = (
     "into regularizer=."
 )
 
-LINEAR = 0.1  # of `‖∇f‖ ‖z‖`: a loss this far below zero falls in proportion to `z`
+LINEAR = 0.1  # a loss below `−LINEAR ‖∇f‖ ‖z‖` falls in proportion to `z`
 STEEP = 0.01  # the residual above which such a fall has no end in sight
 
 
@@ -72,7 +72,8 @@ def explain_breakdown(state: State, monitor: Monitor) -> str | None:
     if not (monitor.is_exhausted or has_diverged(here)):
         return None
     huge = here.size > here.eps**-0.5 and here.loss < -LINEAR * here.gradient_norm * here.size
-    if has_diverged(here) and here.loss > 0:  # they have grown to cancel each other
+    # The loss is bounded, so the weights have grown to cancel each other.
+    if has_diverged(here) and here.loss > 0:
         return explain_stall("scaling", here.eps)
     if has_diverged(here) or (huge and relative_residual(state) > STEEP):
         return UNBOUNDED

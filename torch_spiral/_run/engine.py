@@ -30,7 +30,8 @@ from ..directions._limited import most_pairs
 from .result import Record, unmeasured
 
 T = TypeVar("T")
-# A moving average with a momentum of 0.1 is then within a thousandth of its limit, after 65 passes.
+# Buffers are at rest once a pass moves them by less than this share. A moving average with a
+# momentum of 0.1 takes 65 passes for that, and is then within a thousandth of its limit.
 AT_REST, MOST_RESTING_PASSES = 1e-4, 200
 
 
@@ -204,7 +205,7 @@ class Engine:
             self.layout.write(steps.weights)
 
     def _keep_buffers(self, progress: Progress) -> None:
-        """Unless the sweep may have spoilt them; the pass that judges it then sets them."""
+        """Keep the sweep's buffers, unless it may have done harm. A full pass then sets them."""
         if progress.losses or progress.steered or not progress.schedule.suspects_harm:
             self.oracle.accept(None)
 

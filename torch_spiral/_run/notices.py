@@ -13,12 +13,14 @@ from .options import FOR_ADAMW, Options
 from .result import ConvergenceWarning
 
 GIVEN_RATE = "given_lr"  # the key of a group's `"lr"`, while that reports the solver's stepsize
-MOST_EDITS = 3  # between iterations in a row; fewer may be weights that were loaded
+# Edits of the weights before so many iterations in a row earn a warning. Fewer may be checkpoints
+# that were loaded.
+MOST_EDITS = 3
 NO_SCHEDULE = (
     "The solver sets its own stepsize. A scheduler or a change to group['lr'] has no effect, "
     "except that a rate of zero freezes the group."
 )
-ADAMW_DECAY = 0.01  # its default; as a term of the objective that is strong for a network
+ADAMW_DECAY = 0.01  # AdamW's default, which as a term of the objective is strong for a network
 STRONG_DECAY = (
     "SPIRAL's weight_decay is a term of the objective, as in Adam and not AdamW, so 0.01 or more "
     f"can keep a network from learning. {FOR_ADAMW}"
@@ -74,7 +76,7 @@ class Notices:
             self.warn(HELD_FIXED, UserWarning)
 
     def remark(self, engine: Engine, options: Options, *, checks: bool) -> None:
-        """Say what full passes could not follow. Those that only judge sweeps are no matter."""
+        """Warn of habits that full passes cannot follow, unless those only judge sweeps."""
         oracle = engine.oracle
         if engine.edits >= MOST_EDITS:
             oracle.remarks.add(WEIGHTS_EDITED)

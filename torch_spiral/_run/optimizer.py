@@ -30,7 +30,7 @@ class RunOptimizer(Optimizer):
         self._list_parameters()
 
     def _list_parameters(self) -> None:
-        """`torch.distributed.checkpoint` would otherwise call `step` to fill an empty `state`."""
+        """Give `state` an entry, or `torch.distributed.checkpoint` would call `step` to fill it."""
         for group in self.param_groups:
             for p in group["params"]:
                 self.state.setdefault(p, {})
@@ -133,7 +133,7 @@ def _without_steps(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _unpacked(saved: dict[str, Any]) -> dict[str, Any]:
-    """Without the second copy of our entries, which stands in if the first is gone."""
+    """The checkpoint without the copy of our entries in `state`, or with it in their place."""
     if not isinstance(saved["state"], dict):
         return saved
     state = {index: _without_steps(entry) for index, entry in saved["state"].items()}

@@ -44,7 +44,7 @@ class Options(Settings):
     """The arguments that hold for all groups. See `SPIRAL` for their meaning."""
 
     kernel: Any = None  # as given, and a list of kernels once checked
-    lipschitz: Any = None  # likewise, and then a float or a tensor
+    lipschitz: Any = None  # as given, and a float or a tensor once checked
     direction: Direction | None = None
     always_adapt: bool = False
     redraw: bool | None = None

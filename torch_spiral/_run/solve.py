@@ -29,7 +29,7 @@ from .result import ConvergenceWarning, Record, Result, Status
 Callback = Callable[[Record], object]
 Conclusion = tuple[Status, str]  # with its cause
 STOPPED = "The callback stopped the run."
-AMPLE = 100  # passes; in a larger budget the two that measure the start hardly count
+AMPLE = 100  # in a budget of more passes, the two that measure the start hardly count
 
 
 def review(engine: Engine, monitor: Monitor, tol: float | None) -> Task[Conclusion | None]:
@@ -60,7 +60,7 @@ class Goal:
     callback: Callback | None = None
     max_seconds: float | None = None
     warm: bool = False  # the loss is that of the last solve, so its last pass still holds
-    solves: int = 1  # that a path expects, with this one
+    solves: int = 1  # the number of solves that a path still expects, with this one
 
     def __post_init__(self) -> None:
         self.tol = None if self.tol is None else number("tol", self.tol, 0, closed=True)
@@ -164,7 +164,7 @@ class Solver:
         return f"{self.goal.explain(spent)} {advice}".strip()
 
     def _finish(self) -> None:
-        """Measure the weights that sweeps have left, or had no room to leave."""
+        """Measure the final weights, if sweeps have left them unmeasured or none was afforded."""
         state = self.engine.state
         if self.engine.last is None:  # a result needs one pass, even if a sweep has wasted it
             self.engine.oracle.limit = math.inf

@@ -54,7 +54,10 @@ def step_under_trainer(run: Run, trainer: Any, closure: Any) -> Any:
 
 
 def _may_be_one_loss(run: Run, loss: Any) -> bool:
-    """A loader may only count the steps. The second batch then gives the loss of the first."""
+    """Whether every batch may give the same loss, as when a loader only counts the steps.
+
+    The second batch then gives the loss that the first has ended on.
+    """
     value = math.nan if loss is None else float(torch.as_tensor(loss).detach().mean())
     if (here := run.engine.state.here) is None:
         return math.isfinite(value)

@@ -21,7 +21,9 @@ from ..._data.ranks import is_distributed
 from ..._data.seeds import base_seed, shuffled
 from ..streams import Loan, streams_of
 
-COMPARED = 1000  # indices; a shorter draw is repeated more often, since two may agree by chance
+# Draws are compared on so many indices. A shorter draw is repeated more often, since two may agree
+# by chance.
+COMPARED = 1000
 MOST_DRAWS = 12
 BARE = "Or build the optimizer without data, and call a bare step()."
 
@@ -35,7 +37,7 @@ class UnfixedError(TypeError, ValueError):
 
 
 def outer_sampler(loader: DataLoader[Any]) -> Any:
-    """The one whose items are the keys of batches."""
+    """The loader's sampler whose items are the keys of whole batches."""
     return loader.sampler if loader.batch_sampler is None else loader.batch_sampler
 
 

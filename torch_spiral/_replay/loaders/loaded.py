@@ -26,7 +26,7 @@ from ..randomness import Seeder
 from ..streams import Loan, streams_of
 from .draws import UnfixedError, freeze
 
-FIRST_BATCHES = 8  # batches; a loader that repeats so many does not shuffle
+FIRST_BATCHES = 8  # a loader that repeats so many first batches does not shuffle
 
 
 class Loaded(Blocks):
