@@ -11,7 +11,6 @@ from .report import SKIPPED, MissingError, with_tables
 DOCS = Path(__file__).parents[1] / "docs"
 SECTIONS = (
     "validation",
-    "untuned",
     "scripts",
     "no_rate",
     "pretrained",
@@ -30,7 +29,6 @@ SECTIONS = (
     "subsets",
     "faceless",
     "linear",
-    "overhead",
     "costs",
     "memory",
     "ranks",

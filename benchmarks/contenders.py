@@ -79,9 +79,7 @@ def schedule(step: int, steps: int) -> float:
     return min((step + 1) / (WARM_UP * steps), (1 + math.cos(math.pi * step / steps)) / 2)
 
 
-def train(
-    job: Job, name: str, rate: float, seed: int, points: int = 1, *, scheduled: bool = True
-) -> Curve:
+def train(job: Job, name: str, rate: float, seed: int, points: int = 1) -> Curve:
     """With so many `points` on the curve."""
     model, curve, seconds = job.model(seed), Curve([], []), 0.0
     marks = {round(job.steps * (index + 1) / points) for index in range(points)}
@@ -90,7 +88,7 @@ def train(
     for step, (x, y) in enumerate(job.batches(seed)):
         if name == SCHEDULE_FREE:
             opt.train()
-        elif scheduled and name != FOUND:
+        elif name != FOUND:
             for group in opt.param_groups:
                 group["lr"] = rate * schedule(step, job.steps)
         model.zero_grad()

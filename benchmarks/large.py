@@ -31,13 +31,10 @@ class Task:
     y: Tensor
     decay: float = 0.0
     l1: float = 0.0
-    hidden: int = 0
 
     def model(self) -> nn.Module:
         torch.manual_seed(0)
-        last = nn.Linear(self.hidden or self.X.shape[1], 1 if self.y.is_floating_point() else 10)
-        if self.hidden:
-            return nn.Sequential(nn.Linear(self.X.shape[1], self.hidden), nn.Tanh(), last)
+        last = nn.Linear(self.X.shape[1], 1 if self.y.is_floating_point() else 10)
         for p in last.parameters():
             nn.init.zeros_(p)
         return last
@@ -139,7 +136,7 @@ def build(name: str, folder: Path | None) -> Task:
     X, y = map(torch.from_numpy, datasets.fashion_mnist(folder))
     if "L1" in name:
         return Task(X, (y % 2).float(), l1=1e-4)
-    return Task(X, y, decay=1e-4, hidden=64 * ("network" in name))
+    return Task(X, y, decay=1e-4)
 
 
 def first(trace: Trace, level: float) -> tuple[float, float]:
@@ -189,8 +186,4 @@ def run(folder: Path | None) -> list[Ratio]:
         ["problem", "SPIRAL", "passes", "Adam", "passes", "torch.optim.LBFGS", "passes", "ratio"],
     )
     ratios = [race(*arguments) for arguments in solved]
-    heading("A network after 30 passes", ["problem", "SPIRAL", "seconds", "Adam", "seconds"])
-    with unless_missing(name := "tanh network, Fashion-MNIST"):
-        _, seconds, ours = spiral(network := build(name, folder), 256, 30)[-1]
-        row(name, ours, seconds, *min(adam(network, rate, 30) for rate in RATES[:3]))
     return ratios

@@ -9,7 +9,7 @@ import torch
 from torch_spiral import SPIRAL, SPIRALW, prox
 
 from . import network_tasks
-from .network_peers import ADAM, BARE, LOOP, train
+from .network_peers import ADAM, OURS, train
 from .network_tasks import Task
 from .report import Ratio, heading, row
 from .step_costs import backward, transformer
@@ -59,7 +59,7 @@ def sweeps() -> None:
     )
     rows = torch.randn(64, 1000), torch.arange(64) % 10
     task = Task(lambda: model, rows, rows, batch_size=4)
-    for name in (LOOP, BARE, ADAM):
+    for name in (OURS, ADAM):
         model = network_tasks.mlp(1000, 500, 500, 500, 10)
         size = 4 * sum(p.numel() for p in model.parameters())
         row(

@@ -13,8 +13,7 @@ from torch_spiral import SPIRAL
 
 from .network_tasks import Task
 
-OURS = LOOP, BARE = "SPIRAL", "SPIRAL, bare step()"
-ADAM = "AdamW"
+OURS, ADAM = "SPIRAL", "AdamW"
 
 
 class Point(NamedTuple):
@@ -47,16 +46,15 @@ def adams_epochs(task: Task, model: nn.Module, rate: float, passes: int) -> Iter
         yield epoch + 1
 
 
-def our_epochs(task: Task, model: nn.Module, name: str, seed: int, passes: int) -> Iterator[float]:
+def our_epochs(task: Task, model: nn.Module, seed: int, passes: int) -> Iterator[float]:
     loader = DataLoader(TensorDataset(*task.train), task.batch_size, shuffle=True)
-    data = loader if name == LOOP else None
-    opt, made = SPIRAL(model.parameters(), data, weight_decay=task.decay, seed=seed), 0.0
+    opt, made = SPIRAL(model.parameters(), loader, weight_decay=task.decay, seed=seed), 0.0
     while made < passes:
-        for x, y in opt.batches() if name == LOOP else task.epoch():
+        for x, y in opt.batches():
             opt.zero_grad()
             (loss := task.loss(model(x), y)).backward()
-            opt.step(loss=loss if name == LOOP else None)
-        yield (made := opt.last.passes if name == LOOP else made + 1)
+            opt.step(loss=loss)
+        yield (made := opt.last.passes)
 
 
 def train(
@@ -64,8 +62,8 @@ def train(
 ) -> list[Point]:
     """The points after those numbers of passes that are `judged`."""
     model, points, seconds = task.model(seed), [], 0.0
-    if name in OURS:
-        epochs = our_epochs(task, model, name, seed, passes)
+    if name == OURS:
+        epochs = our_epochs(task, model, seed, passes)
     else:
         epochs = adams_epochs(task, model, rate, passes)
     start = time.perf_counter()

@@ -6,11 +6,9 @@ and split variables for an L1 term.
 """
 
 import contextlib
-import cProfile
 import functools
 import itertools
 import math
-import pstats
 import time
 import warnings
 from collections import defaultdict
@@ -199,24 +197,6 @@ def best_lbfgsb(p: Problem) -> tuple[Cost, Cost]:
     return Cost([min(counts.values())], failed), milliseconds(fastest, stopped=failed)
 
 
-def calls(p: Problem, regularizer: prox.Regularizer | None, *, solves: bool) -> int:
-    """Python's calls for each iteration: of a whole `solve`, or of the steps from 6 to 25."""
-    w = torch.zeros(p.shape, dtype=torch.float64, requires_grad=True)
-    opt, profile = SPIRAL([w], [(p.X, p.y)], regularizer=regularizer), cProfile.Profile()
-
-    def loss(batch):
-        return p.batch_loss(w, *batch)
-
-    if solves:
-        iterations = profile.runcall(opt.solve, loss, progress=False).iterations
-    else:
-        for _ in range(5):
-            opt.step(loss)
-        for _ in range(iterations := 20):
-            profile.runcall(opt.step, loss)
-    return round(pstats.Stats(profile).total_calls / iterations)
-
-
 def run(folder: Path) -> list[Ratio]:
     heading(
         "Closures: passes and milliseconds to 1e-8",
@@ -251,9 +231,4 @@ def run(folder: Path) -> list[Ratio]:
             row(label, penalty, *ours, *peers.get("L-BFGS-B", ["", ""]), *peers["FISTA"], last)
     means = (Ratio.mean("", ratios[key]) for key in itertools.product(PEERS, ("passes", "seconds")))
     row("geometric mean of our ratio", "", "", "", *means, "")
-    heading("Closures: Python calls in an iteration", ["problem", "no regularizer", "L1"])
-    with unless_missing(label := "lasso, triazines"):
-        p = Problem(*data(folder, "triazines"), "lasso", 1e-3)
-        for way, solves in (("`step`", False), ("`solve`", True)):
-            row(f"{label}, by {way}", *(calls(p, g, solves=solves) for g in (None, prox.L1(p.l1))))
     return [ratio for peer in PEERS for ratio in ratios[peer, "seconds"]]

@@ -1,27 +1,19 @@
-"""What a step of SPIRALW costs in seconds and in operations."""
+"""What a step of SPIRALW costs in seconds."""
 
 import statistics
 from collections.abc import Callable
 from pathlib import Path
-from unittest import mock
 
 import torch
 from torch import nn
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_spiral import SPIRALW
-from torch_spiral._step import moves
 
 from .jobs import LanguageModel, source_code
 from .network_tasks import cross_entropy
 from .report import Cost, Ratio, heading, row, timed
 
 SPANS = {"steps 1 to 32": range(32), "steps 101 to 132": range(100, 132)}
-LAYER = [(768, 2304), (768, 768), (768, 3072), (3072, 768), (2304,), (3072,), *[(768,)] * 6]
-SHAPES = {
-    "GPT-2": [(50257, 768), (1024, 768), (768,), (768,), *LAYER * 12],
-    "LoRA of rank 16": [(16, 4096), (4096, 16)] * 224,
-}
 
 
 def transformer() -> nn.Module:
@@ -82,39 +74,6 @@ def small_step() -> Ratio:
     return Ratio.of("the small language model: plain", Cost([ours]), Cost([theirs]))
 
 
-class Operations(TorchDispatchMode):
-    """Counts those that are no views."""
-
-    count = 0
-
-    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
-        self.count += not (function.is_view or function.__name__.startswith("_unsafe_view"))
-        return function(*arguments, **keywords or {})
-
-
-def operations() -> None:
-    """On `meta`, which has the buckets of an accelerator, and where any read would raise."""
-    heading("Operations a step", ["shapes", "tensors", "steps 1 to 32", "steps 101 to 132"])
-    for label, shapes in SHAPES.items():
-        tensors, counts = [torch.empty(shape, device="meta") for shape in shapes], []
-        opt = SPIRALW(tensors, 1e-3)
-        for x in tensors:
-            x.grad = torch.empty_like(x)
-        for _ in range(132):
-            # Each call of this ends in one kernel that `meta` lacks.
-            with (
-                mock.patch.object(moves, "nesterov", wraps=moves.nesterov) as last,
-                Operations() as seen,
-            ):
-                opt.step()
-            counts.append(seen.count + last.call_count)
-        row(
-            label,
-            len(shapes),
-            *(statistics.fmean(counts[i] for i in span) for span in SPANS.values()),
-        )
-
-
 def sparse_table() -> Ratio:
     heading(
         "A step on 256 rows of a sparse embedding of 500000 x 64, in milliseconds",
@@ -138,6 +97,4 @@ def sparse_table() -> Ratio:
 
 
 def run(folder: Path | None) -> list[Ratio]:
-    ratios = step_seconds()
-    operations()
-    return [*ratios, small_step(), sparse_table()]
+    return [*step_seconds(), small_step(), sparse_table()]

@@ -1,20 +1,15 @@
 """Large regularised sums in ordered subsets: passes and seconds to the accuracy of each field."""
 
-import contextlib
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import torch
 
 from torch_spiral import SPIRAL, Record
-from torch_spiral._solver.default import sampling
-from torch_spiral._solver.proximal import guard
-from torch_spiral._solver.sweep import epoch
 
 from . import datasets, large, subset_jobs, subset_peers
 from .report import Cost, Ratio, heading, row, shown, timed, unless_missing
@@ -95,60 +90,20 @@ def compare(name: str, job: Job, least: float, *, apart: bool = False) -> Ratio 
     return ratio
 
 
-@contextlib.contextmanager
-def only(*ways: str) -> Iterator[None]:
-    """Allow no other ways to use the blocks. The averaged step is forced on any loss."""
-    patches: list[tuple[Any, str, Callable[..., bool]]] = []
-    patches += [(sampling, "is_due", lambda _: False)] * ("rounds" not in ways)
-    patches += [(guard, "suits", lambda _: False)] * ("proximal" not in ways)
-    patches += [(epoch, "is_wanted", lambda _: "averaged" in ways)]
-    with contextlib.ExitStack() as stack:
-        for patch in patches:
-            stack.enter_context(mock.patch.object(*patch))
-        if "averaged" not in ways:
-            oracle = mock.PropertyMock(return_value=False)
-            stack.enter_context(
-                mock.patch("torch_spiral._replay.shard.ShardOracle.is_network", oracle)
-            )
-        yield
-
-
-def ways(name: str, cost: Callable[[], str]) -> None:
-    cells = [cost()]
-    for allowed in (["proximal"], ["rounds"], ["averaged"], []):
-        with only(*allowed):
-            cells.append(cost())
-    row(name, *cells)
-
-
-def cost_to(job: Job, level: float, bare: float) -> str:
-    passes, seconds, objective = spiral(job, level)[-1]
-    return f"{passes:.0f} / {seconds / bare:.0f}" if objective <= level else f"> {MOST}"
-
-
 def run(folder: Path | None) -> list[Ratio]:
     warnings.simplefilter("ignore")
     jobs = {"CT": subset_jobs.ct(), "PET": subset_jobs.pet()}
-    jobs["ptychography"], network = subset_jobs.ptychography(), None
+    jobs["ptychography"] = subset_jobs.ptychography()
     columns = ["job", "gap", "a bare pass, ms", "SPIRAL", *PEERS, "Adam", "ratio of seconds"]
     heading("Ordered subsets: passes / seconds in bare passes", columns)
     with unless_missing("factorisation and multinomial"):
         images, labels = map(torch.from_numpy, datasets.fashion_mnist(folder))
         jobs["factorisation"] = subset_jobs.factorisation(images[:5000])
         jobs["multinomial"] = subset_jobs.multinomial(images, labels)
-        network = large.Task(images[:20000], labels[:20000], decay=1e-4, hidden=64)
     traces = {name: spiral(job) for name, job in jobs.items()}
     least = {name: min(value for *_, value in trace) for name, trace in traces.items()}
     ratios = [compare(name, job, least[name]) for name, job in jobs.items()]
     compare("PET, with `prior=`", jobs["PET"], least["PET"], apart=True)
-
-    columns = ["job", "default", "proximal sweeps", "rounds", "averaged sweeps", "none"]
-    heading("The ways to use blocks: passes / seconds in bare passes", columns)
-    for name, job in jobs.items():
-        level, bare = least[name] * (1 + job.level), bare_pass(job)
-        ways(name, lambda job=job, level=level, bare=bare: cost_to(job, level, bare))
-    if network:
-        ways("tanh network: objective", lambda: shown(large.spiral(network, 256, 15)[-1][2]))
     scale()
     return ratios
 

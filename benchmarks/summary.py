@@ -22,7 +22,6 @@ ROWS = (
     ("`SPIRAL`, one pass of a network", "Fused AdamW", "networks", "a pass of AdamW"),
     ("Imaging and factorisation in subsets", "The best of six tuned peers", "subsets", "the best"),
     ("Large convex sums, to 1e-4", "Tuned Adam, or torch's LBFGS", "large", "Adam, torch"),
-    ("L1 softmax, to 1e-4", "Tuned Adam, or proximal SGD", "training", "Adam, proximal"),
     ("Smooth losses, to the same loss", "torch's LBFGS", "training", "torch.optim.LBFGS"),
     ("Physics-informed networks, 2000 evaluations", "torch's LBFGS", "pinn", "torch.optim.LBFGS"),
     ("Closures with L1 or bounds, to 1e-8", "SciPy's L-BFGS-B", "passes", "L-BFGS-B"),

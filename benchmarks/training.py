@@ -1,4 +1,4 @@
-"""Against PyTorch's own optimizers: seconds until the objective first falls below a level."""
+"""Against `torch.optim.LBFGS`: seconds until the objective first falls below a level."""
 
 import contextlib
 import math
@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from sklearn.datasets import load_digits
 from torch import Tensor, nn
 
-from torch_spiral import SPIRAL, ConvergenceWarning, prox
+from torch_spiral import SPIRAL, ConvergenceWarning
 
 from . import problems
 from .report import Cost, Ratio, heading, row
@@ -121,112 +121,6 @@ def smooth(tasks: dict[str, tuple[Task, int]]) -> list[Ratio]:
     return ratios
 
 
-class SparseSoftmax:
-    """L1 softmax regression in float32. Judging the objective is not timed."""
-
-    STRENGTH = 1e-3
-
-    def __init__(self, X: Tensor, y: Tensor) -> None:
-        order = torch.randperm(len(y), generator=torch.Generator().manual_seed(0))
-        self.X, self.y = X[order].float(), y[order]
-        w = torch.zeros(10, X.shape[1], dtype=torch.float64, requires_grad=True)
-        opt = SPIRAL([w], [(self.X.double(), self.y)], regularizer=prox.L1(self.STRENGTH))
-        best = opt.solve(
-            lambda b: F.cross_entropy(b[0] @ w.T, b[1]), tol=1e-7, progress=False
-        ).objective
-        # Weak duality, with the scaled residual as the dual point, vouches for that value.
-        probabilities = (self.X.double() @ w.detach().T).softmax(1)
-        onehot = F.one_hot(self.y).double()
-        pull = ((probabilities - onehot).T @ self.X.double()).abs().max() / len(y)
-        bound = (
-            torch.special.entr(onehot.lerp(probabilities, min(self.STRENGTH / pull.item(), 1)))
-            .sum(1)
-            .mean()
-        )
-        assert best - bound < 1e-5 * best
-        self.level = best * (1 + 1e-4)
-
-    def is_solved(self, w: Tensor) -> bool:
-        return (
-            F.cross_entropy(self.X @ w.detach().T, self.y) + self.STRENGTH * w.detach().abs().sum()
-            <= self.level
-        )
-
-    def spiral(self) -> tuple[float, float]:
-        """The seconds and the passes."""
-        w = torch.zeros(10, self.X.shape[1], requires_grad=True)
-        batches = list(zip(self.X.split(1024), self.y.split(1024), strict=True))
-        opt, spent = SPIRAL([w], batches, regularizer=prox.L1(self.STRENGTH)), 0.0
-        for _ in range(2000):
-            start = time.perf_counter()
-            opt.step(lambda b: F.cross_entropy(b[0] @ w.T, b[1]))
-            spent += time.perf_counter() - start
-            if self.is_solved(w):
-                return spent, opt.last.passes
-        return math.inf, math.inf
-
-    def first_order(self, name: str, lr: float, size: int, seconds: float) -> tuple[float, float]:
-        """Adam on the subgradient, or proximal SGD with momentum; `lr` fades over `seconds`."""
-        w = torch.zeros(10, self.X.shape[1], requires_grad=True)
-        adam, previous, spent = torch.optim.Adam([w], lr, fused=True), torch.zeros_like(w), 0.0
-        x, passes = previous, 0
-        while spent < seconds:
-            passes += 1
-            start, rate = time.perf_counter(), lr * (1 + math.cos(math.pi * spent / seconds)) / 2
-            for inputs, labels in zip(self.X.split(size), self.y.split(size), strict=True):
-                (gradient,) = torch.autograd.grad(F.cross_entropy(inputs @ w.T, labels), w)
-                with torch.no_grad():
-                    if name == "Adam":
-                        w.grad = gradient.add_(w.sign(), alpha=self.STRENGTH)
-                        adam.param_groups[0]["lr"] = rate
-                        adam.step()
-                    else:
-                        x, previous = F.softshrink(w - rate * gradient, rate * self.STRENGTH), x
-                        w.copy_(previous.lerp(x, 1.9))
-            spent += time.perf_counter() - start
-            if self.is_solved(w if name == "Adam" else x):
-                return spent, passes
-        return math.inf, math.inf
-
-    def tuned(self, name: str, ours: float) -> tuple[Cost, object]:
-        """The best of a grid, with a schedule of 1, 2 and 4 times our time."""
-        rates = (0.01, 0.03, 0.1, 0.3) if name == "Adam" else (0.1, 0.3, 1.0, 3.0)
-        for factor in (1, 2, 4):
-            best = min(
-                self.first_order(name, lr, size, factor * ours)
-                for lr in rates
-                for size in (256, len(self.y))
-            )
-            if best[0] < math.inf:
-                return Cost([best[0]]), best[1]
-        return Cost([factor * ours], stopped=True), ""
-
-
-def sparse(data: dict[str, tuple[Tensor, Tensor]]) -> list[Ratio]:
-    heading(
-        "L1 softmax: seconds to within 1e-4 of the optimum",
-        [
-            "problem",
-            "SPIRAL",
-            "passes",
-            "Adam",
-            "passes",
-            "proximal SGD",
-            "passes",
-            "ratio to the faster",
-        ],
-    )
-    ratios = []
-    for name, (X, y) in data.items():
-        problem = SparseSoftmax(X, y)
-        times, passes = zip(*(problem.spiral() for _ in range(5)), strict=True)
-        adam, sgd = (problem.tuned(peer, Cost(times).median) for peer in ("Adam", "proximal SGD"))
-        label = f"L1 softmax, {name}: Adam, proximal SGD"
-        ratios.append(Ratio.of(label, Cost(times), adam[0], sgd[0]))
-        row(name, Cost(times), passes[0], *adam, *sgd, ratios[-1])
-    return ratios
-
-
 def run(folder: Path) -> list[Ratio]:
     warnings.simplefilter("ignore", ConvergenceWarning)
     (A, b), (X, y) = problems.load(folder, "mnist5k"), load_digits(return_X_y=True)
@@ -240,4 +134,4 @@ def run(folder: Path) -> list[Ratio]:
         "tanh network, digits": (classifier(*data["digits"], 32), 200),
         "physics-informed network": (poisson, 400),
     }
-    return smooth(tasks) + sparse(data)
+    return smooth(tasks)

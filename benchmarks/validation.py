@@ -15,13 +15,10 @@ SEEDS = range(3)
 TIMED, TIMED_POINTS = ("language", "wide language"), 30
 
 
-def last_loss(
-    label: str, job: Job, name: str, rate: float, seed: int, *, scheduled: bool = True
-) -> float:
+def last_loss(label: str, job: Job, name: str, rate: float, seed: int) -> float:
     """A peer's."""
     key = f"{label}, {job.steps} steps, {name}, rate {rate:.2g}, seed {seed}"
-    key += "" if scheduled else ", constant"
-    return remembered(key, lambda: train(job, name, rate, seed, scheduled=scheduled).losses[-1])
+    return remembered(key, lambda: train(job, name, rate, seed).losses[-1])
 
 
 def best_rate(label: str, job: Job, name: str) -> float:
