@@ -9,32 +9,15 @@ from . import summary
 from .report import SKIPPED, MissingError, with_tables
 
 DOCS = Path(__file__).parents[1] / "docs"
-SECTIONS = (
-    "validation",
-    "scripts",
-    "no_rate",
-    "pretrained",
-    "step_costs",
-    "networks",
-    "sparse",
-    "passes",
-    "nist",
-    "convergence",
-    "cutest",
-    "constraints",
-    "large_constraints",
-    "pinn",
-    "training",
-    "large",
-    "subsets",
-    "faceless",
-    "linear",
-    "costs",
-    "memory",
-    "ranks",
-    "sharding",
-    "paper",
-)
+PRODUCTS = {
+    "solver": "subsets large passes smooth pinn cutest nist convergence faceless networks ranks",
+    "constraints": "small large",
+    "linear": "fits compilation",
+    "spiralw": "validation scripts pretrained no_rate sparse step_costs gpu sharding",
+    "paper": "figures",
+}
+SECTIONS = [f"{product}.{name}" for product, own in PRODUCTS.items() for name in own.split()]
+SECTIONS.append("memory")
 
 
 def main() -> None:
@@ -43,13 +26,13 @@ def main() -> None:
         "sections",
         nargs="*",
         default=SECTIONS,
-        help=f"of {', '.join(SECTIONS)}; by default all",
+        help=f"of {', '.join(SECTIONS)}; or all of a product, such as solver; by default all",
     )
     parser.add_argument("--data", type=Path, default=Path("data"), help="see docs/benchmarks.md")
     parser.add_argument("--threads", type=int, default=os.cpu_count(), help="for every contender")
     parser.add_argument("--output", type=Path, default=DOCS, help="the folder for plots")
     options = parser.parse_args()
-    if unknown := set(options.sections) - set(SECTIONS):
+    if unknown := set(options.sections) - {*SECTIONS, *PRODUCTS}:
         parser.error(f"no such section: {', '.join(unknown)}")
     # Before any numerical library is imported. Idle threads that spin would slow the next solver.
     for name in ("OMP", "MKL", "OPENBLAS", "NUMBA"):
@@ -57,13 +40,14 @@ def main() -> None:
     os.environ["OPENBLAS_THREAD_TIMEOUT"] = "16"
     options.output.mkdir(parents=True, exist_ok=True)
     page = DOCS / "benchmarks.md"
-    for section in options.sections:
+    chosen = (s for given in options.sections for s in SECTIONS if given in (s, s.split(".")[0]))
+    for section in chosen:
         module = importlib.import_module(f"benchmarks.{section}")
         try:
-            if section in ("paper", "sparse"):
+            if section in ("paper.figures", "spiralw.sparse"):
                 module.run(options.data, options.output)
             else:
-                summary.store(section, module.run(options.data))
+                summary.store(section, [*module.run(options.data)])
         except MissingError as missing:
             SKIPPED[f"{missing} All of {section} was left as it stood."] = None
             continue

@@ -9,10 +9,10 @@ import torch
 from torch_spiral import SPIRAL, SPIRALW, prox
 
 from . import network_tasks
-from .network_peers import ADAM, OURS, train
 from .network_tasks import Task
 from .report import Ratio, heading, row
-from .step_costs import backward, transformer
+from .solver.network_peers import ADAM, OURS, train
+from .spiralw.step_costs import backward, transformer
 
 MODELS = (2, 1000, 250), (2, 10**4, 90), (2, 10**5, 25), (20, 10**5, 25), (2, 10**6, 25)
 

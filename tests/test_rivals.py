@@ -7,7 +7,8 @@ import pytest
 import scipy.optimize
 from sklearn.linear_model import Lasso
 
-from benchmarks import problems, rivals
+from benchmarks import problems
+from benchmarks.paper import rivals
 
 METHODS = ("prox_sgd", "prox_svrg", "prox_saga", "prox_sarah", "finito", "low_memory_finito")
 

@@ -1,0 +1,1 @@
+"""`SPIRAL` under `Constraint`s, against SciPy and IPOPT."""

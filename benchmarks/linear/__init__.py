@@ -1,0 +1,1 @@
+"""`LinearModel` against dedicated solvers."""

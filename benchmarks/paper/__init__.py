@@ -1,0 +1,1 @@
+"""The paper's experiments, in paper mode."""

@@ -1,0 +1,1 @@
+"""`SPIRAL` with a closure, against the usual solver of each kind of problem."""

@@ -1,0 +1,1 @@
+"""`SPIRALW` against AdamW and its peers."""
