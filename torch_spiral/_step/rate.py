@@ -106,7 +106,6 @@ def step(
     The `gradients` are those `of_loss`, plus any regularizer's.
     """
     settings, kept = bucket.settings, bucket.state("rate_numbers")
-    torch._foreach_add_(bucket.state("step"), 1)
     table = torch.stack(kept, 1)
     own, kinds = Numbers(*table), _kinds_of(bucket)
     y, g = bucket.stacked(weights), bucket.stacked(gradients)
@@ -136,6 +135,7 @@ def step(
 
     _move(bucket, own, kinds, y, finite, g, u, scale.mul_(amplitude))
     bucket.unstack(y, weights)
+    torch._foreach_add_(bucket.state("step"), 1)
 
 
 def _amplitude(own: Numbers, level: Tensor, live: Tensor) -> Tensor:
