@@ -13,7 +13,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
 from sklearn.linear_model import Lasso
+from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 
 import torch_spiral
 from torch_spiral import SPIRAL, AdaSPIRAL, BlockSampler, directions, kernels, lightning, prox
@@ -135,6 +137,23 @@ def test_stored_sweeps_load_whole_and_go_on(version, way, form):
         assert_converted(loaded.pop("bare"), (old := expected.pop("bare")).get("steps", old))
     assert_identical(loaded, expected)
     assert [runs.train(model, opt, way) for _ in range(3)][-1] < saved["loss"] / 2
+
+
+def test_a_distributed_checkpoint_of_format_4_loads_as_one_file(tmp_path):
+    """Its keys are not those that `dcp.load` would ask for. The changelog gives this step."""
+    saved, ends = fixture("runs_4")["SPIRALW"], []
+    names = [name for name, _ in runs.network("SPIRALW")[0].named_parameters()]
+    named = {
+        "state": {names[index]: state for index, state in saved["state"]["state"].items()},
+        "param_groups": [saved["state"]["param_groups"][0] | {"params": names}],
+    }
+    dcp.save({"opt": named}, checkpoint_id=tmp_path / "folder")
+    dcp_to_torch_save(tmp_path / "folder", tmp_path / "file.pt")
+    for state in (saved["state"], torch.load(tmp_path / "file.pt", weights_only=True)["opt"]):
+        model, opt = runs.network("SPIRALW")
+        model.load_state_dict(saved["model"]), opt.load_state_dict(state)
+        ends.append(runs.train(model, opt, "SPIRALW"))
+    assert ends[0] == ends[1] < saved["loss"]
 
 
 def test_a_run_of_format_4_goes_on_at_a_given_rate():
