@@ -11,7 +11,7 @@ from ..test_package import FOR_CLIENTS, ROOT, code_of
 
 @pytest.mark.parametrize("name", FOR_CLIENTS)
 def test_a_recipe_runs(name, tmp_path):
-    (script := tmp_path / "train.py").write_text("".join(code_of(ROOT / "docs/recipes" / name)))
+    (script := tmp_path / "train.py").write_text("".join(code_of(ROOT / "docs" / name)))
     if name == "fsdp2.md":
         done = loopback.torchrun(script, cwd=tmp_path)
     else:
