@@ -18,6 +18,7 @@ def adamw(weights: list[Tensor], gradients: list[Tensor], bucket: Bucket) -> Non
         torch._foreach_add_(steps, 1)
     else:
         torch._foreach_add_(steps, 1 - skip, alpha=1)
+    _decay(weights, bucket)
     torch._fused_adamw_(
         weights,
         gradients,
@@ -28,7 +29,7 @@ def adamw(weights: list[Tensor], gradients: list[Tensor], bucket: Bucket) -> Non
         lr=bucket.lr,
         beta1=settings.betas[0],
         beta2=settings.betas[1],
-        weight_decay=settings.decay,
+        weight_decay=0.0,
         eps=settings.eps,
         amsgrad=settings.amsgrad,
         maximize=settings.maximize,
@@ -40,11 +41,7 @@ def nesterov(weights: list[Tensor], increments: list[Tensor], bucket: Bucket) ->
     """AdamW's decay, and a step with Nesterov's momentum. Each increment is added to that."""
     settings, beta, lr = bucket.settings, bucket.settings.betas[0], bucket.lr
     torch._foreach_add_(bucket.state("step"), 1)
-    if settings.decay:
-        shrinkage = lr * settings.decay
-        if bucket.skip is not None:
-            shrinkage = shrinkage * (1 - bucket.skip.to(bucket.dtype))
-        torch._foreach_mul_(weights, 1 - shrinkage)
+    _decay(weights, bucket)
     if weights[0].is_meta:  # it has no values to move, and no such kernel
         return
     torch._fused_sgd_(
@@ -84,3 +81,12 @@ def cap(weights: list[Tensor], start: list[Tensor], max_lr: float, bucket: Bucke
     ):
         longest = max_lr * member.shape.numel() ** 0.5
         x.addcmul_(back, (1 - longest / norm).clamp_(min=0))
+
+
+def _decay(weights: list[Tensor], bucket: Bucket) -> None:
+    """AdamW's. Its fused kernel for CUDA would turn a masked logit, which is infinite, into NaN."""
+    if bucket.settings.decay:
+        shrinkage = bucket.lr * bucket.settings.decay
+        if bucket.skip is not None:
+            shrinkage = shrinkage * (1 - bucket.skip.to(bucket.dtype))
+        torch._foreach_mul_(weights, 1 - shrinkage)
