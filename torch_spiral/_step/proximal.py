@@ -154,7 +154,8 @@ def _unit_of_rate(member: Member) -> Tensor:
 
 def _typical_gradient(member: Member, gradient: Tensor) -> Tensor:
     """This rank's term of the mean over the entries of their gradient's root mean square."""
-    if not (count := member.state["prox_count"]):
+    # While it prunes, the squares are those of pruned weights over `λ`, and would shrink `λ` again.
+    if (count := member.state["prox_count"]) < max(member.state["pruning_steps"], 1):
         return gradient.abs().sum() / member.shape.numel()
     squares = member.state["exp_avg_sq"]
     weight = 1 if is_whitened(member) else 1 - member.settings.betas[1] ** count
