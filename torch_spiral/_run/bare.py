@@ -41,7 +41,7 @@ class Bare:
 
     def __init__(self, count: int = 0, typical: Sequence[float] = ()) -> None:
         self._count, self._typical = count, Typical(*typical)  # each batch counts as one sample
-        self.skipped, self._step = False, Step()
+        self.skipped, self._step = False, Step(waits=True)
         self._described: list[object] | None = None
         self._layout: Layout | None = None
         self._penalty = Penalty([])

@@ -20,7 +20,8 @@ HEADROOM = 1e4  # whitening may lengthen a gradient by so much, and its square m
 class Skips:
     """Judges each step, and counts the skipped ones until they are reported."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, waits: bool) -> None:
+        self._waits = waits
         self._last: Tensor | bool = False
         self._pending: Tensor | int = 0  # a tensor is still on the device
         self._steps = 0
@@ -46,7 +47,7 @@ class Skips:
             skip = ours.maximum(overflow := like(overflow, ours).reshape(()).clamp(max=1))
             ours = skip - overflow
         # A CPU is read at no cost, and the kernels of MPS are not known to heed the flag.
-        if any(member.weights.is_cpu or member.weights.is_mps for member in members):
+        if self._waits or any(member.weights.is_cpu or member.weights.is_mps for member in members):
             self._last, self._pending = bool(skip), int(self._pending) + int(ours)
             return self._last or None
         if not skip.is_meta:

@@ -17,8 +17,9 @@ from .skips import Skips
 class Step:
     """Takes the steps of one run. All that a later step depends on is in the members' states."""
 
-    def __init__(self) -> None:
-        self.skips, self._owners = Skips(), Owners()
+    def __init__(self, *, waits: bool = False) -> None:
+        """If it `waits`, the host learns of a skip at once, and not even a count changes."""
+        self.skips, self._owners = Skips(waits=waits), Owners()
 
     @torch.no_grad()
     def take(self, members: Sequence[Member], overflow: Tensor | None = None) -> None:

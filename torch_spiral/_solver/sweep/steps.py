@@ -32,7 +32,7 @@ class Steps:
     _is_shared: bool = field(default=True, init=False)  # somebody else holds `weights`
 
     def __post_init__(self) -> None:
-        self._step = Step()
+        self._step = Step(waits=True)
 
     @classmethod
     def at(cls, x: Tensor, slots: Sequence[Slot], pruning: int = 0) -> "Steps":
@@ -91,9 +91,9 @@ class Steps:
         self.weights, self.dense, self._is_shared = x, None, True
 
     def shorten(self) -> None:
-        """Keep all later steps below a third of the present length.
+        """Keep all later steps below a quarter of the present length.
 
-        They take this ratio of a distance that is itself under a third.
+        They take this ratio of a distance that is itself at most a quarter.
         """
         self.ratio = self.length or self.ratio
 
