@@ -92,8 +92,7 @@ class UsersBackward:
         if (same and root is None) or not (same or true.isfinite().all()):
             return gradients, False
         is_whole = root is not None and _agree(root, loss)
-        # `.grad` is untouched, but `backward` may have been called on something other than the
-        # loss.
+        # `.grad` is untouched, but `backward` may have been called on another value than the loss.
         if same:
             by_hand = not all(p.requires_grad for p in self._layout.parameters)
             return gradients, not (is_whole or by_hand or self._calls > 1)
@@ -107,7 +106,11 @@ class UsersBackward:
         return gradients, False
 
     def _flat(self) -> Tensor:
-        return self._layout.flatten([p.grad for p in self._layout.parameters])
+        # CUDA adds the repeated indices of a sparse gradient in another order each time.
+        given = (p.grad for p in self._layout.parameters)
+        return self._layout.flatten(
+            [g.coalesce() if g is not None and g.is_sparse else g for g in given]
+        )
 
     def _versions(self) -> list[object]:
         gradients = (p.grad for p in self._layout.parameters)
