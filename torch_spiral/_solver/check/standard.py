@@ -59,7 +59,7 @@ class Standard:
         noise = model.eps**2 * model.size + model.rounding / (model.softest or math.inf)
         # Probes also fail on a weight whose gradient is all rounding, but then they seem stiff.
         is_open = model.is_open and model.last_curvature < CLEAR and not model.face.is_guessed
-        return is_open or (model.softest < SOFT**2 and model.gain > CLEAR**2 * noise)
+        return is_open or (model.softest < SOFT**2 and model.gain > CLEAR * noise)
 
     def is_close(self) -> bool:
         """Whether the residual is within the tolerance, or as small as the objective can show."""
