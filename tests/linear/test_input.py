@@ -45,6 +45,7 @@ TABLES = {
 
 @pytest.mark.parametrize("form", TABLES)
 @pytest.mark.parametrize("targets", [list, pd.Series, lambda y: pd.DataFrame(y, dtype=object)])
+@pytest.mark.filterwarnings("ignore:Calling linalg.lstsq")  # scikit-learn does, on half precision
 def test_whatever_scikit_learn_takes_as_a_table(form, targets):
     expected = LinearRegression(fit_intercept=False).fit(TABLES[form](), TARGETS).coef_
     np.testing.assert_allclose(expected, [1, 1.5], atol=1e-2)

@@ -73,7 +73,7 @@ def test_numba_torch_and_autograd_give_the_same_iterates(loss, sparse, kind, siz
             opt.step(closure if engine == "autograd" else None)
         runs.append([model.weight, model.bias, opt.last.objective, opt.last.stepsize])
         monkeypatch.setattr(oracle, "compiled", lambda: None)
-    assert len(sweeps) == 3
+    assert len(sweeps) == 3 * A.is_cpu  # numba runs nowhere else
     torch.testing.assert_close(runs[0], runs[2], atol=1e-10, rtol=1e-9)
     torch.testing.assert_close(runs[1], runs[2], atol=1e-10, rtol=1e-9)
 

@@ -201,7 +201,7 @@ def test_a_close_fit_of_a_power_law_in_float32_is_solved_or_told(seed):
             assert "float64" in result.message
         else:
             assert result.status == "converged"
-            assert sum(errors(w.double().numpy()) ** 2) < 1.001 * sum(best**2)
+            assert sum(errors(w.double().cpu().numpy()) ** 2) < 1.001 * sum(best**2)
 
 
 @pytest.mark.parametrize(("degree", "offset"), [(3, 1), (3, 30), (4, 10), (4, 20)])

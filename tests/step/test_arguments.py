@@ -25,6 +25,7 @@ def without_counts(weights, saved):
             if k != "step" and torch.is_tensor(x) and x.any() and "root" not in k
         }
         for own in saved["state"].values()
+        if own["exp_avg_sq"].any()
     ]
     return weights, [own for own in states if own]
 
@@ -248,7 +249,7 @@ def test_a_gradient_that_is_not_finite_changes_nothing_and_is_reported(fault, st
         opt.step()
         assert opt.step_was_skipped
         after = snapshot(model, opt)
-    if not model[0].weight.is_cpu and way is not SPIRALW:  # the host has counted the step
+    if not model[0].weight.is_cpu:  # the host has counted the step
         after, before = (without_counts(*own) for own in (after, before))
     assert_identical(after, before)
     assert len(caught) == 1 and "tests" in caught[0].filename

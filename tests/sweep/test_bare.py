@@ -24,7 +24,7 @@ def test_a_stream():
             return (batch for _ in range(8) for batch in net.batches())
 
     opt = net.optimizer("bare")
-    for batch in DataLoader(Stream(), batch_size=None, generator=torch.Generator("cpu")):
+    for batch in DataLoader(Stream(), batch_size=None, generator=torch.Generator(net.X.device)):
         opt.zero_grad()
         net.loss(batch).backward()
         assert opt.step() is None
