@@ -123,7 +123,7 @@ def test_state_dict_hooks_see_the_whole_checkpoint():
     opt.register_state_dict_post_hook(lambda _, state: {"wrapped": state})
     opt.register_load_state_dict_pre_hook(lambda _, state: state["wrapped"])
     state = opt.state_dict()
-    assert state["wrapped"]["format_version"] == 5
+    assert state["wrapped"]["format_version"] == 6
     opt.load_state_dict(state)
     assert isinstance(opt.param_groups[0]["regularizer"], prox.L1)
 

@@ -76,12 +76,12 @@ def test_a_rate_and_its_schedule_leave_no_trace(rate):
 
 
 def test_the_ratios_of_the_rates_are_those_of_the_steps():
-    start = torch.randn(8, 8) / 10
+    start = torch.randn(8, 8).double() / 10
     fast, slow, scalar = (x.clone().requires_grad_() for x in (start, start, start[0, 0]))
     rates = {fast: 3e-3, slow: 3e-4, scalar: 1.0}
     opt = finding([{"params": [p], "lr": rate} for p, rate in rates.items()], weight_decay=0)
     for _ in range(20):
-        fast.grad = slow.grad = torch.randn(8, 8) + 1
+        fast.grad = slow.grad = torch.randn_like(start) + 1
         opt.step()
     torch.testing.assert_close(fast - start, 10 * (slow - start), rtol=0, atol=1e-6)
     assert (fast - start).abs().mean() > 1e-3  # the scalar's rate has not slowed it

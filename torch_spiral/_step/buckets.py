@@ -78,10 +78,12 @@ class Bucket:
 
     def spread(self, numbers: Tensor) -> list[Tensor]:
         """Cut the members' numbers, or rows of them, so that they broadcast against the stacks."""
-        parts = zip(
-            numbers.split([end - first for first, end in self._runs]), self._runs, strict=True
-        )
-        return [x.view(x.shape + (1,) * len(self.members[first].shape)) for x, (first, _) in parts]
+        parts = numbers.split_with_sizes([end - first for first, end in self._runs])
+        return [x.view(*x.shape, *ones) for x, ones in zip(parts, self._ones, strict=True)]
+
+    @functools.cached_property
+    def _ones(self) -> list[tuple[int, ...]]:
+        return [(1,) * len(self.members[first].shape) for first, _ in self._runs]
 
     @functools.cached_property
     def _runs(self) -> list[tuple[int, int]]:

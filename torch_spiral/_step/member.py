@@ -44,7 +44,7 @@ class Member(NamedTuple):
     @property
     def shape(self) -> torch.Size:
         """The real shape of the whole tensor."""
-        return self.sharding.shape if self.sharding else real(self.weights).shape
+        return (self.sharding or real(self.weights)).shape
 
     @property
     def dtype(self) -> torch.dtype:

@@ -20,6 +20,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from .blocks import is_table
 from .buckets import Bucket
@@ -30,17 +31,15 @@ from .travel import FULL_STEP
 
 BETAS, EPS = (0.0, 0.99), 1e-12  # of the preconditioner, whose gradients have a mean size of 1
 OUTLIER = 3  # a gradient is clipped at so many times the level, before it enters the level
-FIRST, LONGEST = 3e-3, 0.3  # the bounds of `d`
-# `d` grows no faster than `(age + WARM_UP) ** GROWTH`. It would overshoot at the start, where all
-# gradients agree, and after a plateau.
-WARM_UP, GROWTH = 50, 4
-FACTOR = 3.0  # on Prodigy's bound, which is a low one at an averaged point
+FIRST, LONGEST = 0.01, 0.25  # the bounds of `d`
+GROWTH = 4  # the power of the age with which `d` may grow; faster, it overshoots after a plateau
+FACTOR = 1.5  # on Prodigy's bound, which is a low one at an averaged point
 SUM_WEIGHT = 0.005  # of a new term in the two sums of that bound
-NOISY_AGE = 30  # without a decay, `d ≤ √(NOISY_AGE / age)`, or noise would pile up in `z`
-LEAST_SIZE, SIZE_SHARE = 0.03, 0.1  # `c` is this share of the weights' size, from this up to 1
-POWER = 4  # `w` is this over the age
-FIRST_SHARE, SHARE_AGE = 0.15, 20  # `1 − β` starts here, and then falls as the root of the age
-DECAY, DISTURBANCE, RADIAL_WEIGHT = 0.12, 0.0016, 0.05  # see `_decay`
+NOISY_AGE = 10  # without a decay, `d ≤ √(NOISY_AGE / age)`, or noise would pile up in `z`
+LEAST_SIZE, SIZE_SHARE = 0.05, 0.2  # `c` is this share of the weights' size, from this up to 1
+POWER = 5  # `w` is this over the age
+FIRST_SHARE, SHARE_AGE = 0.17, 20  # `1 − β` starts here, and then falls as the root of the age
+DECAY, DISTURBANCE, RADIAL_WEIGHT = 0.2, 0.0025, 0.05  # see `_decay`
 FIRST_MEASURES = 100  # the first steps all renew `c`, `d` and `δ`, and then a share of them
 RAREST = 9  # a sparse row that is used once in `n` steps, up to this, moves `√n` times as far
 
@@ -120,7 +119,8 @@ def step(
     amplitude = _amplitude(own, level, live)
 
     u = precondition(g, live)
-    squares = _sums(bucket, (torch.linalg.vector_norm(x.view(len(x), -1), dim=1) ** 2 for x in u))
+    norms = torch.cat([vector_norm(x.view(x.shape[0], -1), dim=1) for x in u])
+    squares = bucket.sum_over_shards(norms.square_())
     scale = squares.div_(kinds.entries).sqrt_().clamp_(min=FULL_STEP).reciprocal_()
     finite = [x.nan_to_num(0, 0, 0) for x in y]  # a masked logit is infinite
     if bucket.count <= FIRST_MEASURES or is_drawn(bucket.count):
@@ -168,7 +168,7 @@ def _measure_distance(
     size = here.square().sum(1).div_(here.count_nonzero(1).clamp_(min=1)).sqrt_()
     own.size.lerp_(size.mul_(SIZE_SHARE).maximum(kinds.least_size).clamp_(max=1), live)
     steps = 1 if bucket.count <= FIRST_MEASURES else 1 / SHARE
-    wanted = own.distance * (GROWTH * steps / (own.age + WARM_UP)).add_(1)
+    wanted = own.distance * (GROWTH * steps / own.age.clamp(min=1)).add_(1)
     if "rate_samples" in bucket.members[0].state:  # a batch's rows of a sparse table have none
         samples = torch.stack(kept := bucket.state("rate_samples"))
         start, mean = samples.unbind(1)
@@ -180,7 +180,9 @@ def _measure_distance(
         torch._foreach_copy_(kept, samples.unbind())
         spread = mean.abs().mean(1).mul_(own.size).mul_(bucket.settings.lr / FACTOR)
         most = most.minimum((own.progress / spread).nan_to_num_(0).maximum(kinds.is_table))
-    longest = (NOISY_AGE / own.age).sqrt_().maximum(kinds.decays).clamp_(max=LONGEST)
+    # Noise piles up in `z`, and `c` would grow with it, unless `d` falls or the decay holds it.
+    held = _harmless(own).mul_(kinds.decays / SIZE_SHARE**2).nan_to_num_(0)
+    longest = (NOISY_AGE / own.age).sqrt_().maximum(held).clamp_(max=LONGEST)
     own.distance.lerp_(wanted.minimum(most.maximum(own.distance)).minimum(longest), live)
 
 
@@ -200,8 +202,12 @@ def _decay(own: Numbers) -> Tensor:
     The first term holds the noise that the steps pile up in `z` at a fixed multiple of `c`, as in
     AdamC (Defazio, 2025). The second makes the decay give way where the data fixes the weights.
     """
-    harmless = own.radial.rsqrt().mul_(own.size).mul_(DISTURBANCE)
-    return harmless.minimum(own.distance * DECAY).mul_(own.distance)
+    return _harmless(own).minimum(own.distance * DECAY).mul_(own.distance)
+
+
+def _harmless(own: Numbers) -> Tensor:
+    """The second term of `δ`, over `d`."""
+    return own.radial.rsqrt().mul_(own.size).mul_(DISTURBANCE)
 
 
 def _averaging(age: Tensor, live: Tensor) -> tuple[Tensor, Tensor]:
@@ -231,22 +237,23 @@ def _move(
     factors = bucket.spread(torch.stack([length * scale, decay * live, added, w, share], 1))
 
     moves, first = [], 0
-    for z, mask, back, m, row in zip(finite, g, u, momenta, factors, strict=True):
+    for z, gradient, back, m, row in zip(finite, g, u, momenta, factors, strict=True):
         member, (of_u, of_masked, of_z, w, share) = bucket.members[first], row.unbind(1)
-        first += len(z)
+        first += z.shape[0]
         if "row_age" in member.state:  # each row of a sparse table ages when it is used
             ages = member.state["row_age"].add_(live)[None]
             w, share = _averaging(ages, live)
             of_u = (own.age / ages.clamp(min=1)).clamp_(max=RAREST).sqrt_().mul_(of_u)
+        # `y` follows `z` only where that is not uphill, as in cautious optimizers (Liang et al.).
+        follows = torch.mul(gradient, m).le_(0)
         # An entry without a gradient may be masked, and stays. But a table's rows are only waiting.
-        is_waiting = is_table(member.shape)
-        mask = (mask.abs_().add_(z.abs()) if is_waiting else mask).ne_(0)
+        is_used = (gradient.abs_().add_(z.abs()) if is_table(member.shape) else gradient).ne_(0)
         back.mul_(of_u)  # the step of `z`, negated
         if settings.decay:
             back.addcmul_(z, of_z).addcmul_(m, of_z)
         if settings.finds_decay and _decays(member):
-            back.addcmul_(z.add_(m).mul_(mask), of_masked)
-        moves.append(mask.mul_(m).mul_(w).addcmul_(back, share, value=-1))
+            back.addcmul_(z.add_(m).mul_(is_used), of_masked)
+        moves.append(follows.mul_(is_used).mul_(m).mul_(w).addcmul_(back, share, value=-1))
 
     if settings.max_lr:  # both points go a part of their way, so that `z` does not run ahead
         sizes = _sums(bucket, (x.square() for x in moves)).div_(kinds.entries).sqrt_()
@@ -260,7 +267,8 @@ def _move(
 
 def _sums(bucket: Bucket, stacks: Iterable[Tensor]) -> Tensor:
     """The sum of each member's entries."""
-    return bucket.sum_over_shards(torch.cat([x.view(len(x), -1).sum(1) for x in stacks]))
+    sums = [x.flatten(1).sum(1) if x.ndim > 1 else x for x in stacks]
+    return bucket.sum_over_shards(torch.cat(sums))
 
 
 def _decays(member: Member) -> bool:

@@ -18,7 +18,7 @@ SAMPLED = 512
 def sample(bucket: Bucket, stacks: Sequence[Tensor]) -> Tensor:
     """A row of entries for each member of the `stacks`. All ranks get those of the whole tensor."""
     if not bucket.is_sharded:
-        flat = [stack.view(len(stack), -1) for stack in stacks]
+        flat = [stack.view(stack.shape[0], -1) for stack in stacks]
         return torch.cat([x.index_select(1, _indices(x.shape[1], x.device)) for x in flat])
     rows = stacks[0].new_zeros(len(stacks), SAMPLED)
     for row, shard, member in zip(rows, stacks, bucket.members, strict=True):
