@@ -14,7 +14,7 @@ from sklearn.datasets import load_digits
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_spiral import SPIRAL, prox
+from torch_spiral import SPIRALW, prox
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="a smaller run, if it is a long one")
@@ -36,19 +36,20 @@ def network(first, second):
 
 
 def train(groups, epochs):
-    opt = SPIRAL(groups, loader, weight_decay=1e-4)
-    for _ in range(1 if options.quick else epochs):
-        for x, target in opt.batches():
+    opt = SPIRALW(groups, lr=1e-2)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, epochs)
+    for _ in range(epochs):
+        for x, target in loader:
             opt.zero_grad()
-            loss = F.cross_entropy(model(x), target)
-            loss.backward()
-            opt.step(loss=loss)
+            F.cross_entropy(model(x), target).backward()
+            opt.step()
+        schedule.step()
         accuracies.append((model(X_test).argmax(1) == y_test).float().mean().item())
 
 
 model, accuracies = network(64, 128), []
 first, second, head = model[0], model[2], model[-1]
-train(model.parameters(), 6)
+train(model.parameters(), 1 if options.quick else 6)
 dense, switch = copy.deepcopy(model), len(accuracies)
 
 # A group holds all the weights that read one channel. If they are zero, the channel can go.
@@ -56,7 +57,9 @@ limits = [
     {"params": [second.weight], "regularizer": prox.TopGroups(12, dim=(0, 2, 3))},
     {"params": [head.weight], "regularizer": prox.TopGroups(32, dim=0)},
 ]
-train([*limits, {"params": [*first.parameters(), second.bias, head.bias]}], 12)
+train(
+    [*limits, {"params": [*first.parameters(), second.bias, head.bias]}], 3 if options.quick else 12
+)
 
 a, b = second.weight.abs().sum((0, 2, 3)) > 0, head.weight.any(0)
 small = network(int(a.sum()), int(b.sum()))

@@ -1,4 +1,4 @@
-"""Train a convolutional network in a loop that was written for Adam. Only the optimizer changes.
+"""Train a convolutional network in a loop that was written for AdamW. Only the optimizer changes.
 
 The digits are the UCI set of Alpaydin and Kaynak.
 """
@@ -12,7 +12,7 @@ from sklearn.datasets import load_digits
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_spiral import SPIRAL
+from torch_spiral import SPIRALW
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="a smaller run, if it is a long one")
@@ -46,9 +46,9 @@ def train(make_optimizer):
 
 
 optimizers = {
-    "SPIRAL": SPIRAL,
-    "Adam": torch.optim.Adam,
-    "Adam, lr=0.01": lambda parameters: torch.optim.Adam(parameters, lr=0.01),
+    "AdamW, lr=0.01": lambda parameters: torch.optim.AdamW(parameters, lr=0.01),
+    "SPIRALW, lr=0.01": lambda parameters: SPIRALW(parameters, lr=0.01),
+    "SPIRALW, no rate": SPIRALW,
 }
 _, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
 for name, make_optimizer in optimizers.items():

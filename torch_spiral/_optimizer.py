@@ -41,9 +41,9 @@ class SPIRAL(RunOptimizer):
 
     To train a network for its loss on held-out data, take `SPIRALW`.
 
-    With no `data`, call a bare `step()` where you would call Adam's, or pass it the closure of
-    `torch.optim.LBFGS`. With `data`, write your loop over `batches()`, or pass a closure that maps
-    a batch to its loss. Afterwards the model has exact zeros and meets all constraints.
+    With `data`, pass `solve` a closure that maps a batch to its loss, or write your loop over
+    `batches()`. With no `data`, pass it the closure of `torch.optim.LBFGS`. Afterwards the model
+    has exact zeros and meets all constraints.
     Only a limit on size, such as `prox.TopK`, is eased in a dense network's first sweeps.
 
     The paper's method exactly is `lipschitz=L, direction=directions.LBFGS(5), sweep="shuffled"`.

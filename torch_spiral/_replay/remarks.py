@@ -12,7 +12,7 @@ LOOP_CONTRACT = (
 ALL_SKIPPED = f"Every batch was skipped, or had a weight of zero. {LOOP_CONTRACT}"
 STEP_SKIPPED = (
     f"A batch has gradients, but its step was skipped. {LOOP_CONTRACT} To accumulate gradients, "
-    "build the optimizer without data, and call a bare step()."
+    "use SPIRALW."
 )
 WEIGHT_NEEDED = (
     "SPIRAL weighs each batch by its number of samples, but the mean loss seems to be over "
@@ -48,6 +48,5 @@ GRADIENT_MASKED = (
 NEVER_FINISHED = (
     "The loop left opt.batches() before its end, by break, islice, zip or an exception. So the "
     "iteration was undone, and the weights have not moved. A full-pass iteration may yield each "
-    "batch several times: let it run out. To count single steps, build the optimizer without data, "
-    "and call a bare step()."
+    "batch several times: let it run out. To count single steps, use SPIRALW."
 )

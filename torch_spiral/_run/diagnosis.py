@@ -9,7 +9,7 @@ NOT_REPEATABLE = (
     "The loss is not repeatable: two passes at the same weights disagree. SPIRAL needs each batch "
     "to be one fixed function. It seeds torch's global generator for each batch, but not NumPy's, "
     "Python's or your own; draw such noise once, outside the loss. A loop whose loss changes "
-    "with each step needs a bare step()."
+    "with each step needs SPIRALW."
 )
 STOCHASTIC = (
     "The loss draws new random numbers in each iteration, so there is nothing to converge to, and "

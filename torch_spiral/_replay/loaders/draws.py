@@ -25,14 +25,14 @@ from ..streams import Loan, streams_of
 # by chance.
 COMPARED = 1000
 MOST_DRAWS = 12
-BARE = "Or build the optimizer without data, and call a bare step()."
+FOR_ANY_DATA = "Or train with SPIRALW, which takes any data."
 
 
 class UnfixedError(TypeError, ValueError):
     """A loader whose batches cannot be frozen."""
 
     def __init__(self, cause: str, remedy: str = "") -> None:
-        super().__init__(f"SPIRAL cannot freeze the batches of {cause}. {remedy} {BARE}")
+        super().__init__(f"SPIRAL cannot freeze the batches of {cause}. {remedy} {FOR_ANY_DATA}")
         self.cause = cause
 
 
