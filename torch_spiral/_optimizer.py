@@ -284,7 +284,8 @@ class SPIRAL(RunOptimizer):
         """Add parameters to the problem. The curvature learnt so far is dropped."""
         super().add_param_group(param_group)
         *others, new = self.param_groups
-        notice_rate([new], has_stepped=False)
+        if new["lr"] == DEFAULT_RATE:  # any other rate shows by its value, also in a checkpoint
+            notice_rate([new], has_stepped=False)
         if new["lr"] and any(GIVEN_RATE in group for group in others):  # zero freezes it
             self._own.notices.publish(self._own.notices.stepsize, [new])
 

@@ -141,7 +141,9 @@ def install():
     """Register the device, and return its name."""
     backend_registration._setup_privateuseone_for_python_backend(NAME)
     torch.tensor, torch.as_tensor = map(by_way_of_the_cpu, (torch.tensor, torch.as_tensor))
-    Held.new_tensor = lambda self, data: torch.tensor(data, dtype=self.dtype, device=self.device)
+    Held.new_tensor = lambda self, data, dtype=None: torch.tensor(
+        data, dtype=dtype or self.dtype, device=self.device
+    )
     torch.__future__.set_overwrite_module_params_on_conversion(True)  # `.data =` cannot convert
     torch.autograd.set_multithreading_enabled(False)
     Factories().__enter__()

@@ -83,8 +83,12 @@ def wholes(model):
 
 
 def held(opt):
-    """The bytes of all memory that the state's tensors refer to on this rank."""
-    tensors = [x for state in opt.state.values() for x in state.values() if torch.is_tensor(x)]
+    """The bytes of all memory that the state's tensors refer to on this rank.
+
+    A found rate's samples are left out. All ranks hold them, and they do not grow with a tensor.
+    """
+    items = (item for state in opt.state.values() for item in state.items())
+    tensors = [x for key, x in items if torch.is_tensor(x) and key != "rate_samples"]
     storages = {(x.to_local() if hasattr(x, "to_local") else x).untyped_storage() for x in tensors}
     return sum(storage.nbytes() for storage in storages)
 

@@ -195,7 +195,12 @@ class Batches:
 
 @pytest.mark.parametrize("name", SETTINGS)
 def test_common_settings_train_as_well_as_tuned_adam(name):
-    module = test_sweeps.Module()
+    class Scheduled(test_sweeps.Module):
+        def configure_optimizers(self):  # a stream obeys it
+            adam = torch.optim.Adam(self.parameters(), 3e-2)
+            return [adam], [torch.optim.lr_scheduler.CosineAnnealingLR(adam, 12)]
+
+    module = Scheduled()
     settings = {"loader": module.net.loader, **SETTINGS[name](module.net.loader.dataset)}
     trainer = run(module, SPIRALCallback(weight_decay=DECAY), max_epochs=12, **settings)
     assert module.net.objective() < 1.25 * tuned_adam(Net, 12, [3e-2])

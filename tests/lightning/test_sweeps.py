@@ -47,7 +47,8 @@ def test_epochs_are_those_of_the_loop(measure):
     module, net = Module(*layers()), Net(*layers())
     trainer = fit(module, options={"measure": measure}, max_epochs=4)
     opt = net.train(net.optimizer(measure=measure), epochs=4)
-    assert module.net.seen == net.seen and len(net.seen) == 16 * (1 + 2 * 4 if measure else 4)
+    assert module.net.seen == net.seen
+    assert len(net.seen) / 16 in ((8, 9) if measure else (4,))  # the start may be measured too
     assert_identical(module.model.state_dict(), net.model.state_dict())
     assert trainer.optimizers[0].last == opt.last
     assert (trainer.callback_metrics["spiral/residual"] == math.inf) != measure

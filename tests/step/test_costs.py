@@ -47,7 +47,7 @@ def with_gradients(shapes, **options):
 
 @pytest.mark.cpu("it has a dispatch mode of its own")
 @pytest.mark.parametrize("shapes", SHAPES.values(), ids=SHAPES)
-@pytest.mark.parametrize(("rate", "most"), [(1e-3, 285), (None, 800)])
+@pytest.mark.parametrize(("rate", "most"), [(1e-3, 285), (None, 850)])
 @on_meta
 def test_a_step_is_few_operations_and_reads_nothing(shapes, rate, most):
     """A tensor on `meta` cannot be read. Of the steps 101 to 104, one adds to the covariances."""

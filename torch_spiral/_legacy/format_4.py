@@ -59,9 +59,7 @@ def _converted(old: State) -> State:
         squares = rows.outer((columns / columns.sum()).nan_to_num_(0))
     level = squares.sqrt().mean()
     decay = _radial(old) if "descent" in old else 0.0
-    numbers = rate.Numbers(
-        old["age"], level, old["distance"], old["size"], level * 0, level * 0 + decay
-    )
+    numbers = count, old["age"], level, old["distance"], old["size"], 0, 0, decay  # `rate.Numbers`
     new = {
         "step": torch.tensor(float(count), device="cpu"),
         "exp_avg": momentum,

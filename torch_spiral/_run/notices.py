@@ -6,7 +6,6 @@ from .._basics.warn import warn
 from .._replay.blockwise import BlockOracle
 from .._replay.parameters import Groups, unfrozen
 from .._replay.remarks import GRADIENT_MASKED, WEIGHTS_EDITED
-from .._spiralw.groups import DEFAULT_RATE, HAS_RATE
 from .diagnosis import HELD_FIXED, NOT_REPEATABLE, WRONG_LIPSCHITZ
 from .engine import Engine
 from .options import FOR_ADAMW, Options
@@ -17,8 +16,8 @@ GIVEN_RATE = "given_lr"  # the key of a group's `"lr"`, while that reports the s
 # that were loaded.
 MOST_EDITS = 3
 NO_SCHEDULE = (
-    "The solver sets its own stepsize. A scheduler or a change to group['lr'] has no effect, "
-    "except that a rate of zero freezes the group."
+    "SPIRAL sets its own stepsize, in all but a bare step(). A scheduler or a change to "
+    "group['lr'] has no effect, except that a rate of zero freezes the group."
 )
 ADAMW_DECAY = 0.01  # AdamW's default, which as a term of the objective is strong for a network
 STRONG_DECAY = (
@@ -52,9 +51,8 @@ class Notices:
         """Publish the stepsize, and say so if that overrules the user."""
         scheduled = False
         for group in unfrozen(groups):
-            first = group["lr"] if HAS_RATE in group else DEFAULT_RATE
-            known = self.stepsize if GIVEN_RATE in group else first
-            scheduled |= bool(group["lr"] != known) or "initial_lr" in group
+            is_written = GIVEN_RATE in group and group["lr"] != self.stepsize
+            scheduled |= bool(is_written) or "initial_lr" in group
         self.publish(stepsize, groups)
         if scheduled:
             self.warn(NO_SCHEDULE, UserWarning)

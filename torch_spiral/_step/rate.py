@@ -40,6 +40,7 @@ LEAST_SIZE, SIZE_SHARE = 0.05, 0.2  # `c` is this share of the weights' size, fr
 POWER = 5  # `w` is this over the age
 FIRST_SHARE, SHARE_AGE = 0.17, 20  # `1 − β` starts here, and then falls as the root of the age
 DECAY, DISTURBANCE, RADIAL_WEIGHT = 0.2, 0.0025, 0.05  # see `_decay`
+UPHILL, UPHILL_WEIGHT = 0.4, 0.1  # see `_restart`
 FIRST_MEASURES = 100  # the first steps all renew `c`, `d` and `δ`, and then a share of them
 RAREST = 9  # a sparse row that is used once in `n` steps, up to this, moves `√n` times as far
 
@@ -47,11 +48,13 @@ RAREST = 9  # a sparse row that is used once in `n` steps, up to this, moves `�
 class Numbers(NamedTuple):
     """What a tensor keeps under `"rate_numbers"`. For a bucket, each is a vector."""
 
-    age: Tensor  # the steps with a gradient that was not zero
-    level: Tensor  # the mean size of the gradient's entries, over the run
+    steps: Tensor  # those with a gradient that was not zero
+    age: Tensor  # the same, but a restart halves it
+    level: Tensor  # the mean size of the entries of the loss's gradient, over the run
     distance: Tensor  # `d`
     size: Tensor  # `c`
     progress: Tensor  # the running mean of `d² ⟨g, start − y⟩`, for each entry
+    uphill: Tensor  # the running mean of `⟨g, z − y⟩ / ⟨|g|, |z − y|⟩`
     radial: Tensor  # the running mean of `(⟨g, y⟩ / ⟨g, u⟩)²`
 
 
@@ -75,7 +78,7 @@ def finding(settings: Settings, ratio: float = 1.0, *, decays: bool = False) -> 
 
 def first_state(member: Member) -> State:
     """Its own entries before the first step."""
-    numbers = [0.0, 0.0, FIRST, _least_size(member.shape), 0.0, 0.0]
+    numbers = [0.0, 0.0, 0.0, FIRST, _least_size(member.shape), 0.0, 0.0, 0.0]
     return {"rate_numbers": member.weights.new_tensor(numbers, dtype=member.dtype)}
 
 
@@ -109,14 +112,15 @@ def step(
     own, kinds = Numbers(*table), _kinds_of(bucket)
     y, g = bucket.stacked(weights), bucket.stacked(gradients)
 
-    level = _sums(bucket, (x.abs() for x in g)).div_(kinds.entries).nan_to_num_(0, 0, 0)
-    level = bucket.unless_skipped(level * 0, level)
+    level = _level(bucket, kinds, g)
+    loss_level = _level(bucket, kinds, bucket.stacked(of_loss)) if settings.regularizer else level
     live = level.sign()  # a tensor without a gradient stays as it is
     units = live / level.clamp(min=torch.finfo(level.dtype).tiny) * (-1) ** settings.maximize
     g = [x * unit for x, unit in zip(g, bucket.spread(units), strict=True)]
     if bucket.skip is not None:
         g = [x.nan_to_num_(0, 0, 0) for x in g]
-    amplitude = _amplitude(own, level, live)
+    _count(own, loss_level, live)
+    amplitude = (level / own.level).nan_to_num_(0).clamp_(max=1)  # so steps shrink with gradients
 
     u = precondition(g, live)
     norms = torch.cat([vector_norm(x.view(x.shape[0], -1), dim=1) for x in u])
@@ -124,11 +128,11 @@ def step(
     scale = squares.div_(kinds.entries).sqrt_().clamp_(min=FULL_STEP).reciprocal_()
     finite = [x.nan_to_num(0, 0, 0) for x in y]  # a masked logit is infinite
     if bucket.count <= FIRST_MEASURES or is_drawn(bucket.count):
-        most = live * LONGEST
-        if settings.regularizer:  # alone it would erase a layer before the next has begun to learn
-            sums = _sums(bucket, (x.abs() for x in bucket.stacked(of_loss)))
-            most *= sums.div_(kinds.entries).mul_(units.abs()).nan_to_num_(0, 0, 0)
+        # A regularizer alone would erase a layer before the next has begun to learn.
+        most = (loss_level / level).nan_to_num_(0, 0).mul_(LONGEST)
         _measure_distance(bucket, own, kinds, finite, g, amplitude, most)
+        if bucket.count > FIRST_MEASURES:
+            _restart(bucket, own, kinds, g, live)
         if settings.finds_decay:
             _measure_radial(bucket, own, finite, g, u, scale)
     torch._foreach_copy_(kept, table.unbind(1))
@@ -138,15 +142,21 @@ def step(
     torch._foreach_add_(bucket.state("step"), 1)
 
 
-def _amplitude(own: Numbers, level: Tensor, live: Tensor) -> Tensor:
-    """Count the step, and return its gradient's `level` over the run's, or 1 if that is less.
+def _level(bucket: Bucket, kinds: Kinds, stacks: list[Tensor]) -> Tensor:
+    """The mean size of each member's entries, or 0 in a step that is skipped."""
+    level = _sums(bucket, (x.abs() for x in stacks)).div_(kinds.entries).nan_to_num_(0, 0, 0)
+    return level if bucket.skip is None else level.mul_(1 - bucket.skip)
 
-    So steps shrink as the gradients vanish. The second gradient replaces the first in the level,
-    and is clipped as all later ones are, so that no single one can hold the steps down.
+
+def _count(own: Numbers, level: Tensor, live: Tensor) -> None:
+    """Count the step, and take its gradient's `level` into the run's.
+
+    The second gradient replaces the first, and is clipped as all later ones are. So no single one
+    can hold the steps down.
     """
     clipped = level.minimum(own.level * OUTLIER).where(own.level > 0, level)
-    own.level.lerp_(clipped, live / (own.age.add_(live) - 1).clamp_(min=1))
-    return (level / own.level).nan_to_num_(0).clamp_(max=1)
+    own.level.lerp_(clipped, live / (own.steps.add_(live) - 1).clamp_(min=1))
+    own.age.add_(live)
 
 
 def _measure_distance(
@@ -184,6 +194,23 @@ def _measure_distance(
     held = _harmless(own).mul_(kinds.decays / SIZE_SHARE**2).nan_to_num_(0)
     longest = (NOISY_AGE / own.age).sqrt_().maximum(held).clamp_(max=LONGEST)
     own.distance.lerp_(wanted.minimum(most.maximum(own.distance)).minimum(longest), live)
+
+
+def _restart(bucket: Bucket, own: Numbers, kinds: Kinds, g: list[Tensor], live: Tensor) -> None:
+    """Set `z` to `y` and halve the age, if `y` lags (as in O'Donoghue and Candès, 2015).
+
+    Noise leaves `z` uphill of `y` in about half of the entries. If the entries agree for long, the
+    loss has moved, as a GAN's does, and the mean would swing ever wider after it.
+    """
+    kept = bucket.state("exp_avg")
+    terms = sample(bucket, g).mul_(sample(bucket, bucket.stacked(kept)))
+    own.uphill.lerp_(terms.sum(1).div_(terms.abs_().sum(1)).nan_to_num_(0), live * UPHILL_WEIGHT)
+    by_chance = (1 - UPHILL) / (kinds.entries + 1) + UPHILL  # a few entries often agree
+    is_young = own.age * live < FIRST_MEASURES
+    goes_on = ((own.uphill.abs() < by_chance) | is_young).to(live)
+    own.age.mul_((goes_on + 1) / 2)
+    own.uphill.mul_(goes_on)
+    torch._foreach_mul_(kept, goes_on.unbind())
 
 
 def _measure_radial(
@@ -243,7 +270,7 @@ def _move(
         if "row_age" in member.state:  # each row of a sparse table ages when it is used
             ages = member.state["row_age"].add_(live)[None]
             w, share = _averaging(ages, live)
-            of_u = (own.age / ages.clamp(min=1)).clamp_(max=RAREST).sqrt_().mul_(of_u)
+            of_u = (own.steps / ages.clamp(min=1)).clamp_(max=RAREST).sqrt_().mul_(of_u)
         # `y` follows `z` only where that is not uphill, as in cautious optimizers (Liang et al.).
         follows = torch.mul(gradient, m).le_(0)
         # An entry without a gradient may be masked, and stays. But a table's rows are only waiting.
@@ -278,9 +305,10 @@ def _decays(member: Member) -> bool:
 
 
 def _least_size(shape: Sequence[int]) -> float:
-    """For a matrix it is the size that torch gives its first entries."""
-    inputs = math.prod(shape[1:])
-    return (3 * inputs) ** -0.5 if inputs > 1 and not is_table(shape) else LEAST_SIZE
+    """For a matrix it is the size that torch gives its first entries, unless it has few inputs."""
+    if (inputs := math.prod(shape[1:])) == 1 or is_table(shape):
+        return LEAST_SIZE
+    return min((3 * inputs) ** -0.5, 2 * LEAST_SIZE)
 
 
 def _kinds_of(bucket: Bucket) -> Kinds:

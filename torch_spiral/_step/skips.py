@@ -48,7 +48,8 @@ class Skips:
             ours = skip - overflow
         # A CPU is read at no cost, and the kernels of MPS are not known to heed the flag.
         if self._waits or any(member.weights.is_cpu or member.weights.is_mps for member in members):
-            self._last, self._pending = bool(skip), int(self._pending) + int(ours)
+            self._last = bool(skip)
+            self._pending = int(self._pending) + (self._last and int(ours))
             return self._last or None
         if not skip.is_meta:
             self._last, self._pending = skip, ours + self._pending

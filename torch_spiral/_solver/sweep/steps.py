@@ -60,7 +60,9 @@ class Steps:
 
     def take(self, gradient: Tensor, loss: Scalar, penalty: Penalty) -> bool:
         """Step, unless the loss or its gradient is not finite."""
-        if not math.isfinite(loss):
+        # A loss on a device is judged with the gradient, so that one wait serves both.
+        overflow = loss.isfinite().logical_not_() if isinstance(loss, Tensor) else None
+        if overflow is None and not math.isfinite(loss):
             return False
         # Always a new object, since the layout takes the one that it wrote last to be unchanged.
         self.weights = self.weights.clone() if self._is_shared else self.weights.detach()
@@ -72,7 +74,7 @@ class Steps:
             )
             for piece, state in zip(penalty.tensors, self.states, strict=True)
         ]
-        self._step.take(members)
+        self._step.take(members, overflow)
         if self._step.skips.was_skipped:
             return False
         self.count, self.dense = self.count + 1, None
