@@ -180,7 +180,8 @@ def test_sweeps_wait_twice_a_step_and_end_as_on_the_cpu(simulator, device, regul
                 opt.zero_grad()
                 (loss := p.loss(((x @ inner).tanh(), y)).mean()).backward()
                 opt.step(loss=loss if way == "loop" else None)
-        assert not (simulator and p.w.device.type == device) or simulator.waits - before <= 2.4 * 32
+        most = 2.4 * 32 + 2 * bool(regularizer)  # at step 64 each bucket reads its slopes
+        assert not (simulator and p.w.device.type == device) or simulator.waits - before <= most
         losses.append(p.loss(((p.X @ inner).tanh(), p.y)).mean().item())
     assert losses[1] == pytest.approx(losses[0], rel=0.2)
 
