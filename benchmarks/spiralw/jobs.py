@@ -241,9 +241,7 @@ def jobs(folder: Path | None) -> dict[str, Callable[[], Job]]:
         "GRU": lambda: Job(RowReader, *images(folder, 10000), 64, 942, rate=1e-2),
         "embeddings": lambda: passes_of(tasks["embeddings"](), 8, 1e-2),
         "MLP, batches of 16": lambda: passes_of(tasks["MLP, batches of 16"](), 8, 1e-3),
+        "digits, BatchNorm": digits,
+        "denoising": lambda: denoising(folder),
+        "n-gram": n_gram,
     }
-
-
-def unseen_jobs(folder: Path | None) -> dict[str, Callable[[], Job]]:
-    """Those that had no say in the constants of that step."""
-    return {"digits, BatchNorm": digits, "denoising": lambda: denoising(folder), "n-gram": n_gram}

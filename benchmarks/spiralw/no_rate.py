@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ..report import Ratio, geometric_mean, heading, row, unless_missing
-from . import jobs
+from . import fresh_jobs, jobs
 from .contenders import ADAM, FOUND, MUON, PRODIGY, SCHEDULE_FREE, train
 from .jobs import Job
 from .validation import SEEDS, TIMED, TIMED_POINTS, tuned
@@ -32,5 +32,5 @@ def losses(title: str, builders: dict[str, Callable[[], Job]]) -> None:
 
 def run(folder: Path | None) -> list[Ratio]:
     losses("With no rate: the last validation loss", jobs.jobs(folder))
-    losses("With no rate: the last validation loss on unseen jobs", jobs.unseen_jobs(folder))
+    losses("With no rate: the last validation loss on fresh jobs", fresh_jobs.jobs(folder))
     return []

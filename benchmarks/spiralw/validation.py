@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..report import Cost, Ratio, geometric_mean, heading, row, unless_missing
 from ..tuning import remembered, search_rate
-from . import jobs
+from . import fresh_jobs, jobs
 from .contenders import ADAM, OURS, PRODIGY, Curve, train
 from .jobs import Job
 
@@ -77,4 +77,4 @@ def seconds(races: dict[str, list[tuple[Curve, Curve]]]) -> Iterator[Ratio]:
 
 
 def run(folder: Path | None) -> list[Ratio]:
-    return [*seconds(losses(jobs.jobs(folder) | jobs.unseen_jobs(folder)))]
+    return [*seconds(losses(jobs.jobs(folder) | fresh_jobs.jobs(folder)))]
