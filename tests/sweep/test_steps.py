@@ -127,6 +127,13 @@ def test_a_constraint_holds_at_every_step(way, rule):
     assert net.objective() < 1.1 * tuned_adam(Net, 8, (1e-2, 3e-2), project)
 
 
+@pytest.mark.parametrize("seed", [4, 8, 9])
+def test_the_jump_onto_a_constraint_does_not_keep_the_steps_short(seed):
+    net = Net(seed=seed)
+    net.train(on_weights(net, prox.NonNegative(), "bare")[1], "bare", 8)
+    assert net.objective() < 0.25
+
+
 @ways
 @pytest.mark.parametrize("edit", ["clamp", "mask", "decay"])
 def test_edits_after_each_step_are_obeyed(way, edit):

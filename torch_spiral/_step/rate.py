@@ -182,6 +182,8 @@ def _measure_distance(
     if "rate_samples" in bucket.members[0].state:  # a batch's rows of a sparse table have none
         samples = torch.stack(kept := bucket.state("rate_samples"))
         start, mean = samples.unbind(1)
+        if bucket.count == 2 and bucket.settings.regularizer:  # the first prox may have jumped
+            start.copy_(here)
         torch.where(mean.any(1, keepdim=True), start, here, out=start)
         terms = sample(bucket, g).mul_((own.distance.square() * amplitude)[:, None])
         weight = live * SUM_WEIGHT
