@@ -120,6 +120,7 @@ def test_every_form_of_data_gives_scikit_learns_solution(form, kind, dtype):
     fit.assert_solved(1e-4 if dtype == torch.float32 else 1e-6)
 
 
+@pytest.mark.cpu("NumPy's memory is there")
 def test_the_data_is_not_copied():
     X, w = data()[0], torch.zeros(10, dtype=torch.float64)
     sparse = scipy.sparse.csr_array(X)

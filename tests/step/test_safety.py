@@ -97,6 +97,7 @@ def test_no_tensor_depends_on_another():
     torch.testing.assert_close(weights(model), weights(twin), rtol=0, atol=1e-4)
 
 
+@pytest.mark.cpu("on a GPU the host counts a skipped step, which times the later work")
 def test_a_skipped_step_and_a_checkpoint_after_it_leave_no_trace():
     model, twin = mlp(), mlp()
     train(model, opt := SPIRALW(model.parameters()), 110)

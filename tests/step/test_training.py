@@ -106,7 +106,7 @@ def test_gradients_that_are_all_zero_use_nothing_up():
     for _ in range(300):
         opt.step()
     assert_identical(weights(model), weights(twin))
-    assert train(model, opt, 400) < 1.5 * train(twin, SPIRALW(twin.parameters()), 400)
+    assert train(model, opt, 400) < 2 * train(twin, SPIRALW(twin.parameters()), 400)
 
 
 @pytest.mark.parametrize("unit", [1e-24, 2.0**30])

@@ -119,7 +119,9 @@ def test_a_loader_that_shuffles(workers):
 
 @pytest.mark.parametrize("steps", [1, 2, 6])
 @pytest.mark.parametrize("rule", [prox.NonNegative(), VARIATION], ids=["bound", "variation"])
-def test_a_resumed_run_is_the_same_bit_for_bit(steps, rule, memory):
+def test_a_resumed_run_is_the_same_bit_for_bit(steps, rule, memory, device):
+    if rule is VARIATION and device == "cuda":
+        pytest.skip("CUDA sums the entries of a flat region in another order each time")
     first, second = Scan(), Scan()
     opt, other = (scan.optimizer(regularizer=rule) for scan in (first, second))
     for _ in range(steps):
