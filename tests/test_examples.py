@@ -32,6 +32,7 @@ def shows_data(axes):
 
 @pytest.mark.filterwarnings("ignore", "error::torch_spiral.ConvergenceWarning")
 @pytest.mark.parametrize("name", SCRIPTS)
+@pytest.mark.slow
 def test_an_example_runs_and_saves_its_plot(name, tmp_path, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
@@ -46,6 +47,7 @@ def test_an_example_runs_and_saves_its_plot(name, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ON_RANKS)
+@pytest.mark.slow
 def test_a_torchrun_example(name, tmp_path):
     if name == "sharded" and fully_shard is None:
         pytest.skip("it needs FSDP2 on a CPU")

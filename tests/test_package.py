@@ -36,6 +36,7 @@ def code_of(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_outside_the_checkout_and_imports_no_extra(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(

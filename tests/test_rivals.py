@@ -18,6 +18,7 @@ def after(run, iterations):
 
 
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.slow
 def test_each_rival_solves_the_lasso_and_nonnegative_pca(name):
     rng, method = np.random.default_rng(0), getattr(rivals, name)
     A = rng.standard_normal((30, 4))
@@ -33,6 +34,7 @@ def test_each_rival_solves_the_lasso_and_nonnegative_pca(name):
 
 
 @pytest.mark.parametrize("name", ["finito", "low_memory_finito"])
+@pytest.mark.slow
 def test_each_bregman_finito_recovers_a_signal(name):
     rng = np.random.default_rng(0)
     A = problems.unit_columns(rng.standard_normal((3, 60))).T

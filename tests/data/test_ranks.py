@@ -434,6 +434,7 @@ def outcomes(request, tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", SCENARIOS)
+@pytest.mark.slow
 def test_all_ranks_pass_and_end_with_identical_weights(outcomes, name):
     if name not in scenarios_of(len(outcomes)):
         pytest.skip("two ranks are enough for it")

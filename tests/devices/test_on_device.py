@@ -278,6 +278,7 @@ def solve_on(p, device):
     return p.solve(process_group=dist.group.WORLD if p.w.device.type == device else None)
 
 
+@pytest.mark.slow
 def test_all_of_these_on_the_simulated_device(device):
     if device != "cpu" or not hasattr(
         backend_registration, "_setup_privateuseone_for_python_backend"

@@ -156,6 +156,7 @@ def outcomes(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", [function.__name__ for function in SCENARIOS])
+@pytest.mark.slow
 def test_all_ranks_pass_and_agree(outcomes, name):
     if "fsdp" in name and sharding.fully_shard is None:
         pytest.skip("it needs FSDP on a CPU")

@@ -286,5 +286,6 @@ def outcomes(tmp_path_factory):
 @pytest.mark.parametrize(
     ("world", "name"), [(world, f.__name__) for world, own in SCENARIOS.items() for f in own]
 )
+@pytest.mark.slow
 def test_all_ranks_pass_and_agree(outcomes, world, name):
     loopback.assert_agreed(outcomes[world], name)

@@ -238,6 +238,7 @@ assert os.waitpid(child, 0)[1] == 0
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="it forks")
 @pytest.mark.parametrize("layer", ["default", "workqueue"])
+@pytest.mark.slow
 def test_compiled_loops_need_no_cache_and_survive_threads_and_forks(layer):
     environment = {**os.environ, "NUMBA_THREADING_LAYER": layer}
     subprocess.run([sys.executable, "-c", FITS], env=environment, check=True, timeout=120)

@@ -173,6 +173,7 @@ def test_dropout_is_one_fixed_mask_for_each_block(way):
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.filterwarnings("ignore:Using `torch.compile")
+@pytest.mark.slow
 def test_a_compiled_model():
     fit = Fit()
     model = nn.Sequential(nn.Linear(10, 4), nn.BatchNorm1d(4), nn.Tanh(), nn.Linear(4, 1)).double()

@@ -236,6 +236,7 @@ assert state() == before, "SPIRALW"
 """
 
 
+@pytest.mark.slow
 def test_neither_the_import_nor_spiralw_has_any_effect_on_the_process():
     done = subprocess.run([sys.executable, "-c", WATCHED], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -23,6 +23,7 @@ def mlp(outputs=1, width=48, seed=0):
     return nn.Sequential(*hidden, nn.Linear(width, outputs))
 
 
+@functools.cache
 def smooth(outputs=1, seed=0):
     """A function of 16 inputs, with a variance of 1."""
     first, second, sample = (draw(seed, *shape) for shape in ((16, 8), (8, outputs), (1024, 16)))
