@@ -37,11 +37,15 @@ def converted(old: State) -> State:
 
 
 def converted_steps(old: dict[str, Any]) -> dict[str, Any]:
-    """The `state_dict` of the `Steps` that go on from there."""
+    """The `state_dict` of the `Steps` that go on from there.
+
+    Those sweeps ended with `y` on the mean, and their next step put it ahead again. At half the
+    age, today's steps soon make that up.
+    """
     kept = {key: old[key] for key in ("weights", "pruning", "count", "dense")}
     longest = min((float(state.get("longest", 1)) for state in old["states"]), default=1)
     return kept | {
-        "states": [*map(converted, old["states"])],
+        "states": [converted(own and own | {"age": own["age"] / 2}) for own in old["states"]],
         "ratio": min(longest / rate.LONGEST, 1.0),
         "regularized": any("pull" in state for state in old["states"]),
     }
