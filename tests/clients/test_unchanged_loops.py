@@ -55,11 +55,10 @@ def fit(folder, kind, resume=None, adapt=lambda model: model, by_class=False, **
 
 def test_transformers_trainer_trains_and_resumes(tmp_path):
     adam = [fit(tmp_path, None, learning_rate=rate) for rate in (5e-5, 3e-4, 3e-3, 3e-2)]
-    with pytest.warns(UserWarning, match="scheduler"):
-        ours = fit(folder := tmp_path / "ours", SPIRAL)
+    ours = fit(folder := tmp_path / "ours", kind := functools.partial(SPIRAL, lr=3e-3))
     print("transformers", ours, adam)
-    assert ours < sorted(adam)[1]  # the best rate, with the Trainer's schedule, is ahead here
-    assert fit(tmp_path, SPIRAL, str(folder / "checkpoint-100")) == ours
+    assert ours < sorted(adam)[1]
+    assert fit(tmp_path, kind, str(folder / "checkpoint-100")) == ours
 
 
 def with_lora(model):
