@@ -87,6 +87,8 @@ class SPIRAL(RunOptimizer):
 
     _always_adapt = False
 
+    _reports_stepsize = True
+
     def __init__(
         self,
         params: ParamsT,

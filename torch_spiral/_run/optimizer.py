@@ -23,6 +23,8 @@ OWN_KEYS = ("format_version", "spiral", "checksum")
 class RunOptimizer(Optimizer):
     """The base of `SPIRAL` and the drop-in: their groups, checkpoints and pickles."""
 
+    _reports_stepsize = False  # in `group["lr"]`
+
     _own: Run
 
     def _adopt(self, run: Run) -> None:
@@ -91,6 +93,14 @@ class RunOptimizer(Optimizer):
                 group["regularizer"] = regularizer
             self._run.install(loaded[0], None)
             self._run.notices.stepsize = unfrozen(self.param_groups)[0]["lr"]
+            # `torch.distributed.checkpoint` drops the keys that a new optimizer's groups lack.
+            if (
+                self._reports_stepsize
+                and loaded[0].state.iterations
+                and not loaded[0].bare.has_stepped
+            ):
+                for group in self.param_groups:
+                    group.setdefault(GIVEN_RATE, self.defaults["lr"])
 
         with (
             self.register_load_state_dict_pre_hook(read),

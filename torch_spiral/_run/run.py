@@ -234,9 +234,6 @@ class Run:
             self.states[p].update(state)
         for group in self.groups if loaded.version < 6 else ():
             group.update({FIND_RATE: True, GIVEN_RATE: DEFAULT_RATE})
-        # `torch.distributed.checkpoint` drops the keys that a new optimizer's groups lack.
-        for group in self.groups if loaded.state.iterations and not self.bare.has_stepped else ():
-            group.setdefault(GIVEN_RATE, self.options.lr or DEFAULT_RATE)
 
     def step_on_gradients(self, weight: float | None = None, adams: Groups = ()) -> None:
         """Take one step from `.grad`, at any rates of these groups of an Adam."""
