@@ -44,7 +44,7 @@ def main() -> None:
     for section in chosen:
         module = importlib.import_module(f"benchmarks.{section}")
         try:
-            if section in ("paper.figures", "spiralw.sparse"):
+            if section == "paper.figures":
                 module.run(options.data, options.output)
             else:
                 summary.store(section, [*module.run(options.data)])

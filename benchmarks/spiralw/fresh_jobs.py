@@ -1,4 +1,4 @@
-"""Jobs that were written after the last change to a constant of the step without a rate."""
+"""Jobs that had no say in the step without a rate: they were first run after its last change."""
 
 import itertools
 from collections.abc import Callable

@@ -1,12 +1,13 @@
 """Sparse networks: a group lasso against proximal Adam, and fixed sizes against pruning."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from pathlib import Path
 
 from .. import network_tasks
 from ..network_tasks import Task
-from ..report import Cost, heading, row
+from ..report import Cost, Ratio, heading, row
 from ..tuning import remembered, search_rate
 from . import sparse_peers
 from .sparse_peers import FOUND, SOLVER, Outcome, Size
@@ -31,15 +32,15 @@ def tuned_proximal_adam(task: Task) -> list[Outcome]:
 
 
 def tuned_pruning(task: Task, size: Size) -> list[Outcome]:
-    """The best rate, and then the best schedule and scope, by the first seed's test accuracy."""
+    """The best rate on the first seed, and then the best schedule and scope on all of them."""
 
     def run(rate: float, way: tuple = (SCHEDULES[1], False), seed: int = 0) -> Outcome:
         return peer("pruned_adam", task, size, rate, *way, seed)
 
     rate = search_rate(lambda rate: -run(rate).accuracy, FIRST_RATE)
     ways = [(epochs, False) for epochs in SCHEDULES] + [(SCHEDULES[1], True)] * (not size.units)
-    way = max(ways, key=lambda way: run(rate, way).accuracy)
-    return [run(rate, way, seed) for seed in SEEDS]
+    found = ([run(rate, way, seed) for seed in SEEDS] for way in ways)
+    return max(found, key=lambda ends: spread(ends, "accuracy").median)
 
 
 def spread(outcomes: list[Outcome], field: str) -> Cost:
@@ -71,38 +72,17 @@ def group_lasso(tasks: dict[str, Task]) -> None:
             row(label * (name == SOLVER), name, *cells)
 
 
-def pruning(tasks: dict[str, Task], output: Path) -> None:
-    import matplotlib.pyplot as plt
-
+def pruning(tasks: dict[str, Task]) -> None:
     names = SOLVER, "SPIRALW", FOUND, "Adam with pruning"
     heading("Test accuracy at a fixed size, after 15 passes", ["network", "zero", *names])
-    figure, panels = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained", sharey=True)
-    for colour, (label, task) in enumerate(tasks.items()):
-        found = {}
-        for size in SIZES:
-            ours = our_ways(
-                functools.partial(sparse_peers.our_pruning, task, size), lambda end: -end.accuracy
-            )
-            found[size] = [
-                spread(x, "accuracy") for x in (*ours.values(), tuned_pruning(task, size))
-            ]
-            row(label * (size == SIZES[0]), str(size), *found[size])
-        for units, panel in enumerate(panels):
-            sizes = [size for size in SIZES if size.units == units]
-            for side, style in ((0, "o-"), (3, "s--")):
-                kept, accuracies = zip(
-                    *((100 * (1 - s.share), found[s][side].median) for s in sizes), strict=True
-                )
-                panel.plot(
-                    kept, accuracies, style, color=f"C{colour}", label=f"{label}, {names[side]}"
-                )
-            panel.set(xlabel=f"{'units' if units else 'weights'} kept, %")
-    panels[0].set(ylabel="test accuracy")
-    panels[1].legend()
-    figure.savefig(output / "sparse.png", dpi=100)
+    for (label, task), size in itertools.product(tasks.items(), SIZES):
+        run = functools.partial(sparse_peers.our_pruning, task, size)
+        found = *our_ways(run, lambda end: -end.accuracy).values(), tuned_pruning(task, size)
+        row(label * (size == SIZES[0]), str(size), *(spread(ends, "accuracy") for ends in found))
 
 
-def run(folder: Path | None, output: Path) -> None:
+def run(folder: Path | None) -> list[Ratio]:
     tasks = network_tasks.built(folder, "MLP", "CNN")
     group_lasso(tasks)
-    pruning(tasks, output)
+    pruning(tasks)
+    return []
