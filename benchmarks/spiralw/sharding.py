@@ -88,7 +88,7 @@ def calculated(shapes: list[tuple[int, ...]], ranks: int) -> tuple[float, float]
     """The megabytes of state that a rank holds, and those that it sends in a step, on average."""
     held = travels = 0.0
     for shape in map(torch.Size, shapes):
-        own = state.moment_shapes(shape, blocks := blocks_for(shape))
+        own = state.moment_shapes(shape, blocks := blocks_for(shape), finds_rate=False)
         held += sum(map(math.prod, own.values()))
         if blocks:  # the gradient goes to its owner and comes back, and so does the state in use
             keys = (
