@@ -130,9 +130,10 @@ def step(
     if bucket.count <= FIRST_MEASURES or is_drawn(bucket.count):
         # A regularizer alone would erase a layer before the next has begun to learn.
         most = (loss_level / level).nan_to_num_(0, 0).mul_(LONGEST)
-        _measure_distance(bucket, own, kinds, finite, g, amplitude, most)
+        slopes = sample(bucket, g)
+        _measure_distance(bucket, own, kinds, finite, slopes, amplitude, most)
         if bucket.count > FIRST_MEASURES:
-            _restart(bucket, own, kinds, g, live)
+            _restart(bucket, own, kinds, slopes, live)
         if settings.finds_decay:
             _measure_radial(bucket, own, finite, g, u, scale)
     torch._foreach_copy_(kept, table.unbind(1))
@@ -164,11 +165,11 @@ def _measure_distance(
     own: Numbers,
     kinds: Kinds,
     y: list[Tensor],
-    g: list[Tensor],
+    slopes: Tensor,
     amplitude: Tensor,
     most: Tensor,
 ) -> None:
-    """Renew `c`, and let `d` grow up to the `most`.
+    """Renew `c`, and let `d` grow up to the `most`. The `slopes` are the sampled entries of `g`.
 
     While the gradients still point away from the start, the solution lies farther off than the run
     has come. That bounds its distance from below, by `Σ d² ⟨g, start − y⟩ / ‖Σ d² g‖₁`. A table's
@@ -185,7 +186,7 @@ def _measure_distance(
         if bucket.count == 2 and bucket.settings.regularizer:  # the first prox may have jumped
             start.copy_(here)
         torch.where(mean.any(1, keepdim=True), start, here, out=start)
-        terms = sample(bucket, g).mul_((own.distance.square() * amplitude)[:, None])
+        terms = slopes * (own.distance.square() * amplitude)[:, None]
         weight = live * SUM_WEIGHT
         own.progress.lerp_((start - here).mul_(terms).mean(1).nan_to_num_(0, 0, 0), weight)
         mean.lerp_(terms, weight[:, None])
@@ -198,14 +199,14 @@ def _measure_distance(
     own.distance.lerp_(wanted.minimum(most.maximum(own.distance)).minimum(longest), live)
 
 
-def _restart(bucket: Bucket, own: Numbers, kinds: Kinds, g: list[Tensor], live: Tensor) -> None:
+def _restart(bucket: Bucket, own: Numbers, kinds: Kinds, slopes: Tensor, live: Tensor) -> None:
     """Set `z` to `y` and halve the age, if `y` lags (as in O'Donoghue and Candès, 2015).
 
     Noise leaves `z` uphill of `y` in about half of the entries. If the entries agree for long, the
     loss has moved, as a GAN's does, and the mean would swing ever wider after it.
     """
     kept = bucket.state("exp_avg")
-    terms = sample(bucket, g).mul_(sample(bucket, bucket.stacked(kept)))
+    terms = slopes * sample(bucket, bucket.stacked(kept))
     own.uphill.lerp_(terms.sum(1).div_(terms.abs_().sum(1)).nan_to_num_(0), live * UPHILL_WEIGHT)
     by_chance = (1 - UPHILL) / (kinds.entries + 1) + UPHILL  # a few entries often agree
     is_young = own.age * live < FIRST_MEASURES
