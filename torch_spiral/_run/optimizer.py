@@ -19,6 +19,8 @@ from .run import Run
 
 OWN_KEYS = ("format_version", "spiral", "checksum")
 
+STEP_KEYS = KEYS | format_4.KEYS  # of bare steps, in any format
+
 
 class RunOptimizer(Optimizer):
     """The base of `SPIRAL` and the drop-in: their groups, checkpoints and pickles."""
@@ -139,7 +141,7 @@ class RunOptimizer(Optimizer):
 
 def _without_steps(state: dict[str, Any]) -> dict[str, Any]:
     """A parameter's state less that of bare steps, which our own entries hold too."""
-    return {key: value for key, value in state.items() if key not in KEYS | format_4.KEYS}
+    return {key: value for key, value in state.items() if key not in STEP_KEYS}
 
 
 def _unpacked(saved: dict[str, Any]) -> dict[str, Any]:

@@ -49,10 +49,9 @@ def normal_map(bucket: Bucket, gradients: list[Tensor]) -> list[Tensor]:
 def project(weights: list[Tensor], bucket: Bucket, owners: Owners) -> None:
     """Turn the moved `p` into `y`, and write the prox of that over it."""
     members, subgradients = bucket.members, bucket.state("subgradient")
-    settings = bucket.settings  # a found rate is part of the slope, and so is its cap
-    if not (
-        lr := min(float(settings.lr), (not settings.finds_rate and settings.max_lr) or math.inf)
-    ):
+    settings = bucket.settings
+    cap = None if settings.finds_rate else settings.max_lr  # a found rate's is part of the slope
+    if not (lr := min(float(settings.lr), cap or math.inf)):
         return
     steps = [_prox_step(member, lr) for member in members]
 

@@ -33,9 +33,8 @@ def complete(member: Member, blocks: Blocks | None) -> None:
     """
     state, shapes = member.state, _shapes(member, blocks)
     finds_rate = member.settings.finds_rate
-    if _is_complete(
-        member, shapes, device := HOST if blocks or finds_rate else member.weights.device
-    ):
+    device = HOST if blocks or finds_rate else member.weights.device
+    if _is_complete(member, shapes, device):
         return
     old = {key: real(x) if isinstance(x, Tensor) else x for key, x in state.items()}
     if finds_rate != ("rate_numbers" in old) or not fits(
