@@ -78,7 +78,6 @@ def ours(
     strength: float,
     seed: int,
     way: Way,
-    passes: int = PASSES,
 ) -> Outcome:
     groups = [{"params": [m.weight], "regularizer": rule} for m, rule in rules.items()]
     rest = [p for p in model.parameters() if all(p is not m.weight for m in rules)]
@@ -87,7 +86,7 @@ def ours(
     loader = DataLoader(TensorDataset(*task.train), task.batch_size, shuffle=True)
     opt = SPIRAL([*groups, {"params": rest}], loader, weight_decay=task.decay, seed=seed)
     start = time.perf_counter()
-    while opt.last is None or opt.last.passes < passes:
+    while opt.last is None or opt.last.passes < PASSES:
         for x, y in opt.batches():
             (loss := task.loss(model(x), y)).backward()
             opt.step(loss=loss)
@@ -113,12 +112,10 @@ def by_spiralw(
     return judged(task, model, strength, start)
 
 
-def our_group_lasso(
-    task: Task, strength: float, seed: int, way: Way = SOLVER, passes: int = PASSES
-) -> Outcome:
+def our_group_lasso(task: Task, strength: float, seed: int, way: Way) -> Outcome:
     model = task.model(seed)
     rules = {m: prox.GroupL1(strength, inputs(m.weight)) for m in layers(model) if strength}
-    return ours(dataclasses.replace(task, decay=0.0), model, rules, strength, seed, way, passes)
+    return ours(dataclasses.replace(task, decay=0.0), model, rules, strength, seed, way)
 
 
 def our_pruning(task: Task, size: Size, seed: int, way: Way) -> Outcome:
